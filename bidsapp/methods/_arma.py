@@ -86,13 +86,15 @@ class Choice(NamedTuple):
 
 class Search:
     """Minimises (n - p) log(y'Py) + log|R| + log|X' R^-1 X| as 3dREMLfit does: on every second
-    point of the grid, then among the neighbours of the best."""
+    point of the grid, then on the other points within two steps of the best."""
 
     def __init__(self, noise: str, design: Design, ols: Decomposition) -> None:
         lattice, step = _lattice(noise)
         self.parameters = np.round(lattice * step, 6)
-        self.coarse = np.flatnonzero((lattice % 2 == 0).all(axis=1))
-        self.near = np.abs(lattice[:, None] - lattice).max(axis=2) == 1
+        is_coarse = (lattice % 2 == 0).all(axis=1)
+        self.coarse = np.flatnonzero(is_coarse)
+        steps = np.abs(lattice[:, None] - lattice).max(axis=2)
+        self.near = (steps <= 2) & ~is_coarse
         self.filters = make_filters(self.parameters, design)
         self.dof = len(ols.basis) - ols.rank
         self.factors = np.empty((len(lattice), *ols.factor.shape))

@@ -11,13 +11,12 @@ import numpy as np
 import pytest
 
 TOLERANCE = 1e-3  # of each column's largest magnitude
-REML_TOLERANCE = 0.02  # of its median magnitude, as (a, b) may land on a neighbouring point
+REML_TOLERANCE = 0.02  # of its median magnitude, for the median error
+REML_SHARE = 0.98  # of the voxels must meet TOLERANCE; in the rest, two (a, b) may nearly tie
 
 CASES = json.loads((Path(__file__).parent / "reference" / "cases.json").read_text())
 # These two are judged by rules of their own, in test_brainsync.py.
 OURS = [name for name in CASES if name not in ("brainsync-p", "brainsync-lengths-refused")]
-# AFNI parts the effect of two identical columns by the rounding error of its SVD, not in halves.
-UNEVEN = "fit-duplicate-goforit"
 
 
 def header(path):
@@ -26,13 +25,18 @@ def header(path):
     return {key: value for key, value in found.items() if key != "CommandLine"}
 
 
-def assert_close(got, want):
+def assert_close(got, want, share=1.0):
     assert got.shape == want.shape
     scale = np.maximum(np.abs(want).max(axis=0), 1e-6)
-    assert (np.abs(got - want).max(axis=0) / scale).max() <= TOLERANCE
+    assert (np.quantile(np.abs(got - want), share, axis=0) / scale).max() <= TOLERANCE
 
 
-@pytest.mark.parametrize("name", [name for name in OURS if name != UNEVEN])
+def with_pair_summed(values):
+    """AFNI parts the effect of two identical columns by rounding, so only their sum is defined."""
+    return np.column_stack([values[:, :-2], values[:, -2:].sum(axis=1)])
+
+
+@pytest.mark.parametrize("name", OURS)
 def test_case(afni, name):
     case = CASES[name]
     if case.get("refused"):
@@ -48,6 +52,10 @@ def test_case(afni, name):
             error = np.median(np.abs(got - want)[used], axis=0)
             assert (error <= REML_TOLERANCE * np.median(np.abs(want[used]), axis=0)).all()
             assert not got[~used].any()
+        elif case.get("measure") == "most":
+            assert_close(got, want, REML_SHARE)
+        elif case.get("measure") == "pair":
+            assert_close(with_pair_summed(got), with_pair_summed(want))
         else:
             assert_close(got, want)
         if output.endswith(".xmat.1D"):
@@ -56,12 +64,10 @@ def test_case(afni, name):
         assert afni.labels(case["outputs"][0]) == case["labels"]
 
 
-def test_identical_columns_share_equally_what_afni_gives_the_pair(afni):
-    afni(CASES[UNEVEN]["commands"][0])
+def test_identical_columns_share_their_effect_equally(afni):
+    afni(CASES["fit-duplicate-goforit"]["commands"][0])
     got = afni.load("coef.nii.gz")
-    want = afni.load(afni.reference / "expected" / UNEVEN / "coef.nii.gz")
-    want[:, 6:] = want[:, 6:].mean(axis=1, keepdims=True)
-    assert_close(got, want)
+    assert_close(got[:, -1:], got[:, -2:-1])
 
 
 def test_the_installed_command_under_the_reference_script(data):
@@ -73,6 +79,4 @@ def test_the_installed_command_under_the_reference_script(data):
         capture_output=True,
         text=True,
     )
-    *failures, summary = done.stdout.splitlines()
-    assert [line.split(":")[0] for line in failures] in ([], [UNEVEN]), done.stdout
-    assert summary.startswith(f"{len(OURS) - len(failures)} of {len(OURS)} ")
+    assert done.stdout.startswith(f"{len(OURS)} of {len(OURS)} "), done.stdout

@@ -78,7 +78,7 @@ def test_search_finds_what_a_dense_reml_descent_finds():
     scores = {point: reml_criterion(design, data, point[0] / 10, point[1] / 10) for point in grid}
     for v, found in enumerate(fit_model(data, design).arma.T):
         a, b = min((p for p in grid if p[0] % 2 == p[1] % 2 == 0), key=lambda p: scores[p][v])
-        near = (p for p in grid if abs(p[0] - a) <= 1 and abs(p[1] - b) <= 1)
+        near = (p for p in grid if abs(p[0] - a) <= 2 and abs(p[1] - b) <= 2)
         np.testing.assert_allclose(10 * found, min(near, key=lambda p: scores[p][v]))
 
 
