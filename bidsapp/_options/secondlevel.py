@@ -105,7 +105,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add(
         "--keep-unconverged",
         action="store_true",
-        help="also use people whose registration did not converge",
+        help="has no effect: every participant is kept, whatever their registration's outcome",
     )
     add(
         "--analysis-label",

@@ -97,6 +97,14 @@ def maps(study, boldalign):
     return Maps(study, boldalign)
 
 
+def dataset_model(maps, x, **more):
+    """A model file of one Dataset node, which reads the study's maps."""
+    model = {"Type": "glm", "X": x}
+    node = {"Level": "Dataset", "Name": "all", "GroupBy": ["contrast"], "Model": model, **more}
+    content = {"Name": "m", "BIDSModelVersion": "1.0.0", "Nodes": [node]}
+    return write_json(maps.study.root / "model-m_smdl.json", content)
+
+
 def close(found, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
 
@@ -372,22 +380,41 @@ def test_surfaces_get_all_but_clusters(maps):
 @pytest.mark.parametrize("circular", [True, False])
 def test_registered_maps_are_set_beside_the_unregistered(maps, circular):
     before = maps.add(maps.noise())
-    about = {"Converged": (False, *[True] * 11), "Circular": circular, "Reference": "sub-02"}
+    about = {"Converged": True, "Circular": circular, "Reference": "sub-02"}
     after = maps.add(maps.noise() + 1, desc="_desc-registered", Region="0,0,0,9", **about)
     log = maps.run("--registered", *PARAMETRIC, report=True).err
     path, page = only(maps.folder, "*_stat-t_desc-registered_*.gz"), maps.page()
-    close(read_image(path), stats.ttest_1samp(after[1:], 0)[0])
+    close(read_image(path), stats.ttest_1samp(after, 0)[0])
     sidecar = read_sidecar(path)
     for text in (log, page, str(sidecar["Warnings"])):
-        assert "sub-01 (registration did not converge" in text
         assert ("This test is circular" in text) == circular
     assert (sidecar["Circular"], sidecar["Converged"]) == (circular, True)
-    peak = max(stats.ttest_1samp(before[1:], 0)[0].ravel(), key=abs)
+    peak = max(stats.ttest_1samp(before, 0)[0].ravel(), key=abs)
     assert f"{peak:.3g}<" in page.partition("Unregistered")[2]
-    log = maps.run("--registered", "--keep-unconverged", *PARAMETRIC).err
-    assert "sub-01 did not converge" in log and read_sidecar(path)["Converged"] is False
     maps.run(*PARAMETRIC)
     close(maps.read(), stats.ttest_1samp(before, 0)[0])
+
+
+@pytest.mark.parametrize("route", ["flags", "former flag", "model"])
+def test_nobody_is_dropped_for_a_failed_registration(maps, route):
+    """sub-01 fell back to the identity. sub-02's sidecar is of a release that moved it anyway."""
+    about = {"Converged": (False, False, *[True] * 10), "Circular": False}
+    effects = maps.add(maps.noise() + 1, desc="_desc-registered", **about)
+    path = only(maps.study.prep, "sub-01*.json")
+    write_json(path, {"Converged": False, "Circular": False, "FellBackToIdentity": True})
+    flags = ["--keep-unconverged"] if route == "former flag" else []
+    if route == "model":
+        flags = ["--model", dataset_model(maps, [1], DummyContrasts={"Test": "t"})]
+    log = maps.run("--registered", *flags, *PARAMETRIC, report=True).err
+    path = only(maps.folder, "*_stat-t_*.gz")
+    close(read_image(path), stats.ttest_1samp(effects, 0)[0])
+    sidecar = read_sidecar(path)
+    assert (sidecar["Participants"], sidecar["ExcludedParticipants"]) == (PEOPLE, {})
+    assert sidecar["ParticipantsAtIdentity"] == ["sub-01"]
+    assert sidecar["ParticipantsDoubtfullyMoved"] == ["sub-02"]
+    for text in (log, maps.page()):
+        assert "of sub-01 was doubtful and fell back to the identity" in text
+        assert "of sub-02 were moved" in text and "Run the register stage again" in text
 
 
 def test_a_dry_run_shows_the_design_and_writes_nothing(maps):

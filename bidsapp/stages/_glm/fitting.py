@@ -46,8 +46,10 @@ def _registration(scans: Sequence[Scan]) -> dict[str, Any]:
     said = [scan.timing.metadata for scan in scans if "TransformID" in scan.timing.metadata]
     if not said:
         return {}
+    failed = [each for each in said if each.get("Converged") is not True]
     return {
-        "Converged": all(each.get("Converged") is True for each in said),
+        "Converged": not failed,
+        "FellBackToIdentity": bool(failed) and all(x.get("FellBackToIdentity") for x in failed),
         "Circular": any(each.get("Circular") for each in said),
         **{key: said[0].get(key) for key in ("Reference", "Region", "RegistrationContrast")},
     }

@@ -97,7 +97,7 @@ class _Planner:
         used = frame[list(dict.fromkeys(["sub", "contrast", *named_by(names, frame)]))]
         members = defaultdict(list)
         for i, row in enumerate(used.itertuples(index=False)):
-            members[*map(level_name, row), maps[i].unconverged].append(i)
+            members[tuple(map(level_name, row))].append(i)
         return list(members.values())
 
     def _columns(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -184,8 +184,6 @@ class _Planner:
         units, frame = [[maps[i] for i in x] for x in members], frame.iloc[[x[0] for x in members]]
         table, extra = self._columns(frame)
         gaps = pd.concat([table, extra], axis=1).isna()
-        if not chosen.keep_unconverged:
-            gaps["a converged registration"] = [each[0].unconverged for each in units]
         left_out = {
             f"sub-{frame['sub'].iloc[i]}": f"n/a for {listing(gaps.columns[gaps.iloc[i]])}"
             for i in np.flatnonzero(gaps.any(axis=1))

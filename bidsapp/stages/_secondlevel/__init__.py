@@ -107,9 +107,6 @@ class _Planner:
     def _why_not(self, family: Family, person: str) -> str | None:
         if why := family.lacks(person):
             return why
-        failed = any(each.unconverged for each in family.maps(person))
-        if failed and not self.options.secondlevel.keep_unconverged:
-            return "registration did not converge; --keep-unconverged uses it anyway"
         return self.traits.lacks(person) if self.traits else None
 
     def _inference(self, family: Family, people: Sequence[str]) -> Inference:

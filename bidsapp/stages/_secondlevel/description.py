@@ -1,6 +1,6 @@
 """What a second-level analysis is. Flags and model files both become this."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,14 @@ from bidsapp.dataset._maps import EffectMap
 from bidsapp.dataset._templateflow import Atlas
 from bidsapp.methods._arrays import Floats
 from bidsapp.methods._sample import Estimator
+
+
+def _fell_back(each: EffectMap) -> bool:
+    return each.metadata.get("FellBackToIdentity") is True
+
+
+def _participants(maps: Iterable[EffectMap]) -> list[str]:
+    return list(dict.fromkeys(f"sub-{x.effect.entities.get('sub', 'n/a')}" for x in maps))
 
 
 @dataclass(frozen=True)
@@ -105,6 +113,16 @@ class Analysis:
     @property
     def maps(self) -> list[EffectMap]:
         return list({each.effect.path: each for row in self.rows for each in row.maps}.values())
+
+    @property
+    def at_identity(self) -> list[str]:
+        """The participants whose doubtful registration was replaced by the identity."""
+        return _participants(x for x in self.maps if x.unconverged and _fell_back(x))
+
+    @property
+    def doubtfully_moved(self) -> list[str]:
+        """The participants whose maps were moved by a fit that is not known to have converged."""
+        return _participants(x for x in self.maps if x.unconverged and not _fell_back(x))
 
     @property
     def units(self) -> list[str]:

@@ -49,6 +49,11 @@ def _registration(analysis: Analysis) -> dict[str, Any]:
         "Circular": any(each.circular for each in maps),
         "NoiseCorrelation": shared_noise(maps),
     }
+    if analysis.within_person:  # a later node reads this as it reads a registered map
+        about["FellBackToIdentity"] = bool(analysis.at_identity) and not analysis.doubtfully_moved
+    else:
+        about["ParticipantsAtIdentity"] = analysis.at_identity
+        about["ParticipantsDoubtfullyMoved"] = analysis.doubtfully_moved
     for key in ("Reference", "Region"):
         if all(each.metadata.get(key) == maps[0].metadata.get(key) for each in maps):
             about[key] = maps[0].metadata.get(key)

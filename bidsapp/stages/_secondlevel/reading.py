@@ -49,9 +49,20 @@ def _people(maps: Iterable[EffectMap]) -> str:
     return listing(dict.fromkeys(f"sub-{x.effect.entities.get('sub', 'n/a')}" for x in maps), 100)
 
 
-def _check_registration(maps: Sequence[EffectMap]) -> None:
-    if failed := [each for each in maps if each.unconverged]:
-        warn(f"The registration of {_people(failed)} did not converge, yet their maps are used.")
+def _check_registration(analysis: Analysis) -> None:
+    # Registration fails mostly for weak responders, so leaving them out would inflate the test.
+    maps = analysis.maps
+    if unmoved := analysis.at_identity:
+        warn(
+            f"The registration of {listing(unmoved, len(unmoved))} was doubtful and fell back to "
+            "the identity. They are kept, with their maps where anatomy put them."
+        )
+    if moved := analysis.doubtfully_moved:
+        warn(
+            f"The maps of {listing(moved, len(moved))} were moved by a registration that is not "
+            "known to have converged. They are kept. Run the register stage again, which replaces "
+            "a doubtful transform by the identity."
+        )
     if circular := [each for each in maps if each.circular]:
         warn(
             f"This test is circular: for {_people(circular)}, the tested map was also used to "
@@ -90,7 +101,7 @@ def check_maps(analysis: Analysis) -> None:
             )
     if not analysis.within_person and maps[0].effect.entities.get("space", "T1w") in _OWN_SPACES:
         warn("The maps are not named as being in a template space. Check that people are aligned.")
-    _check_registration(maps)
+    _check_registration(analysis)
 
 
 def _combined(maps: Sequence[EffectMap], like: Image, wanted: int) -> Floats:

@@ -125,6 +125,10 @@ def _sample_blocks(results: Results, painter: _Painter) -> Iterator[Block]:
     yield Table("Each test's weights.", ["Test", *analysis.columns], weights)
     if analysis.left_out:
         yield Table("Left out.", ["Who", "Why"], list(analysis.left_out.items()))
+    doubtful = [(x, "The identity: not moved") for x in analysis.at_identity]
+    doubtful += [(x, "Doubtful: run register again") for x in analysis.doubtfully_moved]
+    if doubtful:
+        yield Table("Kept, although their registration failed.", ["Who", "Transform"], doubtful)
     if (missing := len(set(analysis.units)) - count).any():
         yield painter.draw(missing.astype(float), "How many lack each location.", "missing", 1)
     if results.fit.i2 is not None:

@@ -50,6 +50,13 @@ def _model(results: Results) -> Iterator[str]:
         elif not is_negligible(shared_noise(analysis.maps)):
             source = "data that may share noise with the tested maps"
         yield f"They were functionally registered, with transforms estimated from {source}."
+    if unmoved := analysis.at_identity:
+        yield (
+            f"For {len(unmoved)} of the participants the fit was doubtful, and the identity "
+            "transform was used instead."
+        )
+    if moved := analysis.doubtfully_moved:
+        yield f"For {len(moved)} of the participants a transform of doubtful convergence was used."
     if several := [own for row in analysis.rows for _, own in row.parts if len(own) > 1]:
         weighted = all(each.variance for own in several for each in own)
         how = "combined by fixed effects" if weighted else "averaged"
