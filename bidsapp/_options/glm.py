@@ -123,8 +123,11 @@ def add_flags(parser: ArgumentParser) -> None:
         nargs="+",
         action="extend",
         type=str.lower,
-        choices=("im", "lss"),
-        help="also estimate every trial: all in one model (im), or each in its own (lss)",
+        choices=("im", "lss", "im-concat", "lss-concat"),
+        metavar="METHOD",
+        help="also estimate every trial from its own run: all in one model (im), or each in its "
+        "own (lss). im-concat and lss-concat fit the runs together as AFNI does, which does not "
+        "suit decoding across runs",
     )
     add(
         "--reuse-fit",

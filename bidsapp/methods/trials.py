@@ -1,22 +1,91 @@
-"""Single-trial estimates by least squares separate (Mumford et al. 2012)."""
+"""Single-trial estimates (a beta series), by least squares separate or least squares all.
 
-from collections.abc import Mapping
+Each run's trials are estimated from that run alone. A regressor or a noise model that the runs
+shared would put one run's data into another's estimates, and bias any analysis that trains on some
+runs and tests on others.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from bidsapp.methods._arma import make_filters
-from bidsapp.methods._arrays import Floats, Progress, group_indices, unmasked
+from bidsapp.methods._arrays import Bools, Floats, Ints, Progress, group_indices, unmasked
 from bidsapp.methods._linalg import decompose
+from bidsapp.methods.design import Design, build_design, make_term
 from bidsapp.methods.diagnostics import estimable_columns
 from bidsapp.methods.errors import MethodError
-from bidsapp.methods.regression import Fit
+from bidsapp.methods.inference import t_test
+from bidsapp.methods.regression import Fit, Noise, fit_model
 
-__all__ = ["separate_trials"]
+__all__ = ["TrialEffects", "joint_trials", "separate_trials"]
 
 
-def _estimators(matrix: Floats, trials: Floats, owners: list[int]) -> Floats:
+@dataclass(frozen=True, eq=False)
+class TrialEffects:
+    """Each trial's estimate and the variance of that estimate, both (trial, location)."""
+
+    effect: Floats
+    variance: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """Time points that are fitted by themselves: one run, or all runs together.
+
+    `design` has the columns that are not zero there. `trials` are the indices of the trials that it
+    estimates, and `owners` is the column of `design` that each belongs to.
+    """
+
+    rows: slice
+    design: Design
+    trials: Ints
+    owners: Ints
+
+
+def _run_design(design: Design, rows: slice, used: Bools) -> Design:
+    terms = []
+    for term in design.terms:
+        own = used[design.slices[term.name]]
+        labels = np.array(term.labels)[own].tolist()
+        terms.append(make_term(term.name, term.columns[rows][:, own], term.kind, labels))
+    return build_design(terms, [rows.stop - rows.start], design.keep[rows])
+
+
+def _parts(design: Design, single: Floats, owners: Ints, concatenated: bool) -> Iterator[_Part]:
+    """Split the design by run. `single` (time, trial) says in which run each trial lies.
+
+    Runs that have no trial, or no residual degrees of freedom, are passed over.
+    """
+    if concatenated or len(design.run_lengths) == 1:
+        yield _Part(slice(0, len(design.keep)), design, np.arange(len(owners)), owners)
+        return
+    edges = np.cumsum([0, *design.run_lengths])
+    homes = np.add.reduceat(single**2, edges[:-1]).argmax(axis=0)
+    for run, trials in group_indices(homes):
+        rows = slice(edges[run], edges[run + 1])
+        kept = design.matrix[rows][design.keep[rows]]
+        used = kept.any(axis=0)
+        trials = trials[used[owners[trials]]]
+        if len(trials) and len(kept) > decompose(kept[:, used]).rank:
+            places = np.cumsum(used) - 1
+            yield _Part(rows, _run_design(design, rows, used), trials, places[owners[trials]])
+
+
+def _with_progress(
+    parts: Sequence[_Part], count: int, progress: Progress | None
+) -> Iterator[_Part]:
+    """Count each finished part as its share of the `count` locations."""
+    for done, part in enumerate(parts):
+        yield part
+        if progress:
+            progress(count * (done + 1) // len(parts) - count * done // len(parts))
+
+
+def _estimators(matrix: Floats, trials: Floats, owners: Ints) -> Floats:
     """Give the rows (trial, time) that estimate each trial in its own model.
 
     A trial's model spans the same space as the conditions' model with that trial added, so one
@@ -35,30 +104,10 @@ def _estimators(matrix: Floats, trials: Floats, owners: list[int]) -> Floats:
     return rows
 
 
-def separate_trials(
-    data: ArrayLike, fit: Fit, trials: Mapping[str, Floats], *, progress: Progress | None = None
-) -> Floats:
-    """Estimate each trial (trial, location) in a model of its own.
-
-    That model has the trial, its condition's other trials as one regressor, and the rest of
-    `fit.design`. `trials` maps a term's name to its trials' columns (time, trial), which sum to
-    the term's one column. The noise model is the one that `fit` found for `data`. A trial that
-    the kept time points do not show is NaN, as are those of a term that cannot be estimated.
-    """
-    design, series = fit.design, np.asarray(unmasked(data))
-    if series.shape != (len(design.keep), len(fit.variance)):
-        raise MethodError(f"The data have shape {series.shape}; give those that were fitted.")
-    owners: list[int] = []
-    for name, columns in trials.items():
-        at = design.slices.get(name, slice(0, 0))
-        whole = design.matrix[:, at]
-        if whole.shape != (len(columns), 1) or not np.allclose(columns.sum(axis=1), whole[:, 0]):
-            raise MethodError(
-                f"The trials of {name!r} do not sum to a single column of the design. Use a "
-                "response with one basis function, and no modulation."
-            )
-        owners += [at.start] * columns.shape[1]
-    matrix, single = design.matrix[design.keep], np.hstack(list(trials.values()))[design.keep]
+def _separate(series: Floats, fit: Fit, single: Floats, owners: Ints) -> Floats:
+    """Estimate the trials `single` (time, trial) under the design and the noise model of `fit`."""
+    design = fit.design
+    matrix, single = design.matrix[design.keep], single[design.keep]
     filters = make_filters(fit._parameters, design)
     result = np.empty((len(owners), series.shape[1]), dtype=fit.coefficients.dtype)
     with threadpool_limits(1):
@@ -69,7 +118,140 @@ def separate_trials(
             rows[lost] = np.nan
             for part in np.array_split(members, -(-len(members) // 4096)):
                 result[:, part] = rows @ series[:, part][design.keep].astype(float)
-            if progress:
-                progress(len(members))
     result[~estimable_columns(design)[owners]] = np.nan
     return result
+
+
+def _owners(design: Design, trials: Mapping[str, Floats]) -> Ints:
+    """Give each trial's condition, as a column of the design."""
+    owners: list[int] = []
+    for name, columns in trials.items():
+        at = design.slices.get(name, slice(0, 0))
+        whole = design.matrix[:, at]
+        if whole.shape != (len(columns), 1) or not np.allclose(columns.sum(axis=1), whole[:, 0]):
+            raise MethodError(
+                f"The trials of {name!r} do not sum to a single column of the design. Use a "
+                "response with one basis function, and no modulation."
+            )
+        owners += [at.start] * columns.shape[1]
+    return np.array(owners, dtype=int)
+
+
+def _noise_of(fit: Fit) -> Noise:
+    a, b = fit._parameters.T
+    if b.any():
+        return "arma"
+    return "ar1" if a.any() else "ols"
+
+
+def separate_trials(
+    data: ArrayLike,
+    fit: Fit,
+    trials: Mapping[str, Floats],
+    *,
+    concatenated: bool = False,
+    noise: Noise | None = None,
+    threads: int = 1,
+    progress: Progress | None = None,
+) -> Floats:
+    """Estimate each trial in a model of its own: least squares separate (LSS).
+
+    That model covers the trial's run. It has the trial, the condition's other trials as one
+    regressor, and every other column of `fit.design` that is not zero in that run. The noise model
+    is estimated once for each run, under the conditions' model.
+
+    Parameters
+    ----------
+    data : array (time, location)
+        The series that `fit` was fitted to.
+    fit : Fit
+        The model with one column for each condition.
+    trials : mapping of str to array (time, trial)
+        Each condition's trials, by the name of its term. They must sum to that term's column.
+    concatenated : bool
+        Let each trial's model span all runs, with the noise model that `fit` found, as AFNI's
+        3dLSS does with a concatenated design. Each estimate then holds data of the other runs.
+    noise : str, optional
+        The kind of noise model to estimate in each run, as in `fit_model`. The default is `fit`'s.
+    threads : int
+        Threads for estimating the noise. The result does not depend on it.
+    progress : callable, optional
+        Called with counts that add up to the number of locations.
+
+    Returns
+    -------
+    array (trial, location)
+        In the order of `trials`, and the units of the coefficients. A trial is NaN if the kept time
+        points do not show it, or if its run cannot estimate its condition.
+
+    References
+    ----------
+    Mumford JA, Turner BO, Ashby FG, Poldrack RA (2012). NeuroImage 59:2636-2643.
+    """
+    design, series = fit.design, np.asarray(unmasked(data))
+    if series.shape != (len(design.keep), len(fit.variance)):
+        raise MethodError(f"The data have shape {series.shape}; give those that were fitted.")
+    owners, single = _owners(design, trials), np.hstack(list(trials.values()))
+    result = np.full((len(owners), series.shape[1]), np.nan, dtype=fit.coefficients.dtype)
+    parts = list(_parts(design, single, owners, concatenated))
+    for part in _with_progress(parts, series.shape[1], progress):
+        own_series, own_fit = series[part.rows], fit
+        if part.design is not design:
+            kind = noise or _noise_of(fit)
+            own_fit = fit_model(own_series, part.design, noise=kind, threads=threads)
+        own_trials = single[part.rows, part.trials]
+        result[part.trials] = _separate(own_series, own_fit, own_trials, part.owners)
+    return result
+
+
+def joint_trials(
+    data: ArrayLike,
+    design: Design,
+    names: Sequence[str],
+    *,
+    noise: Noise = "arma",
+    concatenated: bool = False,
+    threads: int = 1,
+    progress: Progress | None = None,
+) -> TrialEffects:
+    """Estimate all of a run's trials in one model: least squares all (LSA), or AFNI's IM.
+
+    Parameters
+    ----------
+    data : array (time, location)
+        The runs, end to end.
+    design : Design
+        A design with a column for each trial.
+    names : sequence of str
+        The terms whose columns are the trials.
+    noise, threads, progress
+        As in `fit_model`.
+    concatenated : bool
+        Fit all runs at once, as 3dREMLfit does with `-stim_times_IM`. They then share the noise
+        model, its variance, and any column that spans them.
+
+    Returns
+    -------
+    TrialEffects
+        A row for each column of those terms, in order. It is NaN for a trial that its run cannot
+        tell from the other columns, and in a run with no residual degrees of freedom.
+    """
+    series = np.asarray(unmasked(data))
+    if series.ndim != 2 or len(series) != len(design.keep):
+        raise MethodError(
+            f"The data have shape {series.shape}; give {len(design.keep)} time points by locations."
+        )
+    if not names or not set(names) <= set(design.slices):
+        raise MethodError(f"The trials are {list(names)}; name some of {list(design.slices)}.")
+    columns = np.hstack([np.arange(len(design.labels))[design.slices[name]] for name in names])
+    precision = np.float32 if series.dtype == np.float32 else np.float64
+    effect, variance = np.full((2, len(columns), series.shape[1]), np.nan, dtype=precision)
+    parts = list(_parts(design, design.matrix[:, columns], columns, concatenated))
+    for part in _with_progress(parts, series.shape[1], progress):
+        fit = fit_model(series[part.rows], part.design, noise=noise, threads=threads)
+        identity, estimable = np.eye(len(part.design.labels)), estimable_columns(part.design)
+        for trial, column in zip(part.trials, part.owners, strict=True):
+            if estimable[column]:
+                test = t_test(fit, identity[column])
+                effect[trial], variance[trial] = test.effect, test.variance
+    return TrialEffects(effect, variance)

@@ -91,6 +91,22 @@ def test_single_trials(study, boldalign):
     assert np.corrcoef(np.delete(lss[0, 0, 0], 3), np.delete(expected, 3))[0, 1] > 0.95
 
 
+def test_a_runs_trials_do_not_depend_on_another_run(study, boldalign):
+    study.add_run(noise=1.0)
+    found = []
+    for noise in (1.0, 3.0):
+        study.add_run("sub-01_task-x_run-2", noise=noise)
+        flags = "--single-trials", "im", "lss", "im-concat", "lss-concat"
+        assert "depends on the other runs" in boldalign(*study.command(), *flags).err
+        first = read_table(only(study.out, "*desc-lss_trials.tsv"))["run"] == 1
+        found.append({x: read_image(x)[..., first] for x in study.out.rglob("*betaseries.nii.gz")})
+    assert len(found[0]) == 6
+    for path, before in found[0].items():
+        apart = "Concat" not in path.name
+        assert np.array_equal(before, found[1][path]) == apart, path
+        assert read_sidecar(path)["RunsEstimatedApart"] == apart
+
+
 def test_a_saved_fit_gives_new_contrasts_without_the_images(study, boldalign):
     study.add_run(noise=1.0)
     contrasts = ["--contrast", "d=face -house", "--contrast", r"f=face \ house"]

@@ -16,14 +16,11 @@ from bidsapp.stages._conditions import Condition
 from bidsapp.stages._glm.contrasts import Tested
 from bidsapp.stages._glm.extras import curve_rows
 from bidsapp.stages._glm.model import Fitted
+from bidsapp.stages._glm.trials import trial_sentences
 from bidsapp.stages._scans import Scan
 from bidsapp.stages._wording import cleaning_sentences, model_sentences, runs_table
 
 _MOST_FIGURES = 24
-_MUMFORD_2012 = (
-    "Mumford JA, Turner BO, Ashby FG, Poldrack RA (2012). Deconvolving BOLD activation in "
-    "event-related designs for multivoxel pattern classification analyses. NeuroImage 59:2636-2643."
-)
 
 
 def efficiency_table(design: Design, tests: Sequence[Tested]) -> Table:
@@ -137,11 +134,9 @@ def fit_section(
         modelling += (
             f" The model is that of the BIDS Stats Models file {options.selection.model.name}."
         )
-    if "lss" in options.extras.single_trials:
-        modelling += " Each trial was also estimated in a model of its own (Mumford et al. 2012)."
-        references.append(_MUMFORD_2012)
-    if "im" in options.extras.single_trials:
-        modelling += " All trials were also estimated in one model, with a regressor for each."
+    trial_methods, trial_references = trial_sentences(options.extras.single_trials)
+    modelling = " ".join([modelling, *trial_methods])
+    references += trial_references
     methods = (
         f"{len(scans)} run(s) were analysed in one general linear model by boldalign "
         f"{__version__}, which follows AFNI's 3dDeconvolve (Cox 1996). "

@@ -9,13 +9,10 @@ import numpy as np
 from bidsapp._errors import UsageError, listing
 from bidsapp._messages import progress, warn
 from bidsapp._options.glm import Model
-from bidsapp.derivatives._names import output_path
+from bidsapp.derivatives._names import file_labels, output_path
 from bidsapp.derivatives._writer import Writer
 from bidsapp.methods._arrays import Floats
 from bidsapp.methods.design import MAX_REGRESSORS, Design, make_term
-from bidsapp.methods.diagnostics import estimable_columns
-from bidsapp.methods.inference import t_test
-from bidsapp.methods.regression import fit_model
 from bidsapp.stages._conditions import Condition, condition_trials, join_design
 from bidsapp.stages._glm.model import Fitted
 from bidsapp.stages._job import Context
@@ -35,6 +32,21 @@ _HEADER = (
 )
 # Below this share of a whole trial's signal, an estimate is over ten times as noisy.
 _FAINT = 0.1
+_CONCATENATED = "-concat"
+_DESCRIPTIONS = {
+    "lss": "Each trial was also estimated in a model of its own (Mumford et al. 2012), from its "
+    "own run alone and with that run's own noise model.",
+    "im": "Each run's trials were also estimated in one model of that run alone, with a regressor "
+    "for each trial and that run's own noise model.",
+    "lss-concat": "Each trial was also estimated in a model of its own (Mumford et al. 2012), "
+    "whose other regressors and noise model spanned the runs.",
+    "im-concat": "All trials were also estimated in one model of all runs, with a regressor for "
+    "each trial and a shared noise model.",
+}
+_MUMFORD_2012 = (
+    "Mumford JA, Turner BO, Ashby FG, Poldrack RA (2012). Deconvolving BOLD activation in "
+    "event-related designs for multivoxel pattern classification analyses. NeuroImage 59:2636-2643."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +71,8 @@ def plan_trials(
     design: Design,
     model: Model,
 ) -> TrialModel:
-    if model.modulate or (method == "lss" and any(each.response.size > 1 for each in conditions)):
+    separate = method.removesuffix(_CONCATENATED) == "lss"
+    if model.modulate or (separate and any(each.response.size > 1 for each in conditions)):
         raise UsageError(
             "--single-trials cannot go with --modulate, nor lss with a response of several basis "
             "functions. Run them apart."
@@ -68,6 +81,11 @@ def plan_trials(
     if count > MAX_REGRESSORS:
         raise UsageError(
             f"--single-trials would make {count} regressors; the limit is {MAX_REGRESSORS}."
+        )
+    if method.endswith(_CONCATENATED) and len(scans) > 1:
+        warn(
+            f"With {method}, each trial's estimate depends on the other runs. For decoding or "
+            f"similarity across runs, use {method.removesuffix(_CONCATENATED)}."
         )
     columns = {x.name: condition_trials(x, scans).reshape(len(design.keep), -1) for x in conditions}
     rows: list[tuple[object, ...]] = [
@@ -80,7 +98,7 @@ def plan_trials(
     ]
     norms = {name: np.linalg.norm(each[design.keep], axis=0) for name, each in columns.items()}
     whole = None
-    if method == "im":
+    if not separate:
         seen = {name: each > 0 for name, each in norms.items()}
         terms = [
             make_term(
@@ -100,26 +118,21 @@ def plan_trials(
 def _estimate(
     trials: TrialModel, model: Fitted, series: Series, context: Context
 ) -> dict[str, Floats]:
-    with progress(f"{trials.method} trials", len(series.locations), "voxels") as advance:
-        if trials.design is None:
-            from bidsapp.methods.trials import separate_trials
+    from bidsapp.methods.trials import joint_trials, separate_trials  # numba is slow to load
 
-            return {
-                "effect": separate_trials(
-                    series.matrix, model.fit, trials.columns, progress=advance
-                )
-            }
-        noise = context.options.model.noise
-        fit = fit_model(
-            series.matrix, trials.design, noise=noise, threads=context.threads, progress=advance
-        )
+    with progress(f"{trials.method} trials", len(series.locations), "voxels") as advance:
+        settings: dict[str, Any] = {
+            "concatenated": trials.method.endswith(_CONCATENATED),
+            "noise": context.options.model.noise,
+            "threads": context.threads,
+            "progress": advance,
+        }
+        if trials.design is None:
+            return {"effect": separate_trials(series.matrix, model.fit, trials.columns, **settings)}
+        found = joint_trials(series.matrix, trials.design, list(trials.columns), **settings)
     shape = len(trials.rows), len(series.locations)
     effect, variance = np.full((2, *shape), np.nan, dtype=np.float32)
-    identity, estimable = np.eye(len(fit.design.labels)), estimable_columns(fit.design)
-    for column, volume in enumerate(np.flatnonzero(trials.seen)):
-        if estimable[column]:
-            test = t_test(fit, identity[column])
-            effect[volume], variance[volume] = test.effect, test.variance
+    effect[trials.seen > 0], variance[trials.seen > 0] = found.effect, found.variance
     return {"effect": effect, "variance": variance}
 
 
@@ -141,9 +154,18 @@ def write_trials(
             "from 0, so their estimates are mostly noise. Leave them out by the column seen."
         )
     about = {key: value for key, value in sidecar.items() if key != "DegreesOfFreedom"}
+    about["Description"] = _DESCRIPTIONS[trials.method].replace(" also ", " ")
+    about["RunsEstimatedApart"] = not trials.method.endswith(_CONCATENATED)
+    desc = file_labels([trials.method])[trials.method]
     for statistic, stack in stacks.items():
         units = model.units if statistic == "effect" else f"({model.units}) squared"
-        path = output_path("betaseries", model.entities, stat=statistic, desc=trials.method)
+        path = output_path("betaseries", model.entities, stat=statistic, desc=desc)
         writer.volumes(path, model.locations, stack, len(stack), {**about, "Units": units})
     rows = ((i, *row, int(estimated[i]), trials.seen[i]) for i, row in enumerate(trials.rows))
-    writer.table(output_path("trials", model.entities, desc=trials.method), _HEADER, rows, about)
+    writer.table(output_path("trials", model.entities, desc=desc), _HEADER, rows, about)
+
+
+def trial_sentences(methods: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Say how the trials were estimated, with the references."""
+    sentences = [_DESCRIPTIONS[method] for method in dict.fromkeys(methods)]
+    return sentences, [_MUMFORD_2012] if any("lss" in method for method in methods) else []
