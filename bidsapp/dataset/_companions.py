@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from bidsapp._errors import DataError
 from bidsapp._messages import warn
@@ -33,6 +34,16 @@ class Run:
     mask: BidsFile | None
     earlier_sidecars: tuple[BidsFile, ...] = ()
     fault: str | None = None
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """Every file that a stage may read for this run."""
+        files = (self.bold, self.events, self.confounds, self.mask)
+        sidecars = (*self.sidecars, *self.raw_sidecars, *self.earlier_sidecars)
+        paths = [file.path for file in (*files, *sidecars) if file]
+        if self.confounds:
+            paths.append(self.confounds.path.with_suffix(".json"))
+        return tuple(paths)
 
     def require_sound(self) -> None:
         if self.fault:

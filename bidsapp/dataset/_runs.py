@@ -47,21 +47,7 @@ class RunSet:
     @property
     def paths(self) -> tuple[Path, ...]:
         """Every file that a stage may read for these runs."""
-        files = (
-            file
-            for run in self.runs
-            for file in (
-                run.bold,
-                run.events,
-                run.confounds,
-                run.mask,
-                *run.sidecars,
-                *run.raw_sidecars,
-                *run.earlier_sidecars,
-            )
-        )
-        described = (run.confounds.path.with_suffix(".json") for run in self.runs if run.confounds)
-        return tuple(dict.fromkeys([*(file.path for file in files if file), *described]))
+        return tuple(dict.fromkeys(path for run in self.runs for path in run.paths))
 
 
 def require_one_variant(files: Sequence[BidsFile], variants: dict[str, str]) -> None:

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import nibabel as nb
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 
 from bidsapp import _compare
 from tests.stages.test_register import FLAT, SHAPE, SHIFTS, TWO, Maps
-from tests.studies import read_image, read_sidecar, write_image, write_json
+from tests.studies import read_image, read_sidecar, write_image, write_json, write_table
 
 
 @pytest.fixture
@@ -143,3 +144,16 @@ def test_a_transform_that_the_maps_hardly_decide_is_warned_of(maps, boldalign):
     assert "hardly decide" not in boldalign(*maps.command(), *FLAT, *TWO).err
     write_image(maps.add("02"), 1 + maps.rng.standard_normal(SHAPE), maps.affine)
     assert "hardly decide" in boldalign(*maps.command(), *FLAT, *TWO).err
+
+
+def test_a_start_time_that_changes_beside_the_confounds_is_noticed(maps, boldalign, tmp_path):
+    add_bold(maps)
+    earlier = tmp_path / "earlier"
+    write_json(earlier / "dataset_description.json", {"DatasetType": "derivative"})
+    stem = earlier / "sub-02/func/sub-02_task-loc"
+    write_table(Path(f"{stem}_desc-confounds_timeseries.tsv"), ["rot_x"], [[0]] * 3)
+    for start in (0.5, 0.9):
+        write_json(Path(f"{stem}_space-Toy_desc-preproc_bold.json"), {"StartTime": start})
+        flags = *FLAT, *TWO[:3], "02", "--register-bold", "--derivatives", earlier
+        boldalign(*maps.command(), *flags)
+        assert read_sidecar(maps.find("*_desc-registered_bold.nii.gz"))["StartTime"] == start

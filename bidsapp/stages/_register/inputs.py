@@ -54,9 +54,8 @@ class Task:
     def paths(self) -> tuple[Path, ...]:
         """Every file that the job reads."""
         maps = [*self.sources, *self.targets, *(x for own in self.others.values() for x in own)]
-        files = [x for run in self.runs for x in (run.bold, *run.sidecars, *run.raw_sidecars)]
-        files += [run.mask for run in self.runs if run.mask]
-        found = [*(x for each in maps for x in each.paths), *(file.path for file in files)]
+        found = [path for each in maps for path in each.paths]
+        found += [path for run in self.runs for path in run.paths]
         found += filter(Path.is_file, map(design_path, self.targets))
         given = self.reference.path, self.roi.path, self.mask
         return tuple(dict.fromkeys(filter(None, [*found, *given])))
