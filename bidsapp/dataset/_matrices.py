@@ -15,7 +15,7 @@ from bidsapp.dataset._lineage import warn_of_orphans
 from bidsapp.dataset._pooling import pool
 from bidsapp.dataset._runs import VARIANTS, require_one_variant
 from bidsapp.dataset._study import Study
-from bidsapp.dataset._tables import read_square
+from bidsapp.dataset._tables import read_square, unguard
 from bidsapp.methods._arrays import Floats
 
 _SUFFIXES = ("relmat", "conmat")
@@ -55,9 +55,15 @@ class MatrixSet:
     people: dict[str, list[BidsFile]]
 
 
-def read_matrix(path: Path, *, triangle: bool = False) -> Matrix:
-    """Read a symmetric matrix. With `triangle`, one half may be all n/a or 0."""
+def read_matrix(path: Path, *, triangle: bool = False, known: Sequence[str] = ()) -> Matrix:
+    """Read a symmetric matrix. With `triangle`, one half may be all n/a or 0.
+
+    The `known` parcels reveal the guarded names of a result that was copied without its sidecar.
+    """
     names, values = read_square(path)
+    bare = tuple(map(unguard, names))
+    if len(set(bare) & set(known)) > len(set(names) & set(known)):
+        names = bare
     if all(re.fullmatch(r"\d+\.0", name) for name in names):  # numbers saved as floats
         names = tuple(name.removesuffix(".0") for name in names)
     matrix, below = Matrix(path, names, values), np.tri(len(names), k=-1, dtype=bool)

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp._errors import DataError, listing, suggestion
+from bidsapp._errors import AppError, DataError, listing, suggestion
 from bidsapp._messages import warn
-from bidsapp.dataset._text import read_text
+from bidsapp.dataset._text import read_json, read_text
 from bidsapp.methods._arrays import Floats
 
 _MISSING = {"", "n/a", "N/A", "N/a", "n/A", "NA", "NaN", "nan", "Nan", "NAN", "#N/A", "#n/a"}
@@ -40,6 +40,34 @@ def in_order(levels: Collection[str]) -> list[str]:
 def is_plain_number(cell: str) -> bool:
     """Whether a cell is a number, and no code such as 01."""
     return is_number(cell) and not re.match(r"0\d", cell)
+
+
+def _needs_guard(text: str) -> bool:
+    bare = text.lstrip("'")
+    return bare.startswith(("=", "+", "-", "@")) and not is_number(bare)
+
+
+def guard(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula.
+
+    Such text gets one more where it has apostrophes of its own, so that `unguard` is exact.
+    """
+    return "'" + text if _needs_guard(text) else text
+
+
+def unguard(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _needs_guard(cell) else cell
+
+
+def _is_guarded(path: Path, lines: Sequence[str]) -> bool:
+    """Whether a table may have guards. In one that boldalign did not write, an apostrophe is text.
+
+    The two keys are those that the writer adds to every sidecar.
+    """
+    if any("'" in line for line in lines):
+        with suppress(AppError):
+            return {"SoftwareVersion", "Warnings"} <= read_json(path.with_suffix(".json")).keys()
+    return False
 
 
 @dataclass(frozen=True)
@@ -166,6 +194,8 @@ def read_table(path: Path) -> Table:
     between = (range(a + 1, b) for a, b in pairwise(number for number, _ in rows))
     if gaps := tuple(x for numbers in between for x in numbers if delimiter in lines[x - 1]):
         warn(f"{path}: rows of empty cells, as after line {gaps[0] - 1}, were skipped.")
+    if _is_guarded(path, lines):
+        rows = [(number, [unguard(cell) for cell in cells]) for number, cells in rows]
     header = rows[0][1]
     while header and not header[-1]:
         header.pop()
@@ -219,7 +249,7 @@ def _plain_square(path: Path) -> tuple[tuple[str, ...], Floats] | None:
         numbers = [line.replace("n/a", "nan") or "?" for line in lines]
         values = np.loadtxt(numbers, delimiter="\t", comments=None, ndmin=2)
         if values.shape == (len(names), len(names)) and not np.isinf(values).any():
-            return tuple(names), values
+            return tuple(map(unguard, names) if _is_guarded(path, names) else names), values
     return None
 
 

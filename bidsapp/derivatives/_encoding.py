@@ -14,7 +14,7 @@ from isal import igzip
 from numpy.typing import DTypeLike, NDArray
 
 from bidsapp.dataset._geometry import Grid
-from bidsapp.dataset._tables import is_number
+from bidsapp.dataset._tables import guard
 
 _INTENTS = {"t": "t test", "F": "f test", "z": "z score", "p": "p value"}
 
@@ -64,9 +64,7 @@ def _cell(value: object) -> str:
         return "n/a"
     if isinstance(value, float | np.floating):
         return "n/a" if math.isnan(value) else f"{value + 0.0:.12g}"
-    text = re.sub(r"[\t\r\n]", " ", str(value))
-    if text.startswith(("=", "+", "-", "@")) and not is_number(text):
-        text = "'" + text  # or a spreadsheet would run it as a formula
+    text = guard(re.sub(r"[\t\r\n]", " ", str(value)))
     return '"' + text.replace('"', '""') + '"' if '"' in text else text
 
 

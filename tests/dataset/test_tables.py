@@ -1,5 +1,7 @@
 """Tables and JSON as people save them."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,9 +11,10 @@ from bidsapp._errors import AppError, DataError
 from bidsapp._messages import collecting
 from bidsapp.dataset._queries import truth_of
 from bidsapp.dataset._statsmodel import read_model
-from bidsapp.dataset._tables import read_table
+from bidsapp.dataset._tables import is_number, read_square, read_table
 from bidsapp.dataset._text import read_json
 from bidsapp.derivatives._encoding import table_bytes
+from bidsapp.derivatives._writer import writing
 from tests.studies import EVENTS, read_image, write_json, write_table
 
 FORMS = {
@@ -251,3 +254,32 @@ def test_a_message_names_the_cause(tmp_path, text, words):
     (path := tmp_path / "a.csv").write_text(text)
     with pytest.raises(AppError, match=words):
         read_table(path).texts("a")
+
+
+NAMES = st.lists(
+    st.text("''=+-@\"a1,; ", min_size=1, max_size=5).filter(lambda x: x == x.strip(",; ")),
+    min_size=2,
+    max_size=4,
+    unique=True,
+)
+
+
+@given(NAMES)
+def test_any_name_returns_from_a_table_of_our_own(tmp_path, names):
+    names = [*names, "last"]
+    rows = [[name, *row] for name, row in zip(names, np.eye(len(names)), strict=True)]
+    with writing(tmp_path) as writer:
+        writer.table(Path("own.tsv"), ["Node", *names], rows, {})
+    path = tmp_path / "own.tsv"
+    table = read_table(path)
+    assert table.header == ("Node", *names)
+    assert table.texts("Node") == names
+    assert read_square(path)[0] == tuple(names)
+    for cell in path.read_text().replace('"', "x").split("\n")[0].split("\t"):
+        assert cell[0] not in "=+-@" or is_number(cell)
+
+
+def test_an_apostrophe_in_a_users_table_is_part_of_the_name(tmp_path):
+    path = write_table(tmp_path / "events.tsv", ["'=a", "b"], [["'+gain", 1]])
+    write_json(tmp_path / "events.json", {"b": {"Description": "b"}})
+    assert read_table(path).texts("'=a") == ["'+gain"]

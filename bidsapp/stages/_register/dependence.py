@@ -1,6 +1,6 @@
 """Whether a map shares its noise with the maps that the transform was estimated from."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,8 +11,9 @@ from bidsapp._messages import warn
 from bidsapp.dataset._images import Image
 from bidsapp.dataset._lineage import scan_of
 from bidsapp.dataset._maps import EffectMap, is_negligible, runs_of
-from bidsapp.dataset._tables import read_table
+from bidsapp.dataset._tables import Table, read_table, unguard
 from bidsapp.derivatives._names import output_path
+from bidsapp.methods._arrays import Floats
 
 _SAME = 0.99
 
@@ -50,6 +51,18 @@ def design_path(each: EffectMap) -> Path:
     return each.effect.path.with_name(output_path("design", entities).name)
 
 
+def _contrast_row(weights: Mapping[str, float], design: Table) -> Floats | None:
+    """Lay a contrast's weights out by the design's columns, unless one of them is not there."""
+    row = np.zeros(len(design.header))
+    for name, weight in weights.items():
+        # An older design stored a name such as '+a with no guard, and so reads as +a.
+        column = name if name in design.header else unguard(name)
+        if column not in design.header:
+            return None
+        row[design.header.index(column)] = weight
+    return row
+
+
 def _design_correlation(first: EffectMap, second: EffectMap) -> float | None:
     """Correlate two contrasts of one fit, as its design does under white noise."""
     path, model = design_path(first), first.metadata.get("ModelID")
@@ -58,8 +71,11 @@ def _design_correlation(first: EffectMap, second: EffectMap) -> float | None:
     if not (model and model == second.metadata.get("ModelID") and ours and path.is_file()):
         return None
     table = read_table(path)
-    rows = np.array([[x[0].get(name, 0) for name in table.header] for x in weights if x])
-    filters = rows @ np.linalg.pinv(np.column_stack([table.numbers(x) for x in table.header]))
+    rows = [_contrast_row(x[0], table) for x in weights if x]
+    if any(row is None for row in rows) or len(set(table.header)) < len(table.header):
+        return None
+    design = np.column_stack([table.numbers(name) for name in table.header])
+    filters = np.array(rows) @ np.linalg.pinv(design)
     sizes = np.linalg.norm(filters, axis=1)
     return float(filters[0] @ filters[1] / sizes.prod()) if sizes.all() else None
 
