@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Floats, Ints, unmasked
+from bidsapp.methods._arrays import Bools, Floats, Ints, unmasked
 from bidsapp.methods._kernels import EDGE
 from bidsapp.methods.design import Term, make_term
 from bidsapp.methods.errors import MethodError
@@ -34,6 +34,15 @@ class Events:
 
     def __len__(self) -> int:
         return len(self.onsets)
+
+    @property
+    def empty(self) -> Bools:
+        """Mark the events that last 0 s while others last longer, as missed responses do.
+
+        An HRF that is convolved with the durations gives them no response, which is the limit of
+        ever shorter events. Only when all durations are 0 are the events impulses.
+        """
+        return np.asarray((self.durations == 0) & self.durations.any())
 
     def modulated(self, values: ArrayLike, *, centre: bool = True) -> "Events":
         """Set the heights to `values`: less their mean as in AM2, or as they are as in AM1."""
@@ -71,10 +80,11 @@ def _responses(
     if len(events) and not 0 <= events.runs.min() <= events.runs.max() < len(times):
         raise MethodError(f"Events must lie in runs 0 to {len(times) - 1}; check their runs.")
     ends = events.onsets + response.stop + events.durations * response.uses_duration
+    responding = ~(events.empty & response.uses_duration)
     rows, owners, values, offset = [], [], [], 0
     for run, run_times in enumerate(times):
         clock = np.asarray(run_times, dtype=float)[:, None]
-        mine = np.flatnonzero(events.runs == run)
+        mine = np.flatnonzero(responding & (events.runs == run))
         started = clock >= events.onsets[mine] + response.start - EDGE
         row, which = np.nonzero(started & (clock <= ends[mine] + EDGE))
         which = mine[which]
@@ -89,7 +99,8 @@ def _responses(
 def event_columns(events: Events, response: Response, times: Sequence[ArrayLike]) -> Floats:
     """Sum the events' responses (time, size). `times` holds each run's acquisition times.
 
-    A response never reaches into the next run.
+    A response never reaches into the next run. If it depends on duration, events that last 0 s
+    among longer ones have none: see `Events.empty`.
 
     >>> from bidsapp.methods.responses import parse_response
     >>> event_columns(make_events([0.5]), parse_response("TENT(0,2,2)"), [[0, 1, 2]]).tolist()
@@ -112,7 +123,8 @@ def trial_columns(events: Events, response: Response, times: Sequence[ArrayLike]
 def boxcar_column(events: Events, times: Sequence[ArrayLike], step: float) -> Floats:
     """Give the events' mean height (time,) over the `step` seconds from each time, unconvolved.
 
-    An event with no duration fills the step that holds its onset.
+    An event with no duration fills the step that holds its onset, so leave out those that
+    `Events.empty` marks unless they are meant to.
 
     >>> boxcar_column(make_events([1.0, 4.5], [2.0, 0.0]), [[0, 2, 4]], 2.0).tolist()
     [0.5, 0.5, 1.0]
@@ -156,4 +168,4 @@ def curve_weights(
     The curve is that of one event of unit height and of the events' median duration.
     """
     mixing = _mixing(event_columns(events, response, times), response)
-    return response.evaluate(lags, float(np.median(events.durations))) @ mixing
+    return response.evaluate(lags, float(np.median(events.durations[~events.empty]))) @ mixing

@@ -26,7 +26,7 @@ _LONGEST_BRIEF = 4.0
 class Condition:
     """Events and their response. A `modulator` repeats another condition's events.
 
-    It is `incomplete` if some events were left out, since they reach no volume.
+    It is `incomplete` if some events were left out, since they last 0 s or reach no volume.
     """
 
     name: str
@@ -68,12 +68,6 @@ def _events(name: str, tables: Sequence[EventTable], response: Response, model: 
     durations = [table.durations(name, required=response.uses_duration) for table in tables]
     runs = np.repeat(np.arange(len(tables)), [len(each) for each in onsets])
     events = make_events(np.hstack(onsets), np.nan_to_num(np.hstack(durations)), 1.0, runs)
-    if response.name.startswith("dm") and not events.durations.all():
-        table = tables[events.runs[events.durations == 0][0]].table
-        raise DataError(
-            f"{table.path} has an event of {name!r} that lasts 0 s, to which {response.name} gives "
-            "no response. Give it a duration, or use another --hrf."
-        )
     brief = re.fullmatch(r"GAM(\([^,]*,[^,]*\))?|SPMG\d?", response.name)
     if brief and len(events) and (typical := np.median(events.durations)) > _LONGEST_BRIEF:
         warn(
@@ -83,6 +77,27 @@ def _events(name: str, tables: Sequence[EventTable], response: Response, model: 
     if repeats := len(events) - len(set(zip(events.runs, events.onsets, strict=True))):
         warn(f"{repeats} event(s) of {name!r} repeat another's onset, and add to its response.")
     return events
+
+
+def lasting(name: str, events: Events, scans: Sequence[Scan], timed_elsewhere: bool) -> Bools:
+    """Mark the events to model by their durations, and warn of the others: zeros among real ones.
+
+    An impulse has the area of a 1 s event, so a missed response would outweigh a quick one.
+    `timed_elsewhere` says that the condition has real durations in runs that are not among `scans`.
+    """
+    empty = events.durations == 0 if timed_elsewhere else events.empty
+    if empty.any():
+        example = np.flatnonzero(empty)[0]
+        others = "those of other runs" if empty.all() else "the others"
+        warn(
+            f"{empty.sum()} of {len(events)} events of {name!r} have a duration of 0, as at "
+            f"{events.onsets[example]:g} s in {scans[events.runs[example]].name}, while {others} "
+            "last longer. They are left out of the model, as missed responses. If they evoked "
+            "something, give them a duration, or a condition of their own."
+        )
+        for run in np.setdiff1d(events.runs[empty], events.runs[~empty]):
+            warn(f"{scans[run].name} adds nothing to {name!r}: all its durations there are 0.")
+    return ~empty
 
 
 def reaching(name: str, events: Events, response: Response, scans: Sequence[Scan]) -> Bools:
@@ -129,8 +144,29 @@ def _with_modulators(base: Condition, values: dict[str, Floats], model: Model) -
     ]
 
 
-def read_conditions(scans: Sequence[Scan], model: Model) -> list[Condition]:
-    """Gather each condition's events from the runs that have it."""
+def _modelled(
+    name: str, events: Events, response: Response, scans: Sequence[Scan], timed_elsewhere: bool
+) -> Bools:
+    """Mark the events that enter the model."""
+    used = np.ones(len(events), dtype=bool)
+    if response.uses_duration:
+        used = lasting(name, events, scans, timed_elsewhere)
+    if response.name.startswith("dm") and not events.durations[used].all():
+        raise DataError(
+            f"The events of {name!r} in {scans[events.runs[0]].name} last 0 s, to which "
+            f"{response.name} gives no response. Give them durations, or use another --hrf."
+        )
+    used[used] = reaching(name, subset(events, used), response, scans)
+    return used
+
+
+def read_conditions(
+    scans: Sequence[Scan], model: Model, timed_elsewhere: Collection[str] = ()
+) -> list[Condition]:
+    """Gather each condition's events from the runs that have it.
+
+    `timed_elsewhere` names the conditions that have real durations in the participant's other runs.
+    """
     tables = []
     for scan in scans:
         if scan.run.events is None:
@@ -155,7 +191,7 @@ def read_conditions(scans: Sequence[Scan], model: Model) -> list[Condition]:
             warn(f"{name!r} is estimated without {listing(absent, 3)}, where it has no events.")
         response = response_of(name, model)
         events = _events(name, tables, response, model)
-        used = reaching(name, events, response, scans)
+        used = _modelled(name, events, response, scans, name in timed_elsewhere)
         values = {
             column: np.hstack([table.numbers(name, column) for table in tables])[used]
             for column in modulators_of(name, model)
@@ -178,7 +214,8 @@ def condition_terms(conditions: Sequence[Condition], scans: Sequence[Scan]) -> l
             terms.append(term)
         else:
             why = "does not vary, or " if each.modulator else ""
-            warn(f"{each.name!r} is left out of the model: it {why}reaches no uncensored volume.")
+            why += "reaches no uncensored volume" if len(each.events) else "has no event left"
+            warn(f"{each.name!r} is left out of the model: it {why}.")
     return terms
 
 

@@ -45,6 +45,15 @@ def test_only_the_time_since_the_onset_matters(onsets, shift):
     np.testing.assert_allclose(moved, apart.sum(axis=1), atol=1e-8)
 
 
+@pytest.mark.parametrize("name", ["spm", "glover + derivative", "GAM"])
+def test_a_zero_duration_among_real_ones_is_the_limit_of_short_events(name):
+    response, durations = parse_response(name), np.array([0, 0.4, 0, 0.7, 0, 0])
+    events, nearly = make_events(ONSETS, durations), make_events(ONSETS, durations + 1e-9)
+    found = trial_columns(events, response, [TIMES])
+    np.testing.assert_allclose(found, trial_columns(nearly, response, [TIMES]), atol=1e-6)
+    assert found[:, 2].any() == (name == "GAM")
+
+
 def test_a_response_stops_at_the_end_of_its_run():
     columns = event_columns(make_events([15.0]), parse_response("GAM"), [np.arange(20)] * 2)
     assert columns[:20].any() and not columns[20:].any()

@@ -59,8 +59,8 @@ def test_an_impossible_tr_is_refused(study, boldalign, value):
     assert str(sidecar) in boldalign(*study.command(), code=65).err
 
 
-def test_onsets_before_and_after_the_run_and_zero_durations(study, boldalign):
-    study.add_run(events=[*EVENTS, (-4.4, 6, "face"), (61.234, 0, "face"), (900, 6, "face")])
+def test_onsets_before_and_after_the_run(study, boldalign):
+    study.add_run(events=[*EVENTS, (-4.4, 6, "face"), (61.234, 1, "face"), (900, 6, "face")])
     assert "2 of 6 events of 'face' start outside" in boldalign(*study.command()).err
     assert_planted(study)
 

@@ -154,7 +154,7 @@ def _work(run_set: RunSet, context: Context) -> Section | None:
     with progress("decoding", len(scans), "runs") as advance:
         for i, scan in enumerate(scans):
             with silenced():  # the events' warnings were given once, above
-                maps = fixed or sources.train_maps(i, names, weights, scans, series, context)
+                maps = fixed or sources.train_maps(i, conditions, weights, scans, series, context)
             decoded.append(_decode_run(names, scan, series.runs[i], truths[i], maps, options))
             advance(1)
     with writing(context.root) as writer:

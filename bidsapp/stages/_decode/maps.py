@@ -18,7 +18,7 @@ from bidsapp.dataset._text import read_json
 from bidsapp.derivatives._names import sidecar_path
 from bidsapp.methods._arrays import Bools, Floats
 from bidsapp.methods.regression import fit_model
-from bidsapp.stages._conditions import condition_terms, join_design, read_conditions
+from bidsapp.stages._conditions import Condition, condition_terms, join_design, read_conditions
 from bidsapp.stages._job import Context
 from bidsapp.stages._scans import Scan, baseline_terms, scan_sources
 from bidsapp.stages._series import Series
@@ -141,17 +141,19 @@ def read_maps(
 
 def train_maps(
     held_out: int,
-    names: Sequence[str],
+    conditions: Sequence[Condition],
     weights: Floats | None,
     scans: Sequence[Scan],
     series: Series,
     context: Context,
 ) -> Maps:
-    """Fit the model to the other runs. Neither this run's data nor its events take any part."""
+    """Fit the model to the other runs. Neither this run's data nor its onsets take any part."""
     options = context.options
     others = [scan for i, scan in enumerate(scans) if i != held_out]
     data = np.vstack([run for i, run in enumerate(series.runs) if i != held_out])
-    signals = condition_terms(read_conditions(others, options.model), others)
+    names = [each.name for each in conditions]
+    timed = [each.name for each in conditions if each.events.durations.any()]
+    signals = condition_terms(read_conditions(others, options.model, timed), others)
     terms = [*signals, *baseline_terms(others, options.cleaning)]
     design = join_design(terms, others, options.model.goforit)
     fit = fit_model(data, design, noise=options.model.noise, threads=context.threads)

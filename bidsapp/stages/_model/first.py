@@ -87,6 +87,12 @@ def _check(node: Node, options: Options) -> None:
             )
 
 
+def _reading_events_of(others: list[RunSet], job: Job) -> Job:
+    """The events of a participant's other runs decide what a duration of 0 means in this job's."""
+    events = [run.events.path for each in others for run in each.runs if run.events]
+    return replace(job, inputs=tuple(dict.fromkeys([*job.inputs, *events])))
+
+
 def plan_first(
     model: StatsModel, node: Node, label: str, study: Study, options: Options
 ) -> list[Job]:
@@ -112,9 +118,17 @@ def plan_first(
         "Node": node.name,
         "NodeID": node.digest,
     }
-    levels = {}
+    nodes = {}
     for task in dict.fromkeys(each.entities["task"] for each in run_sets):
-        own = with_references(node, study, [x for x in run_sets if x.entities["task"] == task])
-        builders = partial(node_predictors, own), partial(first_level_tests, own)
-        levels[task] = FirstLevel(options, *builders, frozenset(node.x), about, denoises)
-    return [glm_job(each, levels[each.entities["task"]]) for each in run_sets]
+        of_task = [x for x in run_sets if x.entities["task"] == task]
+        nodes[task] = with_references(node, study, of_task)
+    wholes = {run.bold.path: each for each in found for run in each.runs}
+    jobs = []
+    for each in run_sets:
+        parts = _parts(wholes[each.runs[0].bold.path], node, label)
+        others = [part for part in parts if part.entities != each.entities]
+        own = nodes[each.entities["task"]]
+        builders = partial(node_predictors, own, others=others), partial(first_level_tests, own)
+        level = FirstLevel(options, *builders, frozenset(node.x), about, denoises)
+        jobs.append(_reading_events_of(others, glm_job(each, level)))
+    return jobs

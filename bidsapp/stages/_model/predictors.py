@@ -1,13 +1,15 @@
 """A first-level node's X, as conditions, confounds and other columns."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from bidsapp._errors import listing
-from bidsapp._messages import warn
+from bidsapp._errors import AppError, listing
+from bidsapp._messages import silenced, warn
 from bidsapp._options import Options
 from bidsapp.dataset._formulas import INTERCEPT as FORMULA_INTERCEPT
 from bidsapp.dataset._formulas import formula_columns, formula_design
@@ -17,7 +19,7 @@ from bidsapp.methods._arrays import Floats
 from bidsapp.methods.cleaning import stopband_columns
 from bidsapp.methods.design import Term, cosine_columns, make_term
 from bidsapp.stages._glm.description import Predictors
-from bidsapp.stages._model.timeseries import EVENTS, TimeSeries
+from bidsapp.stages._model.timeseries import EVENTS, TimeSeries, Use
 from bidsapp.stages._model.weights import DERIVATIVES
 from bidsapp.stages._scans import Scan, open_scans, with_confounds
 
@@ -100,9 +102,32 @@ def _nonzero(terms: Sequence[Term], scans: Sequence[Scan]) -> list[Term]:
     return [term for term in terms if term.name not in empty]
 
 
-def node_predictors(node: Node, run_set: RunSet, options: Options) -> Predictors:
+def _timed_in(node: Node, others: Sequence[RunSet], options: Options) -> set[Use]:
+    """The variables that have real durations in these runs, once the node has transformed them."""
+    timed: set[Use] = set()
+    for run_set in others:
+        with silenced(), suppress(AppError):  # their faults are their own jobs' to report
+            variables = TimeSeries(node.where, open_scans(run_set, options.cleaning), options.model)
+            _predictors(node, variables, options)
+            timed |= variables.timed
+    return timed
+
+
+def node_predictors(
+    node: Node, run_set: RunSet, options: Options, others: Sequence[RunSet] = ()
+) -> Predictors:
+    """`others` are the participant's runs of the task that the node fits apart from these.
+
+    They are read only if a variable's durations are all 0 here, to tell impulses from misses.
+    """
     scans = open_scans(run_set, options.cleaning)
-    variables = TimeSeries(f"{node.where}, on {scans[0].name}", scans, options.model)
+    timed_elsewhere = cache(partial(_timed_in, node, others, options))
+    where = f"{node.where}, on {scans[0].name}"
+    return _predictors(node, TimeSeries(where, scans, options.model, timed_elsewhere), options)
+
+
+def _predictors(node: Node, variables: TimeSeries, options: Options) -> Predictors:
+    scans = variables.scans
     variables.apply(node.instructions)
     replaced, filters = _apply_hrf(node, variables), list(_filter_terms(node, scans))
     if INTERCEPT not in node.x and options.cleaning.polort != -1:

@@ -1,6 +1,7 @@
 """A first-level node's variables: events and confounds, transformed and convolved."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +21,7 @@ from bidsapp.methods._arrays import Floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.events import Events, boxcar_column, event_columns, make_events
 from bidsapp.methods.responses import Response, parse_response
-from bidsapp.stages._conditions import Condition, reaching, subset
+from bidsapp.stages._conditions import Condition, lasting, reaching, subset
 from bidsapp.stages._scans import Scan
 
 EVENTS, CONFOUNDS = "events", "regressors"
@@ -29,6 +30,8 @@ _MISSING = -1e12
 _STANDARD_MODELS = {"doublegamma": "spm", "finiteimpulseresponse": "fir"}
 _ON_EVENTS_ONLY = ("Filter", "Split", "Factor", "Assign", "DropNA")
 _UNCHANGING = ("Delete", "Select")
+# A variable's name, and which use of its durations this is: Assign may change them between two.
+Use = tuple[str, int]
 
 
 def _column(tables: Sequence[Table], name: str) -> Any:
@@ -49,14 +52,24 @@ class TimeSeries(Variables):
     """Sparse variables are events. Dense ones have a value for each volume of the runs, end to end.
 
     `convolved` holds the events behind each dense variable that is still just their response, and
-    `responses` names all that were convolved or made from such.
+    `responses` names all that were convolved or made from such. `timed` holds the uses of
+    variables that had real durations, and `timed_elsewhere` finds those of the participant's other
+    runs.
     """
 
     may_lack_levels = True
 
-    def __init__(self, where: str, scans: Sequence[Scan], model: Model) -> None:
+    def __init__(
+        self,
+        where: str,
+        scans: Sequence[Scan],
+        model: Model,
+        timed_elsewhere: Callable[[], Collection[Use]] = frozenset,
+    ) -> None:
         self.scans, self._model, self.convolved = scans, model, dict[str, Condition]()
         self.responses: set[str] = set()
+        self.timed: set[Use] = set()
+        self._timed_elsewhere, self._uses = timed_elsewhere, Counter[str]()
         self._removed, self._selected = set[str](), False
         self._tables = [read_table(x.run.events.path) for x in scans if x.run.events]
         if self._tables and (bare := [x.image.path for x in scans if not x.run.events]):
@@ -166,7 +179,18 @@ class TimeSeries(Variables):
                     f"{table.place(at, key)} is n/a or negative, in an event of {name!r}. Mend it."
                 )
         runs, onsets = variable.index["scan"].to_numpy(), onsets + self._model.onset_shift
-        return make_events(onsets[used], np.fmax(durations[used], 0), heights[used], runs[used])
+        events = make_events(onsets[used], np.fmax(durations[used], 0), heights[used], runs[used])
+        return self._without_empty(name, events) if needs_durations else events
+
+    def _without_empty(self, name: str, events: Events) -> Events:
+        """Leave out the events that last 0 s, unless all do so in all of the participant's runs."""
+        self._uses[name] += 1
+        use = name, self._uses[name]
+        if events.durations.any():
+            self.timed.add(use)
+        all_zero = len(events) > 0 and not events.durations.any()
+        elsewhere = all_zero and use in self._timed_elsewhere()
+        return subset(events, lasting(name, events, self.scans, elsewhere))
 
     def _boxcar(self, events: Events, delay: float = 0.0) -> Floats:
         return np.hstack(
