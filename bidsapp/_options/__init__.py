@@ -81,3 +81,14 @@ def idle_flags(options: Options) -> dict[tuple[str, ...], list[str]]:
         if name in options.given and not set(stages) & set(options.stages):
             found.setdefault(stages, []).append("--" + name.replace("_", "-"))
     return found
+
+
+def borrowed_flags(options: Options, stage: str) -> dict[str, object]:
+    """The values of the flags that `stage` reads from other stages' own parts."""
+    others = [getattr(options, part) for owner, part in OWN_PARTS.items() if owner != stage]
+    return {
+        flag.name: getattr(part, flag.name)
+        for part in others
+        for flag in fields(part)
+        if stage in _OWN_READERS.get(flag.name, ())
+    }

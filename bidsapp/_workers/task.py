@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from bidsapp._errors import AppError, DataError, InputOutputError
 from bidsapp._messages import collecting, inform, log, start_logging, warn
-from bidsapp._options import OWN_PARTS, Options
+from bidsapp._options import OWN_PARTS, Options, borrowed_flags
 from bidsapp.derivatives._records import (
     fingerprint,
     is_current,
@@ -97,7 +97,9 @@ def _settings(task: Task) -> str:
     # A flag that repeats its default can still override a model file, or a stage's own default.
     named = (each.name for part in parts if part is not selection for each in fields(part))
     given = [name for name in named if name in options.given]
-    return repr([parts, given, options.running.random_seed, () if job.portable else task.inherited])
+    inherited = () if job.portable else task.inherited
+    borrowed = borrowed_flags(options, job.stage)
+    return repr([parts, borrowed, given, options.running.random_seed, inherited])
 
 
 def _do(task: Task, context: Context, warnings: list[str]) -> bool:
