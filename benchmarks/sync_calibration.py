@@ -67,7 +67,8 @@ def unequal() -> None:
             template.append(distance_test(own, group, **how))
             noise = np.sqrt(spread[pairs].prod(axis=1))[:, None] * rng.normal(size=(len(pairs), 20))
             between = (own + spread[:, None])[pairs].sum(axis=1) + noise
-            pairwise.append(pairwise_test(between, pairs, group, **how))
+            # Scaled to lie where the distances 2 - 2 r do.
+            pairwise.append(pairwise_test(1 + between / 50, pairs, group, **how))
         show(f"template, {name} group 3 times as spread", template)
         show(f"pairwise, {name} group 3 times as spread", pairwise)
 

@@ -14,6 +14,7 @@ class Syncing:
     sync_variable: tuple[str, ...] = ()
     sync_tests: tuple[str, ...] = ("template", "pairwise")
     sync_partners: int = 40
+    sync_levels: Literal["multiplicative", "additive"] = "multiplicative"
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -50,4 +51,10 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="N",
         help="pair each person with N others, drawn at random, for the pairwise test and to find "
         "the representative; N is 4 or more, and rounded up if odd (default: 40)",
+    )
+    add(
+        "--sync-levels",
+        choices=("multiplicative", "additive"),
+        help="how the pairwise test removes each participant's own level; with additive, a "
+        "noisier group passes for a different one (default: multiplicative)",
     )

@@ -16,6 +16,9 @@ _DRAWS_AT_ONCE = 64
 
 # For some permutations (draw, person): t, and the score by which they are ranked (draw, location).
 Statistic: TypeAlias = Callable[[Ints], tuple[Floats, Floats]]
+# For those permutations and their contrasts (draw, pair): the slope that the null hypothesis allows
+# (draw, location). Contrasts and slope are of the variable in standard deviations.
+Margin: TypeAlias = Callable[[Ints, Floats], Floats]
 
 
 def split_design(variable: ArrayLike, covariates: ArrayLike | None) -> tuple[Floats, Floats]:
@@ -135,7 +138,7 @@ class Pairs:
         contrast = self.contrasts(np.arange(len(self.x))[None])[0]
         return contrast @ residuals / (contrast @ contrast)
 
-    def statistic(self, residuals: Floats) -> Statistic:
+    def statistic(self, residuals: Floats, margin: Margin | None = None) -> Statistic:
         single = residuals.astype(np.float32)
         squares, scale = single**2, np.mean(self.x**2)
 
@@ -146,6 +149,8 @@ class Pairs:
             # The sum over pairs of (contrast x what the slope leaves) squared, multiplied out.
             whole, fourth = weights @ squares, (weights**2).sum(axis=1, keepdims=True)
             left = whole + slopes * (slopes * fourth - 2 * ((weights * contrasts) @ single))
+            if margin:
+                products = products - margin(orders, contrasts) * weights.sum(axis=1, keepdims=True)
             t = products / np.sqrt(np.maximum(left, 1e-5 * whole + 1e-30))
             return t, t
 

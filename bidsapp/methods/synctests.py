@@ -1,18 +1,20 @@
 """Group tests on distances after synchronising, with p from permuting people.
 
 Both statistics are studentised by each observation's own residual, so that they keep their level
-where groups differ in size and in spread. Distances are read a block of locations at a time.
+where groups differ in size and in spread. Only the pairwise test can allow for a noisier group,
+which truly is further from a reference. Distances are read a block of locations at a time.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Floats, Ints, Progress, require_whole, unmasked
+from bidsapp.methods._arrays import Bools, Floats, Ints, Progress, require_whole, unmasked
+from bidsapp.methods._attenuation import AttenuatedPairs, unexplained
 from bidsapp.methods._distances import Pairs, People, pair_model, split_design
 from bidsapp.methods._procrustes import Mapper
 from bidsapp.methods.errors import MethodError
@@ -25,6 +27,10 @@ _ELEMENTS = 2**19
 # Permutations that only swap people who are alike must count as ties, whatever the rounding.
 _TIE = 1e-5
 _LEAST_RESIDUAL = 1e-6
+# How far rounding may take 2 - 2 r outside 0 to 4.
+_ROUNDING = 1e-3
+
+_Model: TypeAlias = People | Pairs | AttenuatedPairs
 
 
 class _Table(Protocol):
@@ -41,6 +47,7 @@ class DistanceTest:
     """The slope, its statistic, and p: uncorrected, family-wise (by the maximum), and FDR.
 
     All are NaN where a distance is missing or none varies, and p is NaN without permutations.
+    `levels` names the model that a pairwise test used.
     """
 
     effect: Floats
@@ -48,6 +55,7 @@ class DistanceTest:
     p: Floats
     p_fwe: Floats
     q: Floats
+    levels: str | None = None
 
 
 def _draws(people: int, permutations: int, seed: int, size: int) -> Iterator[Ints]:
@@ -57,19 +65,38 @@ def _draws(people: int, permutations: int, seed: int, size: int) -> Iterator[Int
         yield rng.random((min(size, permutations - start), people)).argsort(axis=1)
 
 
-def _test_block(
-    model: People | Pairs, table: _Table, permutations: int, seed: int, block: slice
-) -> tuple[Floats, Floats]:
-    """Give the block's (effect, t, bar, exceedances), and each permutation's greatest score."""
+def _blocks(table: _Table) -> list[slice]:
+    rows, count = table.shape
+    width = min(max(_ELEMENTS // rows, 1), 1024)
+    return [slice(start, min(start + width, count)) for start in range(0, count, width)]
+
+
+def _read(table: _Table, block: slice) -> Floats:
+    """A location that lacks a distance is made constant, and so has no test."""
     values = np.array(table[:, block], dtype=float)
     values[:, ~np.isfinite(values).all(axis=0)] = 0
+    return values
+
+
+def _varies(residuals: Floats) -> Bools:
+    return np.abs(residuals).max(axis=0) > _LEAST_RESIDUAL
+
+
+def _test_block(
+    model: _Model, table: _Table, permutations: int, seed: int, block: slice
+) -> tuple[Floats, Floats]:
+    """Give the block's (effect, t, bar, exceedances), and each permutation's greatest score."""
+    values = _read(table, block)
     residuals = model.residuals(values)
-    tested = np.abs(residuals).max(axis=0) > _LEAST_RESIDUAL
+    tested = _varies(residuals)
     found, maxima = np.full((4, values.shape[1]), np.nan), [np.empty(0)]
     if not tested.any():
         return found, np.full(permutations, -np.inf)
     residuals = residuals.compress(tested, axis=1)
-    statistic = model.statistic(residuals)
+    if isinstance(model, AttenuatedPairs):
+        statistic = model.statistic(residuals, values[:, tested])
+    else:
+        statistic = model.statistic(residuals)
     t, score = (each[0] for each in statistic(np.arange(len(model.x))[None]))
     bar, counts = score - _TIE * (1 + np.abs(score)), np.zeros(len(t))
     for orders in _draws(len(model.x), permutations, seed, model.draws_at_once):
@@ -81,7 +108,7 @@ def _test_block(
 
 
 def _test(
-    model: People | Pairs,
+    model: _Model,
     table: _Table,
     permutations: int,
     seed: int,
@@ -90,10 +117,8 @@ def _test(
 ) -> DistanceTest:
     require_whole(permutations, "permutations")
     require_whole(seed, "seed")
-    rows, count = table.shape
-    width = min(max(_ELEMENTS // rows, 1), 1024)
-    blocks = [slice(start, min(start + width, count)) for start in range(0, count, width)]
-    found, maxima = np.empty((4, count)), np.full(permutations, -np.inf)
+    blocks = _blocks(table)
+    found, maxima = np.empty((4, table.shape[1])), np.full(permutations, -np.inf)
     work = partial(_test_block, model, table, permutations, seed)
     for block, (part, highest) in zip(blocks, mapper(work, blocks), strict=True):
         found[:, block], maxima = part, np.maximum(maxima, highest)
@@ -129,6 +154,7 @@ def distance_test(
     """Test, on both sides, the slope of `distances` (person, location) on `variable`.
 
     `covariates` is (person, column), without a constant. For two groups alone, t is Welch's.
+    Noise adds to a participant's distance, so this test cannot tell noisier from different.
 
     >>> distance_test([[1.0], [2.0], [3.0], [5.0], [9.0]], [0, 0, 0, 1, 1]).t.round(3).tolist()
     [2.402]
@@ -156,6 +182,32 @@ def choose_pairs(people: int, partners: int = 40, *, seed: int = 0) -> Ints:
     return np.unique(np.sort(np.vstack(steps), axis=1), axis=0)
 
 
+def _sum_block(model: Pairs, table: _Table, block: slice) -> tuple[Floats, int] | None:
+    """Sum distances and residuals (2, pair) over the block's tested locations, and count those.
+
+    None means that the distances cannot be 2 - 2 r.
+    """
+    values = _read(table, block)
+    if values.min() < -_ROUNDING or values.max() > 4 + _ROUNDING:
+        return None
+    residuals = unexplained(model, values)
+    tested = _varies(residuals)
+    return np.array([values @ tested, residuals @ tested]), int(tested.sum())
+
+
+def _attenuated(
+    model: Pairs, nuisance: Floats, table: _Table, mapper: Mapper
+) -> AttenuatedPairs | None:
+    """Read all locations once, since each one's margin depends on their means."""
+    totals, locations, in_range = np.zeros((2, len(model.pairs))), 0, True
+    for found in mapper(partial(_sum_block, model, table), _blocks(table)):
+        if found is None:
+            in_range = False
+        else:
+            totals, locations = totals + found[0], locations + found[1]
+    return AttenuatedPairs(model, nuisance, *totals / max(locations, 1)) if in_range else None
+
+
 def pairwise_test(
     distances: ArrayLike | _Table,
     pairs: ArrayLike,
@@ -166,13 +218,41 @@ def pairwise_test(
     seed: int = 0,
     mapper: Mapper = map,
     progress: Progress | None = None,
+    levels: Literal["auto", "multiplicative", "additive"] = "auto",
 ) -> DistanceTest:
-    """Test whether people who differ more in `variable` are further apart (Joshi et al. 2021).
+    """Test whether participants who differ more in `variable` are further apart.
 
-    `distances` (pair, location) are regressed on the pairs' squared differences. Each person has
-    a level of their own, so that being far from everyone counts for nothing, and a slope on each
-    of the partner's covariates. People are permuted, never pairs (Dekker et al. 2007).
+    Distances are regressed on the pairs' squared differences (after Joshi et al. 2021). Each
+    participant has a level of their own, so that being far from everyone counts for nothing, and
+    a slope on each of the partner's covariates. Participants are permuted, never pairs (Dekker
+    et al. 2007), and p is one-sided.
+
+    Parameters
+    ----------
+    distances : (pair, location)
+        The squared distances 2 - 2 r between synchronised series of unit length.
+    pairs : (pair, 2)
+        The two participants of each row, counted from 0, as `choose_pairs` gives.
+    variable : (participant,)
+    covariates : (participant, column), without a constant
+    levels
+        "multiplicative" allows for unequal noise. It first removes r_ij = a_i a_j, fitted at each
+        location, and t is that of the slope beyond a margin. The margin grows where the levels go
+        with the variable, and depends on all locations given, so test a map in one call.
+        "additive" removes only d_ij = l_i + l_j, under which a noisier group passes for a
+        different one. "auto" is multiplicative, unless a distance lies outside 0 to 4 and so
+        cannot be 2 - 2 r. The result's `levels` says which was used.
     """
-    model = pair_model(pairs, *split_design(variable, covariates))
+    if levels not in ("auto", "multiplicative", "additive"):
+        raise MethodError(f"levels is {levels!r}. Give 'auto', 'multiplicative' or 'additive'.")
+    x, nuisance = split_design(variable, covariates)
+    model = pair_model(pairs, x, nuisance)
     table = _table(distances, len(model.pairs), "pairs")
-    return _test(model, table, permutations, seed, mapper, progress)
+    attenuated = None if levels == "additive" else _attenuated(model, nuisance, table, mapper)
+    if levels == "multiplicative" and attenuated is None:
+        raise MethodError(
+            "Multiplicative levels need the distances 2 - 2 r, and some lie outside 0 to 4. "
+            "Give those, or pass levels='additive'."
+        )
+    test = _test(attenuated or model, table, permutations, seed, mapper, progress)
+    return replace(test, levels="multiplicative" if attenuated else "additive")

@@ -6,8 +6,9 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg, stats
+from scipy import linalg, optimize, stats
 
+from bidsapp.methods._attenuation import attenuation_factors
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.synctests import choose_pairs, distance_test, pairwise_test
 
@@ -95,6 +96,70 @@ def test_planted_effects_are_found_where_they_are_whatever_the_mapper(rng):
             again = test(*data, x, permutations=199, mapper=pool.map)
         assert again.p_fwe.tobytes() == found.p_fwe.tobytes()
         assert test(*data, x, permutations=199, seed=1).p.tobytes() != found.p.tobytes()
+
+
+def test_the_factors_are_scipys_bounded_least_squares(rng):
+    pairs = choose_pairs(14, 8)
+    r = rng.uniform(0.2, 0.9, 14)[pairs].prod(axis=1) + 0.05 * rng.normal(size=len(pairs))
+    fit = optimize.least_squares(lambda a: a[pairs].prod(axis=1) - r, [0.5] * 14, bounds=(0, 1))
+    np.testing.assert_allclose(attenuation_factors(r[:, None], pairs, 14)[:, 0], fit.x, atol=2e-3)
+
+
+def noisy_distances(rng, pairs, noise, change=0.0):
+    """Everyone has one signal in their own noise, and `change` times another at location 0."""
+    signal, other = rng.normal(size=(2, 40, 12))
+    series = signal + noise[:, None, None] * rng.normal(size=(len(noise), 40, 12))
+    series[:, :, 0] += np.reshape(change, (-1, 1)) * other[:, 0]
+    return distances(series / np.linalg.norm(series, axis=1, keepdims=True), pairs)
+
+
+@pytest.mark.parametrize("design", ["few noisy", "most noisy", "continuous", "unrelated"])
+def test_noise_does_not_pass_for_a_difference(rng, design):
+    pairs, found, additive = choose_pairs(18), [], []
+    for seed in range(200):
+        x = {"few noisy": np.arange(18) < 5, "most noisy": np.arange(18) < 13}.get(design)
+        x = rng.random(18) if x is None else x
+        noise = 0.5 + 1.5 * (rng.random(18) if design == "unrelated" else x)
+        given = noisy_distances(rng, pairs, noise), pairs, x
+        found.append(pairwise_test(*given, permutations=19, seed=seed))
+        if seed < 20:
+            additive.append(pairwise_test(*given, permutations=19, seed=seed, levels="additive"))
+    rate = np.mean([each.p <= 0.05 for each in found])
+    assert rate <= 0.07
+    assert np.mean([each.p_fwe.min() <= 0.05 for each in found]) <= 0.095
+    if design == "unrelated":
+        assert rate >= 0.03
+    else:
+        assert np.mean([each.p <= 0.05 for each in additive]) > 0.15
+
+
+def test_a_difference_is_found_in_a_noisier_group_and_between_opposites(rng):
+    pairs, x = choose_pairs(18), np.arange(18) < 8
+    given = noisy_distances(rng, pairs, 0.5 + 0.5 * x, change=1.5 * x)
+    given[:, 1] = 2 - (2 - given[:, 1]) * np.where(x, -1, 1)[pairs].prod(axis=1)
+    given[:, 2], given[3, 3] = 0.5, np.nan
+    found = pairwise_test(given, pairs, x, permutations=199)
+    assert np.flatnonzero(found.p_fwe <= 0.05).tolist() == [0, 1]
+    assert np.isnan(found.t[2:4]).all()
+
+
+def test_the_margin_depends_on_no_unit_order_or_block(rng):
+    pairs, x, z = choose_pairs(18, 10), rng.random(18), rng.normal(size=18)
+    given = noisy_distances(rng, pairs, 0.5 + 2 * x)
+    t = pairwise_test(given, pairs, x, z, permutations=0).t
+    again = pairwise_test(np.tile(given, 100), pairs[:, ::-1], 7 - 30 * x, 5 * z, permutations=0)
+    np.testing.assert_allclose(again.t, np.tile(t, 100), atol=1e-4)
+
+
+def test_only_distances_from_correlations_get_multiplicative_levels(rng):
+    pairs, x = choose_pairs(8), np.arange(8)
+    given = rng.uniform(0, 4, (len(pairs), 3))
+    assert pairwise_test(given, pairs, x, permutations=0).levels == "multiplicative"
+    assert pairwise_test(given + 4, pairs, x, permutations=0).levels == "additive"
+    with pytest.raises(MethodError, match="outside 0 to 4"):
+        pairwise_test(given + 4, pairs, x, levels="multiplicative")
+    with pytest.raises(MethodError, match="levels is 'none'"):
+        pairwise_test(given, pairs, x, levels="none")
 
 
 @given(st.integers(2, 60), st.integers(1, 25))

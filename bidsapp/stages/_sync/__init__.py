@@ -133,7 +133,7 @@ def _work(
         summary = summarise(cohort, fit)
         if reference == REPRESENTATIVE:
             questions = pose_questions(people, fit.reference, traits, options)
-        answers = answer(questions, cohort, fit, context)
+        answers = answer(questions, cohort, fit, summary.people[:, 2], context)
         with writing(context.root) as writer:
             uri = traits.uri if traits else None
             write_results(writer, entities, cohort, fit, summary, answers, uri, context)

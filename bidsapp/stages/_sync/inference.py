@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from bidsapp._errors import DataError, listing
 from bidsapp._messages import progress, warn
 from bidsapp._options import Options
 from bidsapp.dataset._participants import Traits
-from bidsapp.methods._arrays import Floats, Ints
+from bidsapp.methods._arrays import Bools, Floats, Ints
 from bidsapp.methods._procrustes import Method
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.synctemplate import correlate_held_out
@@ -18,9 +19,19 @@ from bidsapp.methods.synctests import DistanceTest, choose_pairs, distance_test,
 from bidsapp.stages._job import Context
 from bidsapp.stages._sync.fitting import Fit
 from bidsapp.stages._sync.people import Cohort, Person
+from bidsapp.stages._sync.quality import Check, check_term, quality_measures
 from bidsapp.stages._sync.scratch import Distances, Listed, Shelf
 
 _PERMUTATIONS = 5000
+_LIMITATIONS = {
+    "template": "The template test cannot tell a noisier group from a different one: noise, as "
+    "from motion, takes a participant further from the reference.",
+    "multiplicative": "The pairwise test allows for unequal noise, but not for noise with a "
+    "spatial pattern that the noisier participants share. Very smooth noise, strong noise in one "
+    "region and motion artefacts can still pass for a difference.",
+    "additive": "With '--sync-levels additive' the pairwise test cannot tell a noisier group from "
+    "a different one.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +39,19 @@ class Question:
     """One kind of test: its people by number, their columns, and which of those are tested.
 
     `pairs` count within `members`, and are None for the distances from the reference.
+    `terms` marks the members whom each term compares: for a category, its own and the first's.
     """
 
     kind: str
     members: Sequence[int]
     columns: dict[str, Floats]
-    terms: Sequence[str]
+    terms: dict[str, Bools]
     pairs: Ints | None
+    levels: Literal["multiplicative", "additive"]
+
+    @property
+    def limitation(self) -> str:
+        return _LIMITATIONS["template" if self.pairs is None else self.levels]
 
     def covariates(self, term: str) -> list[str]:
         return [name for name in self.columns if name != term]
@@ -44,7 +61,14 @@ class Question:
         x, z = self.columns[term], np.column_stack(others) if others else None
         if self.pairs is None:
             return partial(distance_test, variable=x, covariates=z)
-        return partial(pairwise_test, pairs=self.pairs, variable=x, covariates=z)
+        return partial(
+            pairwise_test, pairs=self.pairs, variable=x, covariates=z, levels=self.levels
+        )
+
+    def checks(self, term: str, measures: dict[str, Floats]) -> list[Check]:
+        compared = self.terms[term]
+        members = np.array(self.members)[compared].tolist()
+        return check_term(term, self.columns[term][compared], members, measures)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +76,22 @@ class Answer:
     question: Question
     term: str
     test: DistanceTest
+    checks: Sequence[Check]
 
 
 def permutation_count(options: Options) -> int:
     return _PERMUTATIONS if options.group.permutations is None else options.group.permutations
+
+
+def _terms(traits: Traits, names: Sequence[str], labels: Sequence[str]) -> dict[str, Bools]:
+    """The terms of the tested variables, each with the participants whom it compares."""
+    terms = {}
+    for name in names:
+        columns = replace(traits, names=(name,)).columns(labels)
+        for term, values in columns.items():
+            in_other_categories = sum(columns.values()) - values
+            terms[term] = in_other_categories == 0
+    return terms
 
 
 def _question(
@@ -67,12 +103,11 @@ def _question(
             f"{traits.table.path}, and has {len(members)}. Fill those in, or select more people."
         )
     labels, chosen = [people[i].label for i in members], options.syncing
-    tested = tuple(dict.fromkeys(chosen.sync_variable or traits.names))
-    terms = list(replace(traits, names=tested).columns(labels))
+    terms = _terms(traits, chosen.sync_variable or traits.names, labels)
     pairs = None
     if kind == "pairwise":
         pairs = choose_pairs(len(members), chosen.sync_partners, seed=options.running.random_seed)
-    question = Question(kind, members, traits.columns(labels), terms, pairs)
+    question = Question(kind, members, traits.columns(labels), terms, pairs, chosen.sync_levels)
     for term in terms:  # so that a fault in the design shows before the long work
         try:
             rows = len(members if pairs is None else pairs)
@@ -117,25 +152,20 @@ def _distances(question: Question, cohort: Cohort, fit: Fit, context: Context) -
     return Distances(shelf, range(len(pairs)), cohort.usable)
 
 
-def _warn_of_rank(question: Question, term: str, cohort: Cohort) -> None:
-    dofs = np.array(cohort.dofs)[list(question.members)]
-    if np.ptp(dofs) and abs(r := np.corrcoef(dofs, question.columns[term])[0, 1]) > 0.3:
-        warn(
-            f"{term!r} correlates at {r:.2f} with the degrees of freedom that cleaning leaves, "
-            "which also change distances. Add them to participants.tsv as a covariate."
-        )
-
-
 def answer(
-    questions: Sequence[Question], cohort: Cohort, fit: Fit, context: Context
+    questions: Sequence[Question], cohort: Cohort, fit: Fit, held_out: Floats, context: Context
 ) -> list[Answer]:
+    """`held_out` is each participant's mean held-out correlation with the reference."""
+    if not questions:
+        return []
     answers, permutations = [], permutation_count(context.options)
-    if questions and not permutations:
+    measures = quality_measures(cohort, held_out)
+    if not permutations:
         warn("With '--permutations 0' the tests give effects and t, and no p.")
     for question in questions:
         distances = _distances(question, cohort, fit, context)
         for term in question.terms:
-            _warn_of_rank(question, term, cohort)
+            checks = question.checks(term, measures)
             what = f"{question.kind} test of {term}"
             with progress(what, distances.shape[1], "locations") as advance:
                 test = question.tester(term)(
@@ -147,5 +177,5 @@ def answer(
                 )
             if idle := np.isnan(test.t).sum():
                 warn(f"At {idle} locations the distances do not vary, and have no test (NaN).")
-            answers.append(Answer(question, term, test))
+            answers.append(Answer(question, term, test, checks))
     return answers

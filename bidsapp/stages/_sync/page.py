@@ -30,6 +30,8 @@ _REFERENCES = {
     "reported significance levels. Journal of Business and Economic Statistics 1:292-298.",
     "Dekker et al. 2007": "Dekker D, Krackhardt D, Snijders TAB (2007). Sensitivity of MRQAP tests "
     "to collinearity and autocorrelation conditions. Psychometrika 72:563-581.",
+    "Spearman 1904": "Spearman C (1904). The proof and measurement of association between two "
+    "things. American Journal of Psychology 15:72-101.",
     "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false "
     "discovery rate: a practical and powerful approach to multiple testing. "
     "Journal of the Royal Statistical Society B 57:289-300.",
@@ -41,6 +43,11 @@ _TESTS = {
     "distance was regressed on the squared difference in {terms} (after Joshi et al. 2021), with a "
     "level for each person and one-sided p (Dekker et al. 2007).",
 }
+_MULTIPLICATIVE = (
+    "To allow for unequal noise, the product of a factor for each participant was first removed "
+    "from the correlations at each location (after Spearman 1904), and the slope was tested "
+    "against a margin that grows where the participants' levels go with the term."
+)
 
 
 def _people_figure(cohort: Cohort, summary: Summary) -> Figure:
@@ -60,6 +67,21 @@ def _people_figure(cohort: Cohort, summary: Summary) -> Figure:
     axes.set(ylabel="mean r", xlabel="" if named else "people")
     canvas.legend(loc="outside upper right", ncols=4)
     return finish(canvas, "Each person's correlation with the reference, worst first.")
+
+
+def _noise_blocks(answers: Sequence[Answer]) -> list[Block]:
+    limitations = dict.fromkeys(each.question.limitation for each in answers)
+    rows = dict.fromkeys(
+        (each.term, x.measure, x.participants, x.r, x.p, x.outcome)
+        for each in answers
+        for x in each.checks
+    )
+    caption = (
+        "Whether each term goes with the quality of the data. r is the stronger of Pearson's and "
+        "Spearman's, and counts if p is 0.05 or less or its size is 0.5 or more."
+    )
+    header = ["Term", "Measure", "Participants", "r", "p", "Outcome"]
+    return [Paragraph(" ".join(limitations)), Table(caption, header, list(rows))]
 
 
 def _test_blocks(cohort: Cohort, answers: Sequence[Answer]) -> list[Block]:
@@ -85,7 +107,8 @@ def _test_blocks(cohort: Cohort, answers: Sequence[Answer]) -> list[Block]:
         "A positive t means a greater distance: from the reference as the term rises (template), "
         "or between people who differ in it (pairwise). FWE and FDR count locations at 0.05."
     )
-    return [Heading("Group tests"), Table(caption, header, [x[:8] for x in rows]), *figures]
+    table = Table(caption, header, [x[:8] for x in rows])
+    return [Heading("Group tests"), table, *_noise_blocks(answers), *figures]
 
 
 def _methods(cohort: Cohort, fit: Fit, answers: Sequence[Answer], options: Options) -> str:
@@ -106,6 +129,8 @@ def _methods(cohort: Cohort, fit: Fit, answers: Sequence[Answer], options: Optio
         pairs = 0 if question.pairs is None else len(question.pairs)
         terms = " and on ".join(question.terms)
         sentences.append(_TESTS[question.kind].format(terms=terms, pairs=pairs))
+        if pairs and question.levels == "multiplicative":
+            sentences.append(_MULTIPLICATIVE)
     if answers and len(columns := answers[0].question.columns) > 1:
         sentences.append(f"Each term was adjusted for the rest of {', '.join(columns)}.")
     if answers and (count := permutation_count(options)):

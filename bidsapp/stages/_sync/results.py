@@ -184,7 +184,18 @@ def _write_test(
         "Participants": names,
         "ExcludedParticipants": [x.name for x in cohort.people if x.name not in names],
         "Tail": "two-sided" if question.pairs is None else "upper",
-        **({} if question.pairs is None else {"Pairs": len(question.pairs)}),
+        **({} if question.pairs is None else {"Pairs": len(question.pairs), "Levels": test.levels}),
+        "Limitation": question.limitation,
+        "QualityChecks": [
+            {
+                "Measure": x.measure,
+                "Count": x.participants,
+                "R": x.r,
+                "P": x.p,
+                "Outcome": x.outcome,
+            }
+            for x in answer.checks
+        ],
     }
     maps = {
         "effect": (test.effect, None),
@@ -213,14 +224,17 @@ def _warn_of_older_tests(
 ) -> None:
     """Name a term's test of the other kind, if other data or options made it."""
 
-    def basis(sidecar: Mapping[str, Any]) -> bytes:
+    def basis(sidecar: Mapping[str, Any], kind: str) -> bytes:
         options = {**sidecar.get("Parameters", {}), "sync-tests": None}
+        if kind == "syncTemplate":
+            options.pop("sync-levels", None)
         return json_bytes({**options, "Sources": sidecar.get("Sources")})
 
     for term, kind in itertools.product(terms, ("syncTemplate", "syncPairwise")):
         name = output_path("statmap", entities, stat="t", term=term, desc=kind)
         path = writer.root / sidecar_path(name)
-        if path.is_file() and not writer.replaces(path) and basis(read_json(path)) != basis(about):
+        kept = path.is_file() and not writer.replaces(path)
+        if kept and basis(read_json(path), kind) != basis(about, kind):
             warn(f"{path.stem} and its maps come from an earlier, different analysis. Delete them.")
 
 

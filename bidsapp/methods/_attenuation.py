@@ -1,0 +1,119 @@
+"""The regression of pairs' distances where participants differ in noise.
+
+Independent noise multiplies all of a participant's correlations by one factor (Spearman 1904), so
+under the null hypothesis r_ij = a_i a_j at each location. What that product leaves is tested.
+
+The product is not the whole truth: its residuals spread more among noisy participants, and
+synchronising matches some of their noise if that is smooth in space. So where the participants'
+levels go with the variable, the slope has to exceed a margin instead of zero. The margin's
+constants are empirical. They do not affect the level of the test among exchangeable participants,
+because every permutation gets its margin by the same rule.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bidsapp.methods._arrays import Floats, Ints
+from bidsapp.methods._distances import Pairs, Statistic
+
+# Each step about halves the factors' error.
+_STEPS = 16
+# The share of a location's own gap that allows for the residuals' unequal spread.
+_LOCAL_SHARE = 1 / 8
+# Matched noise raises the slope widely, and at the borders of folds by this many times the mean.
+_PEAK_TO_MEAN = 4
+
+
+def _incidence(participants: Ints, count: int) -> sparse.csr_array:
+    """The matrix (participant, pair) that adds up the rows of each participant."""
+    rows = len(participants)
+    return sparse.csr_array((np.ones(rows), (participants, np.arange(rows))), shape=(count, rows))
+
+
+def participant_means(values: Floats, pairs: Ints, count: int) -> Floats:
+    """Average `values` (pair, location) by participant. Someone in no pair gets the mean of all."""
+    either = _incidence(pairs[:, 0], count) + _incidence(pairs[:, 1], count)
+    partners = np.bincount(pairs.ravel(), minlength=count)
+    mean = values.mean(axis=0)
+    return mean + either @ (values - mean) / np.maximum(partners, 1)[:, None]
+
+
+def attenuation_factors(r: Floats, pairs: Ints, count: int) -> Floats:
+    """Fit r_ij = a_i a_j by least squares to `r` (pair, location). Give a (participant, location).
+
+    The factors stay between 0 and 1. Noise cannot turn a correlation's sign, and negative factors
+    would explain away two groups that are each other's opposite.
+    """
+    first, second = pairs.T
+    as_first, as_second = _incidence(first, count), _incidence(second, count)
+    partners = as_first @ as_second.T + as_second @ as_first.T
+    factors = np.sqrt(np.clip(participant_means(r, pairs, count), 1e-3, 1))
+    for _ in range(_STEPS):
+        products = as_first @ (r * factors[second]) + as_second @ (r * factors[first])
+        best = products / np.maximum(partners @ factors**2, 1e-12)
+        # Everyone moves at once, so a whole step would overshoot.
+        factors = (factors + np.clip(best, 0, 1)) / 2
+    return factors
+
+
+def unexplained(model: Pairs, distances: Floats) -> Floats:
+    """What the factors, and then the model's levels and covariates, leave of distances 2 - 2 r."""
+    factors = attenuation_factors(1 - distances / 2, model.pairs, len(model.x))
+    expected = 2 - 2 * factors[model.pairs[:, 0]] * factors[model.pairs[:, 1]]
+    return model.residuals(distances - expected)
+
+
+@dataclass(frozen=True, eq=False)
+class AttenuatedPairs:
+    """`model`, with a factor for each participant and a margin.
+
+    `mean_distances` and `mean_residuals` (pair,) are averages over all tested locations, and
+    `nuisance` is an orthonormal basis of the covariates and the constant.
+    """
+
+    model: Pairs
+    nuisance: Floats
+    mean_distances: Floats
+    mean_residuals: Floats
+    draws_at_once = Pairs.draws_at_once
+
+    @property
+    def x(self) -> Floats:
+        return self.model.x
+
+    def residuals(self, values: Floats) -> Floats:
+        return unexplained(self.model, values)
+
+    def effect(self, residuals: Floats) -> Floats:
+        return self.model.effect(residuals)
+
+    def _levels(self, distances: Floats) -> Floats:
+        """Each participant's mean distance from their partners, adjusted for the covariates."""
+        means = participant_means(distances, self.model.pairs, len(self.x))
+        return means - self.nuisance @ (self.nuisance.T @ means)
+
+    def _gap(self, levels: Floats, orders: Ints) -> Floats:
+        """How far `levels` go with the permuted variable (draw, location), as a slope on pairs.
+
+        For two equal groups, that is the slope at which the noisier participants would be as
+        close to each other as they are to the rest. One standard error is taken off, so that
+        chance differences cost little power.
+        """
+        count, columns = self.nuisance.shape
+        slopes = self.x[orders] @ levels / (count * self.x.std())
+        left = np.maximum((levels**2).mean(axis=0) - slopes**2, 0)
+        errors = np.sqrt(left / (count - columns - 1))
+        return np.maximum(np.abs(slopes) - errors, 0) / 2
+
+    def statistic(self, residuals: Floats, distances: Floats) -> Statistic:
+        local, overall = self._levels(distances), self._levels(self.mean_distances[:, None])
+
+        def margin(orders: Ints, contrasts: Floats) -> Floats:
+            squares = np.maximum((contrasts**2).sum(axis=1), 1e-30)
+            mean_slope = np.maximum(contrasts @ self.mean_residuals / squares, 0)[:, None]
+            matched_noise = np.minimum(self._gap(overall, orders), _PEAK_TO_MEAN * mean_slope)
+            return matched_noise + _LOCAL_SHARE * self._gap(local, orders)
+
+        return self.model.statistic(residuals, margin)
