@@ -12,6 +12,7 @@ from tests.studies import (
     read_table,
     spm_response,
     write_image,
+    write_json,
     write_table,
 )
 
@@ -63,7 +64,24 @@ def test_planted_time_courses_come_back(three_runs, boldalign, flags):
     ]
     assert min(r) > 0.97
     np.testing.assert_allclose(scores["r"], r, atol=1e-4)
-    assert "Decoding" in (three_runs.out / "sub-01.html").read_text()
+    assert (scores["p"] * scores["rearrangements"] >= 1 - 1e-9).all() and scores["p"].max() < 0.05
+    means = read_table(only(three_runs.out, "*desc-decodedMean_stats.tsv"))
+    assert means["condition"] == [*MAPS, "all conditions"]
+    assert means["r"][2] == pytest.approx(np.mean(r), abs=1e-4)
+    assert (means["smallest_p"] <= means["p"]).all() and means["p"].max() < 0.02
+    about = read_sidecar(only(three_runs.out, "*run-1*decoded_timeseries.tsv"))
+    assert about["PValues"]["face"] == pytest.approx(scores["p"][0])
+    page = (three_runs.out / "sub-01.html").read_text()
+    assert "Smallest possible p" in page and "variance of their sum doubled" in page
+
+
+def test_a_design_with_few_rearrangements_says_so(study, boldalign):
+    events = [(onset, 8, "face") for onset in range(-32, 160, 16)]
+    for run in (1, 2):
+        study.add_run(f"sub-01_task-x_run-{run}", events, MAPS)
+    assert "even perfect decoding of face" in decode(study, boldalign).err
+    means = read_table(only(study.out, "*desc-decodedMean_stats.tsv"))
+    assert means["r"][0] > 0.99 and means["p"][0] == pytest.approx(1 / 8)
 
 
 def test_a_held_out_run_takes_no_part_in_its_training(three_runs, boldalign):
@@ -128,6 +146,27 @@ def test_maps_from_the_same_runs_are_flagged(three_runs, boldalign):
         "circular" in decode(three_runs, boldalign, "--decode-maps", f"face={three_runs.map()}").err
     )
     assert read_sidecar(only(three_runs.out, "*run-1*decoded_timeseries.tsv"))["HeldOut"] is False
+    assert np.isnan(read_table(only(three_runs.out, "*decoded_stats.tsv"))["p"]).all()
+
+
+@pytest.mark.parametrize(
+    ("flag", "sources", "circular"),
+    [
+        ("--decode-weights", ["sub-01_task-x_run-02_space-T1w_bold.nii.gz"], True),
+        ("--decode-weights", ["sub-02_task-x_run-2_bold.nii.gz"], False),
+        ("--mask", ["sub-01_stat-F_statmap.nii.gz", "sub-01_task-x_run-2_bold.nii.gz"], True),
+        ("--mask", ["sub-01_task-x_run-2_bold.nii.gz"], False),
+    ],
+)
+def test_voxels_chosen_by_a_runs_responses_are_flagged(
+    three_runs, boldalign, flag, sources, circular
+):
+    chosen = write_image(three_runs.root / "chosen.nii.gz", np.ones(SHAPE))
+    write_json(three_runs.root / "chosen.json", {"Sources": [f"bids:x:a/{x}" for x in sources]})
+    said = decode(three_runs, boldalign, flag, chosen, "--noise", "ols").err
+    assert ("chosen.nii.gz was estimated from" in said) == circular
+    scores = read_table(only(three_runs.out, "*decoded_stats.tsv"))
+    assert np.isnan(scores["p"]).tolist() == ((scores["run"] == 2) & circular).tolist()
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
@@ -157,3 +196,5 @@ def test_haxby_blocks_are_decoded_unless_the_labels_are_shuffled(
             )
     record_property("r", float(np.mean(r)))
     assert abs(np.mean(r)) < 0.05 if shuffled else np.mean(r) >= 0.2
+    p = read_table(only(tmp_path, "*decodedMean_stats.tsv"))["p"][-1]
+    assert p > 0.05 if shuffled else p < 0.001

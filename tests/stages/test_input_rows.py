@@ -64,7 +64,7 @@ def test_decode_keeps_each_runs_clock(study, boldalign):
 
 
 def test_decode_takes_odd_onsets_and_skips_rows_without_a_condition(study, boldalign):
-    events = [(-4.3, 6.0, "face"), *EVENTS[1:], (140.7, 0, "house")]
+    events = [(-4.3, 6.0, "face"), *EVENTS[1:], (140.7, 1, "house")]
     for name in RUNS:
         study.add_run(name, events, MAPS)
         write_table(study.events(name), HEADER, [*events, (500, 6, "face"), ("n/a",) * 3])

@@ -15,11 +15,13 @@ from bidsapp.dataset._study import Study
 from bidsapp.derivatives._names import sidecar_path, stem
 from bidsapp.derivatives._writer import writing
 from bidsapp.methods._arrays import Floats
-from bidsapp.methods.decoding import decode, score_decoding, smooth_courses
+from bidsapp.methods.decodetests import shift_test
+from bidsapp.methods.decoding import decode, smooth_courses
 from bidsapp.report._blocks import Section, as_text
 from bidsapp.stages._conditions import Condition, condition_terms, read_conditions
 from bidsapp.stages._decode import maps as sources
 from bidsapp.stages._decode import results
+from bidsapp.stages._decode.scores import without_null
 from bidsapp.stages._job import Context, Job
 from bidsapp.stages._scans import Scan, baseline_terms, prepare_scans
 from bidsapp.stages._series import PERCENT, load_series, run_inputs, series_bytes
@@ -45,6 +47,7 @@ def plan(study: Study, options: Options) -> list[Job]:
             *given.values(),
             *map(sidecar_path, given.values()),
             *filter(None, [weights]),
+            *map(sidecar_path, filter(None, [weights, options.selection.mask])),
         ]
         memory = int(2.5 * series_bytes(each, options))
         jobs.append(Job("decode", each.entities, partial(_work, each), tuple(inputs), memory))
@@ -64,15 +67,24 @@ def _conditions(scans: Sequence[Scan], options: Options) -> list[Condition]:
     return conditions
 
 
-def _truth(names: Sequence[str], conditions: Sequence[Condition], scans: Sequence[Scan]) -> Floats:
-    """The regressor (time, name) that each time course should follow; NaN where none is known."""
+def _truth(
+    names: Sequence[str], conditions: Sequence[Condition], scans: Sequence[Scan]
+) -> tuple[Floats, Floats]:
+    """Give the regressor (time, name) that each time course should follow, and the task's (time,).
+
+    The former is NaN where none is known. The latter is that of all conditions' events together.
+    """
     known = {term.name: term.columns[:, 0] for term in condition_terms(conditions, scans)}
     for name in (name for name in names if conditions and name not in known):
         warn(
             f"{name!r}{suggestion(name, known)} is no condition of these runs, so it has no score."
         )
-    unknown = np.full(sum(len(scan.keep) for scan in scans), np.nan)
-    return np.column_stack([known.get(name, unknown) for name in names])
+    task = np.zeros(sum(len(scan.keep) for scan in scans))
+    for each in conditions:
+        if each.name in known and not each.modulator:
+            task += known[each.name]
+    unknown = np.full(len(task), np.nan)
+    return np.column_stack([known.get(name, unknown) for name in names]), task
 
 
 def _decode_run(
@@ -80,17 +92,17 @@ def _decode_run(
     scan: Scan,
     data: Floats,
     truth: Floats,
+    task: Floats,
     maps: sources.Maps,
     options: Options,
 ) -> results.Decoded:
     chosen = options.decoding
-    baseline = np.hstack([term.columns for term in baseline_terms([scan], options.cleaning)])[
-        scan.keep
-    ]
+    terms = baseline_terms([scan], options.cleaning)
+    baseline = np.hstack([term.columns for term in terms])
     estimate = decode(
         data[np.ix_(scan.keep, maps.usable)],
         maps.values[:, maps.usable],
-        baseline,
+        baseline[scan.keep],
         method=chosen.decode_method,
         alpha=chosen.decode_alpha,
         weights=None if maps.weights is None else maps.weights[:, maps.usable],
@@ -98,17 +110,16 @@ def _decode_run(
     kept = np.flatnonzero(scan.keep)
     stretches = np.split(estimate, np.flatnonzero(np.diff(kept) > 1) + 1)
     estimate = np.vstack([smooth_courses(part, chosen.decode_filter) for part in stretches])
-    columns = np.array([names.index(name) for name in maps.names])
-    courses, scores = np.full(truth.shape, np.nan), np.full((2, len(names)), np.nan)
-    courses[np.ix_(kept, columns)] = estimate
-    target = np.nan_to_num(truth[np.ix_(kept, columns)])
-    scores[:, columns] = (
-        score_decoding(estimate, target),
-        score_decoding(estimate, target, baseline),
+    courses = np.full(truth.shape, np.nan)
+    courses[np.ix_(kept, [names.index(name) for name in maps.names])] = estimate
+    # What is unknown becomes a constant, which gets no score.
+    scores = shift_test(
+        np.nan_to_num(courses), np.nan_to_num(truth), baseline, task=task, keep=scan.keep
     )
-    return results.Decoded(
-        scan, courses, truth, scores[0], scores[1], maps.sources, maps.held_out(scan)
-    )
+    held_out = maps.held_out(scan)
+    if not held_out:
+        scores = without_null(scores)
+    return results.Decoded(scan, courses, truth, scores, maps.sources, held_out)
 
 
 def _with_scaling(options: Options, given: Iterable[Path]) -> Options:
@@ -149,13 +160,17 @@ def _work(run_set: RunSet, context: Context) -> Section | None:
     if options.decoding.decode_method == "K" and len(series.locations) < 5 * max(series.lengths):
         warn("Method K needs many more voxels than volumes. Use method C, or a large alpha.")
     fixed = sources.read_maps(given, weights, scans, series) if given else None
-    truths = np.split(_truth(names, conditions, scans), np.cumsum(series.lengths)[:-1])
+    chosen_from = sources.voxel_choice_origins(options, participant, scans)
+    edges = np.cumsum(series.lengths)[:-1]
+    truths, tasks = (np.split(each, edges) for each in _truth(names, conditions, scans))
     decoded = []
     with progress("decoding", len(scans), "runs") as advance:
         for i, scan in enumerate(scans):
             with silenced():  # the events' warnings were given once, above
                 maps = fixed or sources.train_maps(i, conditions, weights, scans, series, context)
-            decoded.append(_decode_run(names, scan, series.runs[i], truths[i], maps, options))
+            maps = replace(maps, learnt_from=[*maps.learnt_from, *chosen_from])
+            data = series.runs[i]
+            decoded.append(_decode_run(names, scan, data, truths[i], tasks[i], maps, options))
             advance(1)
     with writing(context.root) as writer:
         results.write_results(writer, run_set, names, decoded, series, options)

@@ -1,6 +1,6 @@
 """The maps that decode a run: trained on the other runs, or given by the user."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,10 @@ import numpy as np
 
 from bidsapp._errors import DataError, UsageError, listing
 from bidsapp._messages import warn
+from bidsapp._options import Options
 from bidsapp._options.decode import Decoding
 from bidsapp.dataset._geometry import require_same_grid
+from bidsapp.dataset._lineage import scan_of
 from bidsapp.dataset._statsmodel import listed
 from bidsapp.dataset._study import DESCRIPTION
 from bidsapp.dataset._surfaces import open_data
@@ -46,7 +48,18 @@ class Maps:
         return np.asarray(np.isfinite(stack).all(axis=0))
 
     def held_out(self, scan: Scan) -> bool:
-        return not any(str(uri).endswith("/" + scan.name) for uri in self.learnt_from)
+        return not _holds(self.learnt_from, scan)
+
+
+def _holds(uris: Collection[str], scan: Scan) -> bool:
+    """Tell whether these sources include the run, in any space or version."""
+    participant, own = f"sub-{scan.run.bold.entities['sub']}_", scan_of(scan.name)
+    names = (uri.rpartition("/")[2] for uri in uris)
+    return any(
+        name == scan.name
+        or (name.startswith(participant) and "_bold." in name and scan_of(name) == own)
+        for name in names
+    )
 
 
 def _path(text: str, participant: str) -> Path:
@@ -86,6 +99,28 @@ def _origins(path: Path, depth: int = _MOST_STEPS) -> Iterator[str]:
 def weights_file(decoding: Decoding, participant: str) -> Path | None:
     text = decoding.decode_weights
     return _path(text, participant) if text and text != PRECISION else None
+
+
+def voxel_choice_origins(options: Options, participant: str, scans: Sequence[Scan]) -> list[str]:
+    """The sources of the user's weights and mask, with a warning if they saw the runs' responses.
+
+    A mask counts only if it came from a statistical map: a brain mask knows nothing of the events.
+    """
+    weights, mask = weights_file(options.decoding, participant), options.selection.mask
+    origins = {weights: list(_origins(weights))} if weights else {}
+    if mask and any("_statmap." in uri for uri in _origins(mask)):
+        origins[mask] = list(_origins(mask))
+    for path, uris in origins.items():
+        _warn_if_circular(f"{path.name} was", uris, scans)
+    return [uri for uris in origins.values() for uri in uris]
+
+
+def _warn_if_circular(subject: str, uris: Collection[str], scans: Sequence[Scan]) -> None:
+    if seen := [scan.name for scan in scans if _holds(uris, scan)]:
+        warn(
+            f"{subject} estimated from {listing(seen, 3)}, so decoding those runs is circular: "
+            "their correlations are too high, and get no p value."
+        )
 
 
 def _read(path: Path, scan: Scan, series: Series, counts: Sequence[int]) -> Floats:
@@ -131,11 +166,7 @@ def read_maps(
         )
     if lacking := (~np.isfinite(maps.values)).any(axis=0).sum():
         warn(f"{lacking} voxels have no value in a given map, and are left out of decoding.")
-    if seen := [scan.name for scan in scans if not maps.held_out(scan)]:
-        warn(
-            f"The given maps were estimated from {listing(seen, 3)}, so decoding those runs is "
-            "circular and their correlations are too high."
-        )
+    _warn_if_circular("The given maps were", maps.learnt_from, scans)
     return maps
 
 

@@ -1,6 +1,6 @@
 """The decode stage's files, and its part of the report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,30 +13,26 @@ from bidsapp.dataset._runs import RunSet
 from bidsapp.derivatives._names import output_path, stem
 from bidsapp.derivatives._writer import Writer
 from bidsapp.methods._arrays import Floats
-from bidsapp.report._blocks import Block, Section, Table
+from bidsapp.methods.decodetests import Scores
+from bidsapp.report._blocks import Block, Paragraph, Section, Table
 from bidsapp.stages._conditions import Condition
+from bidsapp.stages._decode import scores
 from bidsapp.stages._job import parameters
 from bidsapp.stages._scans import Scan, scan_sources
 from bidsapp.stages._series import Series
 from bidsapp.stages._wording import COX_1996, cleaning_sentences, model_sentences
 
 _RUNS_IN_A_FIGURE = 4
-_COLUMNS = {
-    "run": {"Description": "The run's place among this person's runs, from 1."},
-    "r": {"Description": "Correlation of the decoded time course with the condition's regressor."},
-    "r_detrended": {"Description": "The same, with the baseline projected out of both."},
-}
 
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
-    """One run's time courses and regressors (time, name), and their correlations (name,)."""
+    """One run's time courses and regressors (time, name), and their scores."""
 
     scan: Scan
     courses: Floats
     truth: Floats
-    r: Floats
-    r_detrended: Floats
+    scores: Scores
     sources: Sequence[str]
     held_out: bool
 
@@ -50,6 +46,7 @@ def write_results(
     options: Options,
 ) -> None:
     settings = {"Parameters": parameters(options.cleaning, options.model, options.decoding)}
+    scores.warn_of_few_rearrangements(_summary(names, decoded, options))
     for run in run_set.runs:  # one that is now censored whole must not keep its old time courses
         writer.discard(output_path("decoded", run.bold.entities))
     for each in decoded:
@@ -66,31 +63,80 @@ def write_results(
             **scan.describe(),
             "StartTime": float(scan.times[0]),
             "SamplingFrequency": 1 / scan.timing.tr,
-            "Correlations": dict(zip(names, each.r, strict=True)),
+            "Correlations": dict(zip(names, each.scores.r[:-1], strict=True)),
+            "ChanceLevels": dict(zip(names, each.scores.chance[:-1], strict=True)),
+            "PValues": dict(zip(names, each.scores.p[:-1], strict=True)),
+            "Rearrangements": dict(zip(names, each.scores.rearrangements[:-1], strict=True)),
+            "Null": scores.NULL,
         }
         writer.table(output_path("decoded", scan.run.bold.entities), names, each.courses, sidecar)
+    _write_scores(writer, run_set, names, decoded, options, settings)
+
+
+def _summary(
+    names: Sequence[str], decoded: Sequence[Decoded], options: Options
+) -> list[scores.Mean]:
+    trained = not options.decoding.decode_maps
+    return scores.summarise(names, [each.scores for each in decoded], cross_validated=trained)
+
+
+def _write_scores(
+    writer: Writer,
+    run_set: RunSet,
+    names: Sequence[str],
+    decoded: Sequence[Decoded],
+    options: Options,
+    settings: Mapping[str, object],
+) -> None:
+    shared = {
+        "Sources": scan_sources([x.scan for x in decoded], events=True),
+        **settings,
+        "Null": scores.NULL,
+    }
     rows = [
-        (i + 1, each.scan.name, name, each.r[j], each.r_detrended[j])
+        (i + 1, each.scan.name, name, *scores.cells(each.scores, j))
         for i, each in enumerate(decoded)
         for j, name in enumerate(names)
     ]
-    sidecar = {
-        "Sources": scan_sources([x.scan for x in decoded], events=True),
-        **settings,
-        **_COLUMNS,
-    }
-    header = ("run", "source", "condition", "r", "r_detrended")
-    writer.table(output_path("scores", run_set.entities), header, rows, sidecar)
+    path = output_path("scores", run_set.entities)
+    writer.table(path, list(scores.RUN_COLUMNS), rows, shared | _described(scores.RUN_COLUMNS))
 
-
-def _score_row(name: str, r: Floats, detrended: Floats) -> list[object]:
-    known = np.isfinite(r) & np.isfinite(detrended)
-    if not known.any():
-        return [name, None, None, None, None]
-    return [
-        name,
-        *map(float, (r[known].mean(), r[known].min(), r[known].max(), detrended[known].mean())),
+    rows = [
+        tuple(getattr(mean, column) for column in scores.MEAN_COLUMNS)
+        for mean in _summary(names, decoded, options)
     ]
+    path = output_path("scores", run_set.entities, desc="decodedMean")
+    writer.table(path, list(scores.MEAN_COLUMNS), rows, shared | _described(scores.MEAN_COLUMNS))
+
+
+def _described(columns: Mapping[str, str]) -> dict[str, object]:
+    return {name: {"Description": text} for name, text in columns.items()}
+
+
+def _score_blocks(means: Sequence[scores.Mean]) -> list[Block]:
+    columns = {
+        "Condition": "condition",
+        "Mean r": "r",
+        "Chance": "chance",
+        "Lowest r": "lowest_r",
+        "Highest r": "highest_r",
+        "Mean r, baseline removed": "r_detrended",
+        "Its chance": "chance_detrended",
+        "p": "p",
+        "Smallest possible p": "smallest_p",
+    }
+    table = Table(
+        "Correlation of each decoded time course with its regressor, over the runs.",
+        list(columns),
+        [[getattr(mean, field) for field in columns.values()] for mean in means],
+    )
+    reading = (
+        "Chance is the r of a time course that follows the task as a whole, or nothing, without "
+        "telling its condition from the others. p is one-sided, and not corrected for the number "
+        "of conditions. The smallest possible p is what a perfect decoder would get from these "
+        "runs and this design."
+    )
+    return [table, Paragraph(reading)]
 
 
 def section(
@@ -103,15 +149,8 @@ def section(
 ) -> Section:
     from bidsapp.report._curves import decoding_figure
 
-    r, detrended = np.array([x.r for x in decoded]), np.array([x.r_detrended for x in decoded])
-    rows = [_score_row(name, r[:, j], detrended[:, j]) for j, name in enumerate(names)]
-    blocks: list[Block] = [
-        Table(
-            "Correlation of each decoded time course with its regressor, over the runs.",
-            ["Condition", "Mean r", "Lowest", "Highest", "Mean r, baseline removed"],
-            [*rows, _score_row("all conditions", r, detrended)],
-        )
-    ]
+    means = _summary(names, decoded, options)
+    blocks = _score_blocks(means)
     for start in range(0, len(decoded), _RUNS_IN_A_FIGURE):
         some = decoded[start : start + _RUNS_IN_A_FIGURE]
         courses = np.vstack([each.courses for each in some])
@@ -132,5 +171,8 @@ def section(
         f"{chosen.decode_alpha:g} and the filter {chosen.decode_filter}{weighted}. "
         f"{cleaning_sentences(scans, options.cleaning, series.units)} {training}"
     )
+    if tested := means[-1].runs:
+        sentences, cited = scores.null_sentences(tested, cross_validated=not chosen.decode_maps)
+        methods, references = f"{methods} {sentences}", [*references, *cited]
     title = f"Decoding: {stem(run_set.entities).partition('_')[2].replace('_', ' ')}"
     return Section(title, blocks, methods, references)
