@@ -10,12 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsapp.methods import _recursions
-from bidsapp.methods._arrays import Floats, Ints, group_indices
+from bidsapp.methods._arrays import Bools, Floats, Ints, group_indices
 from bidsapp.methods._linalg import Decomposition
 from bidsapp.methods.design import Design
 
 # Locations tried at once: few enough that their series stay in the cache for all candidates.
 _TILE = 192
+# Where the residuals' spectrum mends the variance, a rough model serves. It must reach further
+# than 3dREMLfit's grid, as slow noise at a short TR has a near 1 and b near -a.
+_ROUGH_A = (0.0, 0.3, 0.55, 0.75, 0.88, 0.95)
+_ROUGH_B = (-0.88, -0.75, -0.55, -0.3, 0.0, 0.35, 0.8)
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,20 @@ def _lattice(noise: str) -> tuple[Ints, float]:
     return np.array([(0, 0), *rest]), 0.1
 
 
+def _candidates(noise: str) -> tuple[Floats, Ints, Bools]:
+    """Give the pairs (a, b), those that are tried first, and for each those that are tried next.
+
+    3dREMLfit tries every second point of its grid, then the others within two steps of the best.
+    """
+    if noise == "spectral":
+        pairs = [(0.0, 0.0), *((a, b) for a in _ROUGH_A for b in _ROUGH_B if a + b > 0)]
+        return np.array(pairs), np.arange(len(pairs)), np.zeros((len(pairs),) * 2, dtype=bool)
+    lattice, step = _lattice(noise)
+    is_coarse = (lattice % 2 == 0).all(axis=1)
+    steps = np.abs(lattice[:, None] - lattice).max(axis=2)
+    return np.round(lattice * step, 6), np.flatnonzero(is_coarse), (steps <= 2) & ~is_coarse
+
+
 class Choice(NamedTuple):
     """For each location: the candidate, its criterion, its residual sum of squares, and the
     whitened residuals' coordinates (rank, location) in the whitened design."""
@@ -85,29 +103,24 @@ class Choice(NamedTuple):
 
 
 class Search:
-    """Minimises (n - p) log(y'Py) + log|R| + log|X' R^-1 X| as 3dREMLfit does: on every second
-    point of the grid, then on the other points within two steps of the best."""
+    """Minimises (n - p) log(y'Py) + log|R| + log|X' R^-1 X| over a noise model's candidates."""
 
     def __init__(self, noise: str, design: Design, ols: Decomposition) -> None:
-        lattice, step = _lattice(noise)
-        self.parameters = np.round(lattice * step, 6)
-        is_coarse = (lattice % 2 == 0).all(axis=1)
-        self.coarse = np.flatnonzero(is_coarse)
-        steps = np.abs(lattice[:, None] - lattice).max(axis=2)
-        self.near = (steps <= 2) & ~is_coarse
+        self.parameters, self.coarse, self.near = _candidates(noise)
+        count = len(self.parameters)
         self.filters = make_filters(self.parameters, design)
         self.dof = len(ols.basis) - ols.rank
-        self.factors = np.empty((len(lattice), *ols.factor.shape))
-        self.penalties = np.empty(len(lattice))
+        self.factors = np.empty((count, *ols.factor.shape))
+        self.penalties = np.empty(count)
 
         # X' R^-1 is kept run by run, for the columns that are not zero there.
         matrix, runs = design.matrix[design.keep], design.runs[design.keep]
         self.blocks = []
         for _, rows in group_indices(runs):
             columns = np.flatnonzero(matrix[rows].any(axis=0))
-            weights = np.empty((len(lattice), len(columns), len(rows)))
+            weights = np.empty((count, len(columns), len(rows)))
             self.blocks.append((slice(rows[0], rows[-1] + 1), columns, weights))
-        for g in range(len(lattice)):
+        for g in range(count):
             self.factors[g], self.penalties[g] = whitened_factor(self.filters, g, ols)
             weighted = self.filters.whiten_transposed(g, self.filters.whiten(g, matrix))
             for span, columns, weights in self.blocks:
@@ -141,5 +154,6 @@ class Search:
         )
         self._best_of(self.coarse, residuals, np.arange(count), choice)
         for point, members in group_indices(choice.point):
-            self._best_of(np.flatnonzero(self.near[point]), residuals, members, choice)
+            if self.near[point].any():
+                self._best_of(np.flatnonzero(self.near[point]), residuals, members, choice)
         return choice

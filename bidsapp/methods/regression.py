@@ -1,7 +1,7 @@
 """The general linear model at many locations: least squares, or prewhitened by REML."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +12,13 @@ from bidsapp.methods._linalg import Decomposition, decompose
 from bidsapp.methods.design import Design
 from bidsapp.methods.errors import MethodError
 
+if TYPE_CHECKING:  # numba is slow to load, and least squares does without it
+    from bidsapp.methods._arma import Choice, Search
+    from bidsapp.methods._spectrum import Bands
+
 __all__ = ["Fit", "fit_model", "restore_fit"]
 
-Noise = Literal["arma", "ar1", "ols"]
+Noise = Literal["spectral", "arma", "ar1", "ols"]
 
 # Residuals this much smaller than the data, in squares, are rounding: the model fits exactly.
 _EXACT = 1e-24
@@ -26,7 +30,9 @@ class Fit:
 
     `coefficients` is (p, location) and `variance` (location,) is that of the noise. Both are NaN
     where the data were not finite; the variance is 0 where the model fits exactly, as it does a
-    constant. Test it with `bidsapp.methods.inference`.
+    constant. `dof` are the residuals' degrees of freedom. Under the `spectral` noise model,
+    `spectrum` (band, location) is the whitened residuals' power from low to high frequencies,
+    which is near 1 where the ARMA model fits. Test it with `bidsapp.methods.inference`.
     """
 
     design: Design
@@ -38,6 +44,8 @@ class Fit:
     _parameters: Floats = field(repr=False)
     _index: Ints = field(repr=False)
     _factors: Floats = field(repr=False)
+    spectrum: Floats | None = None
+    _bands: "Bands | None" = field(default=None, repr=False)
 
     @property
     def arma(self) -> Floats:
@@ -52,6 +60,7 @@ class Fit:
             coefficients=self.coefficients[:, chosen],
             variance=self.variance[chosen],
             _index=self._index[chosen],
+            spectrum=None if self.spectrum is None else self.spectrum[:, chosen],
         )
 
 
@@ -66,6 +75,25 @@ def _decompose(design: Design) -> Decomposition:
     return ols
 
 
+def _prepare(noise: Noise, design: Design, ols: Decomposition) -> "tuple[Search, Bands | None]":
+    from bidsapp.methods._arma import Search
+
+    search = Search(noise, design, ols)
+    if noise != "spectral":
+        return search, None
+    from bidsapp.methods._spectrum import Bands
+
+    return search, Bands(design, ols, search.filters, search.factors)
+
+
+def _corrections(search: "Search", choice: "Choice") -> Floats:
+    """Give what prewhitening adds to the least-squares coefficients (p, location)."""
+    result = np.empty((search.factors.shape[2], len(choice.point)))
+    for point, members in group_indices(choice.point):
+        result[:, members] = search.factors[point].T @ choice.coordinates[:, members]
+    return result
+
+
 def fit_model(
     data: ArrayLike,
     design: Design,
@@ -77,11 +105,32 @@ def fit_model(
 ) -> Fit:
     """Fit `data` (time, location), which has a row for each time point, censored or not.
 
-    `arma` and `ar1` choose each location's noise model by restricted maximum likelihood. The
-    arithmetic is in double precision; single-precision data give single-precision coefficients.
-    `dof` defaults to the kept time points less the design's rank. `progress` is called with each
-    count of locations done.
+    Parameters
+    ----------
+    data : array (time, location)
+        The arithmetic is in double precision; single-precision data give single-precision
+        coefficients.
+    design : Design
+        The regressors, runs and censoring.
+    noise : {"spectral", "arma", "ar1", "ols"}
+        `arma` and `ar1` choose each location's noise model by restricted maximum likelihood, and
+        take it as known, as 3dREMLfit does. Their tests are liberal at a TR under 1 s and on short
+        runs. `spectral`, which the command line uses by default, holds there too: it prewhitens
+        by a rougher ARMA(1,1) model, and takes each contrast's variance from the spectrum of the
+        whitened residuals.
+    dof : int, optional
+        The residuals' degrees of freedom; by default the kept time points less the design's rank.
+    threads : int
+        Does not change the result.
+    progress : callable, optional
+        Called with each count of locations done.
 
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
     >>> from bidsapp.methods.design import build_design, drift_term
     >>> design = build_design([drift_term([3], 0)], [3])
     >>> fit = fit_model([[1.0], [2.0], [6.0]], design, noise="ols")
@@ -93,16 +142,13 @@ def fit_model(
         raise MethodError(
             f"The data have shape {series.shape}; give {len(design.keep)} time points by locations."
         )
-    if noise not in ("arma", "ar1", "ols"):
-        raise MethodError(f"There is no noise model {noise!r}; use arma, ar1 or ols.")
+    if noise not in get_args(Noise):
+        raise MethodError(f"There is no noise model {noise!r}; use spectral, arma, ar1 or ols.")
     if dof is not None and dof < 1:
         raise MethodError(f"{dof} degrees of freedom remain. Use fewer regressors, or censor less.")
     with threadpool_limits(1):
-        ols, search = _decompose(design), None
-        if noise != "ols":
-            from bidsapp.methods._arma import Search  # numba is slow to load
-
-            search = Search(noise, design, ols)
+        ols = _decompose(design)
+        search, bands = (None, None) if noise == "ols" else _prepare(noise, design, ols)
     kept, (size, count) = len(ols.basis), (len(design.labels), series.shape[1])
     fit = Fit(
         design,
@@ -112,8 +158,11 @@ def fit_model(
         search.parameters if search else np.zeros((1, 2)),
         np.zeros(count, dtype=np.int16),
         search.factors if search else ols.factor[None],
+        np.empty((len(bands), count), np.float32) if bands else None,
+        bands,
     )
     rows = slice(None) if design.keep.all() else design.keep
+    matrix = design.matrix[rows]
 
     def fit_block(block: slice) -> None:
         residuals = np.array(series[rows, block], dtype=float, order="C")
@@ -127,10 +176,14 @@ def fit_model(
         exact = broken | (squares <= _EXACT * total)
         if search:
             choice = search.choose(residuals)
-            for point, members in group_indices(choice.point):
-                coefficients[:, members] += search.factors[point].T @ choice.coordinates[:, members]
+            corrections = _corrections(search, choice)
+            coefficients += corrections
             squares = choice.squares
             fit._index[block] = np.where(exact, 0, choice.point)
+            if bands and fit.spectrum is not None:
+                for point, members in group_indices(choice.point):
+                    left = residuals.take(members, axis=1) - matrix @ corrections[:, members]
+                    fit.spectrum[:, block.start + members] = bands.measure(point, left)
         fit.coefficients[:, block] = np.where(broken, np.nan, coefficients)
         fit.variance[block] = np.select([broken, exact], [np.nan, 0.0], squares / fit.dof)
 
@@ -141,9 +194,17 @@ def fit_model(
 
 
 def restore_fit(
-    design: Design, coefficients: ArrayLike, variance: ArrayLike, arma: ArrayLike, dof: int
+    design: Design,
+    coefficients: ArrayLike,
+    variance: ArrayLike,
+    arma: ArrayLike,
+    dof: int,
+    spectrum: ArrayLike | None = None,
 ) -> Fit:
-    """Rebuild a fit from its stored attributes, to test new contrasts without the data."""
+    """Rebuild a fit from its stored attributes, to test new contrasts without the data.
+
+    A fit under the `spectral` noise model needs its `spectrum` to give the same tests.
+    """
     betas, noise, pairs = np.asarray(coefficients), np.asarray(variance, float), np.asarray(arma)
     if betas.shape != (len(design.labels), noise.size) or pairs.shape != (2, noise.size):
         raise MethodError(
@@ -162,4 +223,18 @@ def restore_fit(
 
             filters = make_filters(parameters, design)
             factors = np.array([whitened_factor(filters, g, ols)[0] for g in range(len(distinct))])
-    return Fit(design, betas, noise, dof, parameters, index, factors)
+        fit = Fit(design, betas, noise, dof, parameters, index, factors)
+        return fit if spectrum is None else _with_spectrum(fit, ols, np.asarray(spectrum))
+
+
+def _with_spectrum(fit: Fit, ols: Decomposition, spectrum: Floats) -> Fit:
+    from bidsapp.methods._arma import make_filters
+    from bidsapp.methods._spectrum import Bands
+
+    bands = Bands(fit.design, ols, make_filters(fit._parameters, fit.design), fit._factors)
+    if spectrum.shape != (len(bands), len(fit.variance)) or not (spectrum > 0).all():
+        raise MethodError(
+            f"The spectrum has shape {spectrum.shape}; give positive powers for this design's "
+            f"{len(bands)} bands at {len(fit.variance)} locations."
+        )
+    return replace(fit, spectrum=spectrum, _bands=bands)
