@@ -136,9 +136,9 @@ class Bands:
         design alone. Prewhitening mostly spreads a contrast over more bands, and so over more data.
         """
         parts = self._weights @ self._plain_estimators(rows) ** 2
-        parts[:, ~parts.any(axis=0)] = 1.0  # a row of zeros has no test, so any number serves
-        shares = parts / parts.sum(axis=0)
-        return 2 / np.einsum("br,bc,cr->r", shares, self._covariance, shares)
+        spread = np.einsum("br,bc,cr->r", parts, self._covariance, parts)
+        exact = np.full(len(rows), np.inf)  # the variance of a row of zeros is known
+        return np.divide(2 * parts.sum(axis=0) ** 2, spread, out=exact, where=spread > 0)
 
     def f_dof(self, rows: Floats) -> tuple[float, float]:
         """Give the denominator's degrees of freedom and the scale for an F of independent rows.

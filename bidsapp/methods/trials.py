@@ -138,6 +138,8 @@ def _owners(design: Design, trials: Mapping[str, Floats]) -> Ints:
 
 
 def _noise_of(fit: Fit) -> Noise:
+    if fit.spectrum is not None:
+        return "spectral"
     a, b = fit._parameters.T
     if b.any():
         return "arma"

@@ -30,6 +30,8 @@ _NOISE = {
     "ar1": "by generalised least squares, with AR(1) noise estimated in each voxel by REML",
     "arma": "by generalised least squares, with ARMA(1,1) noise estimated in each voxel by REML, "
     "as in AFNI's 3dREMLfit (Cox 1996)",
+    "spectral": "by generalised least squares, with ARMA(1,1) noise estimated in each voxel by "
+    "REML on a coarse grid",
 }
 
 

@@ -26,6 +26,7 @@ from bidsapp.stages._conditions import Condition
 from bidsapp.stages._glm import saved, trials
 from bidsapp.stages._glm.contrasts import named_items
 from bidsapp.stages._glm.model import Fitted
+from bidsapp.stages._glm.noise import about_dof
 from bidsapp.stages._job import Context
 from bidsapp.stages._scans import Scan
 from bidsapp.stages._series import Series, series_metadata
@@ -117,6 +118,8 @@ def _write_curves(writer: Writer, wanted: Wanted, model: Fitted, step: float) ->
             "RepetitionTime": step,
             "StartTime": float(lags[0]),
             "Units": model.units,
+            "DegreesOfFreedom": int(np.min(curve.dof)),
+            **about_dof(model.fit),
         }
         for statistic, values in (("effect", curve.effect), ("stderr", np.sqrt(curve.variance))):
             path = output_path("curve", model.entities, contrast=labels[each.name], stat=statistic)

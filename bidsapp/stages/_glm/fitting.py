@@ -21,7 +21,7 @@ from bidsapp.methods.inference import f_test
 from bidsapp.methods.regression import Fit, fit_model
 from bidsapp.report._blocks import Section, as_text
 from bidsapp.stages._conditions import condition_terms, join_design
-from bidsapp.stages._glm import extras, summary
+from bidsapp.stages._glm import extras, noise, summary
 from bidsapp.stages._glm.contrasts import Tested
 from bidsapp.stages._glm.description import FirstLevel
 from bidsapp.stages._glm.equivalent import write_equivalent
@@ -36,8 +36,6 @@ from bidsapp.stages._scans import (
 from bidsapp.stages._series import Series, load_series, spatial_metadata
 from bidsapp.stages._wording import runs_table
 
-# Below about this many, false positives at 0.05 can pass 6% (see docs/validation.md).
-_FEW_DOF = 200
 _PLACES = ("hemi", "space", "cohort", "res", "den")
 
 
@@ -59,13 +57,6 @@ def _sidecar(
     scans: Sequence[Scan], series: Series, fit: Fit, context: Context, level: FirstLevel
 ) -> dict[str, Any]:
     options, trs = context.options, sorted({scan.timing.tr for scan in scans})
-    if len(trs) > 1 and options.model.noise != "ols":
-        warn(f"The runs have TRs of {listing(trs)} s, but share each voxel's noise model.")
-    if fit.dof < _FEW_DOF and options.model.noise != "ols":
-        warn(
-            f"With {fit.dof} degrees of freedom the noise model is uncertain, and this person's p "
-            "values may be somewhat too small. Group tests of the effects are not affected."
-        )
     content = {
         "Sources": [*scan_sources(scans, events=True), *series.mask.sources],
         "Parameters": parameters(options.cleaning, options.model),
@@ -115,6 +106,7 @@ def _write_model(
             "Description": "All conditions against the baseline of drift and confounds.",
             "Statistic": statistic,
             "DegreesOfFreedom": full.dof,
+            **noise.about_dof(model.fit),
         }
         path = output_path("statmap", entities, stat=statistic)
         writer.map(path, model.locations, values, {**model.sidecar, **about}, (statistic, full.dof))
@@ -181,6 +173,7 @@ def work(run_set: RunSet, level: FirstLevel, context: Context) -> Section | None
             threads=context.threads,
             progress=advance,
         )
+    noise.warn_of_limits(options.model.noise, scans, fit)
     sidecar = _sidecar(scans, series, fit, context, level)
     model = Fitted(run_set.entities, fit, series.locations, series.units, series.mean, sidecar)
     with writing(context.root) as writer:

@@ -12,6 +12,7 @@ from bidsapp.derivatives._writer import Writer
 from bidsapp.methods._arrays import Floats
 from bidsapp.methods.regression import Fit
 from bidsapp.stages._glm.contrasts import Tested
+from bidsapp.stages._glm.noise import about_dof
 from bidsapp.stages._statmaps import discard_test, write_test
 
 
@@ -40,6 +41,7 @@ def write_contrasts(
             return None
         sidecar = {
             **model.sidecar,
+            **about_dof(model.fit),
             "Contrast": each.name,
             "ContrastExpression": each.expression,
             "ContrastWeights": [

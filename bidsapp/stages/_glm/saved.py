@@ -18,7 +18,8 @@ from bidsapp.methods.design import Term, build_design
 from bidsapp.methods.regression import restore_fit
 from bidsapp.stages._glm.model import Fitted
 
-_VERSION = 1
+# Version 2 may hold a spectrum, without which an earlier release would give other tests.
+_VERSION = 2
 
 
 def save_fit(writer: Writer, model: Fitted) -> None:
@@ -33,6 +34,7 @@ def save_fit(writer: Writer, model: Fitted) -> None:
         "terms": [[x.name, x.kind, x.labels, x.summary, x.first_index] for x in design.terms],
         "grid": [grid.shape, grid.affine, grid.code, layout_as_text(grid.layout)],
     }
+    optional: dict[str, Any] = {} if fit.spectrum is None else {"spectrum": fit.spectrum}
     np.savez(
         writer.file(output_path("fit", model.entities), model.sidecar),
         description=np.frombuffer(json_bytes(description), dtype=np.uint8),
@@ -43,6 +45,7 @@ def save_fit(writer: Writer, model: Fitted) -> None:
         coefficients=fit.coefficients,
         variance=fit.variance,
         arma=fit.arma,
+        **optional,
     )
 
 
@@ -57,7 +60,7 @@ def _fitted(description: dict[str, Any], archive: Any) -> Fitted:
     shape, affine, code, layout = description["grid"]
     return Fitted(
         description["entities"],
-        restore_fit(design, *arrays, description["dof"]),
+        restore_fit(design, *arrays, description["dof"], archive.get("spectrum")),
         Locations(
             Grid(tuple(shape), np.array(affine), code, layout_from_text(layout)), archive["indices"]
         ),

@@ -16,6 +16,7 @@ from bidsapp.stages._conditions import Condition
 from bidsapp.stages._glm.contrasts import Tested
 from bidsapp.stages._glm.extras import curve_rows
 from bidsapp.stages._glm.model import Fitted
+from bidsapp.stages._glm.noise import inference_sentences, overview_sentence
 from bidsapp.stages._glm.trials import trial_sentences
 from bidsapp.stages._scans import Scan
 from bidsapp.stages._wording import cleaning_sentences, model_sentences, runs_table
@@ -47,16 +48,18 @@ def _map_blocks(
     figures: list[Block] = []
     for each in tests:
         if each.weights is None:
-            rows.append([each.name, each.reason, None, None, None, None])
+            rows.append([each.name, each.reason, None, None, None, None, None])
             continue
         joint = each.joint or len(each.weights) > 1
         z = np.maximum(z_maps[each.name], 0) if joint else z_maps[each.name]
         beyond = int((np.abs(z) >= Z_THRESHOLD).sum())
+        dof = np.atleast_1d(each.test(model.fit.at([0])).dof)
         rows.append(
             [
                 each.name,
                 each.expression,
                 "F" if joint else "t",
+                ", ".join(map(str, dof)),
                 *peak_of(model.locations, z),
                 beyond,
             ]
@@ -64,7 +67,8 @@ def _map_blocks(
         if len(figures) < _MOST_FIGURES:
             caption = f"{each.name}, uncorrected."
             figures.append(map_figure(model.locations, z, caption, background=model.mean))
-    header = ["Contrast", "Definition", "Test", "Peak z", "At (mm)", f"Voxels past {Z_THRESHOLD}"]
+    header = ["Contrast", "Definition", "Test", "Degrees of freedom", "Peak z", "At (mm)"]
+    header.append(f"Voxels past {Z_THRESHOLD}")
     more = (
         [Paragraph(f"The first {_MOST_FIGURES} are drawn.")] if len(z_maps) > len(figures) else []
     )
@@ -104,15 +108,10 @@ def fit_section(
     from bidsapp.report import _design
 
     fit, design = model.fit, model.fit.design
-    a, b = np.median(fit.arma, axis=1)
-    noise = (
-        ""
-        if options.model.noise == "ols"
-        else f" The noise model's median a is {a:g}, and b {b:g}."
-    )
     overview = (
         f"{len(model.locations)} voxels, {design.keep.sum()} volumes, {len(design.labels)} "
-        f"regressors and {fit.dof} degrees of freedom. Unit of effect: {model.units}.{noise}"
+        f"regressors and {fit.dof} residual degrees of freedom. Unit of effect: {model.units}. "
+        f"{overview_sentence(options.model.noise, fit)}"
     )
     shaped = "curves" in options.extras.save or any(each.response.size > 1 for each in conditions)
     moved, keeps = [scan.displacement for scan in scans], [scan.keep for scan in scans]
@@ -130,6 +129,9 @@ def fit_section(
         efficiency_table(design, tests),
     ]
     modelling, references = model_sentences(conditions, options.model)
+    testing, testing_references = inference_sentences(fit)
+    modelling = " ".join([modelling, *testing])
+    references += testing_references
     if options.selection.model:
         modelling += (
             f" The model is that of the BIDS Stats Models file {options.selection.model.name}."

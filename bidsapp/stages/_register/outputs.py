@@ -35,7 +35,7 @@ from bidsapp.stages._register.inputs import Reader, Task
 _DIRECTION = {"from": "individual", "to": "reference", "mode": "image"}
 _FROM_MAP = (
     *("Contrast", "ContrastExpression", "ContrastWeights", "DegreesOfFreedom", "ModelID"),
-    *("Parameters", "NodeID", "SourceExpressions"),
+    *("Parameters", "NodeID", "SourceExpressions", "DegreesOfFreedomEffective"),
 )
 _TRIAL_COLUMNS = (
     *("fit", *(f"lambda_{name}" for name in Lambdas._fields), "elpd", "reverse_elpd"),
