@@ -71,6 +71,11 @@ class EffectMap:
         return self.moved and bool(self.metadata.get("Circular"))
 
     @property
+    def effective_dof(self) -> bool:
+        """Whether its degrees of freedom say how uncertain its variance is."""
+        return self.metadata.get("DegreesOfFreedomEffective") is True
+
+    @property
     def _dof_map(self) -> Path | None:
         varies = self.metadata.get("DegreesOfFreedomVary") and not self.registered
         return _beside(self.effect.path, "dof") if varies else None

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from bidsapp.methods._arrays import Floats, Ints, Progress, for_blocks
+from bidsapp.methods._estimated_weights import excess_variance, fixed_effects_test
 from bidsapp.methods._linalg import decompose
 from bidsapp.methods._sample import BlockFit, Estimator, Sample, checked_sample
 from bidsapp.methods._weighted import basis_weights, checked_design, estimable
@@ -101,12 +102,18 @@ def _dof_of_rows(dof: ArrayLike | None, shape: tuple[int, ...]) -> Floats:
 
 
 def combine_effects(
-    effects: ArrayLike, variances: ArrayLike | None = None, dof: ArrayLike | None = None
+    effects: ArrayLike,
+    variances: ArrayLike | None = None,
+    dof: ArrayLike | None = None,
+    *,
+    effective_dof: bool = False,
 ) -> Combined:
     """Combine one person's maps (map, location) by fixed effects.
 
     Each location takes the maps that have it, weighted by inverse variance, or else equally. Their
     `dof`, given for each map or each value, are summed; unknown ones count as infinite.
+    Set `effective_dof` for maps of the `spectral` noise model. Their variances have few degrees of
+    freedom, so the result's variance must allow for the error of the weights (Meier 1953).
 
     >>> both = combine_effects([[1.0], [4.0]], [[1.0], [2.0]], [100, 120])
     >>> both.effect.tolist(), both.variance.round(3).tolist(), both.dof.tolist()
@@ -118,8 +125,13 @@ def combine_effects(
     weights = 1 / np.where(present, spread, np.inf)
     total = np.where(present.any(axis=0), weights.sum(axis=0), np.nan)
     effect = (weights * np.where(present, sample.effects, 0)).sum(axis=0) / total
-    summed = np.where(present, _dof_of_rows(dof, present.shape), 0).sum(axis=0)
-    return Combined(effect, None if variances is None else 1 / total, summed)
+    own_dof, variance = _dof_of_rows(dof, present.shape), 1 / total
+    if effective_dof:
+        shares = weights / total
+        excess = shares * excess_variance(shares, own_dof)
+        variance *= 1 + np.where(present, excess, 0).sum(axis=0)
+    summed = np.where(present, own_dof, 0).sum(axis=0)
+    return Combined(effect, None if variances is None else variance, summed)
 
 
 def _sphericity(residuals: Floats, repeats: int) -> Floats:
@@ -183,6 +195,7 @@ def fit_group(
     dof: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     repeats: int = 1,
+    effective_dof: bool = False,
     threads: int = 1,
     progress: Progress | None = None,
 ) -> GroupFit:
@@ -196,6 +209,7 @@ def fit_group(
     - mixed: weights 1 / (`variances` + tau^2), with tau^2 by REML and the standard error of Knapp
       and Hartung (2003) in the form that is never below the model's own.
     - fixed: weights 1 / `variances`, with the rows' `dof` summed. One row is enough.
+      `effective_dof` is as in `combine_effects`; only the rows that a contrast uses then count.
 
     With `repeats`, each person has so many consecutive rows, which are orthonormal contrasts of
     their conditions, and F tests get the Greenhouse-Geisser correction.
@@ -222,7 +236,10 @@ def fit_group(
     def work(at: slice) -> None:
         fit = sample.fit(parts.basis, at)
         for i, each in enumerate(rows):
-            tests[i, :, at] = _test_block(sample, parts.basis, fit, each, own_dof[:, at].T)
+            if effective_dof and estimator == "fixed":
+                tests[i, :, at] = fixed_effects_test(parts.basis, fit, each, own_dof[:, at].T)
+            else:
+                tests[i, :, at] = _test_block(sample, parts.basis, fit, each, own_dof[:, at].T)
         counts[at], tau2[at], i2[at] = fit.present.sum(axis=1), fit.tau2, fit.i2
         misfits[at.start // _BLOCK] = _misfit(fit, parts.basis)
         if repeats > 1:

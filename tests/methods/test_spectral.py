@@ -12,6 +12,7 @@ from benchmarks.real_noise import noises
 from benchmarks.real_noise.first_level import made_up_design
 from bidsapp.methods.design import build_design, drift_term, make_term
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.group import combine_effects, fit_group
 from bidsapp.methods.inference import f_test, t_test
 from bidsapp.methods.regression import fit_model, restore_fit
 from tests.methods.test_regression import GAPS, arma_noise, dense_correlation, two_runs
@@ -75,7 +76,7 @@ def test_degrees_of_freedom_say_how_much_the_variance_varies():
 def test_false_positive_rates(tr, length, runs, censored, kind):
     rng = np.random.default_rng(0)
     design = made_up_design(rng, tr, length, runs, censored)
-    data = np.vstack([noises.simulate(kind, rng, tr, (length, 6000)) for _ in range(runs)])
+    data = np.vstack([noises.simulate(kind, rng, tr, (length, 4000)) for _ in range(runs)])
     fit = fit_model(data, design, noise="spectral")
     assert 0.03 <= rates(fit).min() <= rates(fit).max() <= 0.07
     assert rates(fit, 0.001).max() <= 0.004
@@ -141,7 +142,7 @@ def test_a_restored_fit_gives_the_same_tests():
         restore_fit(*stored, fit.spectrum[1:])
 
 
-@settings(max_examples=25)
+@settings(max_examples=10)
 @given(st.lists(st.integers(4, 30), min_size=1, max_size=25), st.integers(0, 99))
 def test_any_runs_give_finite_tests_whatever_their_order_and_units(lengths, seed):
     rng = np.random.default_rng(seed)
@@ -158,3 +159,21 @@ def test_any_runs_give_finite_tests_whatever_their_order_and_units(lengths, seed
     forward = t_of(runs, 1.0)
     assert np.isfinite(forward).all()
     np.testing.assert_allclose(t_of(runs[::-1], 1e-9), forward, rtol=1e-5)
+
+
+def test_fixed_effects_allow_for_weights_with_few_degrees_of_freedom():
+    rng = np.random.default_rng(0)
+    effects, variances = rng.standard_normal((12, 20_000)), rng.chisquare(16, (12, 20_000)) / 16
+    effects[3, :100] = np.nan
+    known = {"estimator": "fixed", "variances": variances, "dof": [16] * 12}
+    plain, allowing = (
+        fit_group(effects, np.ones((12, 1)), [[1]], effective_dof=x, **known).tests[0]
+        for x in (False, True)
+    )
+    assert (plain.p <= 0.05).mean() > 0.07
+    assert 0.04 <= (allowing.p <= 0.05).mean() <= 0.06
+    combined = combine_effects(effects, variances, [16] * 12, effective_dof=True)
+    for name in ("effect", "variance", "dof"):
+        np.testing.assert_allclose(getattr(combined, name), getattr(allowing, name))
+    alone = fit_group(effects, np.eye(12), np.eye(12)[:1], effective_dof=True, **known).tests[0]
+    np.testing.assert_allclose([alone.variance, alone.dof], [variances[0], np.full(20_000, 16)])

@@ -1,8 +1,10 @@
 """The glm stage through the command line, against planted effects."""
 
+import nibabel as nb
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 from tests.studies import (
     EVENTS,
@@ -41,9 +43,27 @@ def test_default_run_writes_these_files_with_the_planted_effects(study, boldalig
     assert {path.name for path in (study.out / "sub-01" / "func").iterdir()} == expected
     assert [study.effect("face"), study.effect("house")] == pytest.approx([2, 1], abs=0.005)
     sidecar = read_sidecar(study.map("face", "t"))
-    assert sidecar["DegreesOfFreedom"] == 155 - 2 - 2 * (3 + 6)
-    assert sidecar["Parameters"]["noise"] == "arma"
+    residual = read_sidecar(only(study.out, "*_design.tsv"))["DegreesOfFreedom"]
+    assert sidecar["DegreesOfFreedom"] < residual == 155 - 2 - 2 * (3 + 6)
+    assert sidecar["Parameters"]["noise"] == "spectral"
     assert "bids:raw:sub-01/func/sub-01_task-x_run-2_events.tsv" in sidecar["Sources"]
+
+
+@pytest.mark.parametrize("noise", ["spectral", "arma"])
+def test_p_follows_from_the_stated_degrees_of_freedom(study, boldalign, noise):
+    study.add_run(noise=3.0)
+    flags = ["--noise", noise, "--contrast", "face", "--contrast", r"both=face \ house"]
+    said = boldalign(*study.command(), *flags).err
+    assert ("--noise spectral allows for this" in said) == (noise == "arma")
+    t, f = study.map("face", "t"), study.map("both", "F")
+    expected = {
+        "face": 2 * stats.t.sf(np.abs(read_image(t)), read_sidecar(t)["DegreesOfFreedom"]),
+        "both": stats.f.sf(read_image(f), *read_sidecar(f)["DegreesOfFreedom"]),
+    }
+    for name, p in expected.items():
+        np.testing.assert_allclose(read_image(study.map(name, "p")), p, rtol=1e-4)
+    assert nb.load(t).header.get_intent()[1] == (read_sidecar(t)["DegreesOfFreedom"],)
+    assert ("DegreesOfFreedomEffective" in read_sidecar(t)) == (noise == "spectral")
 
 
 def test_maps_equal_statsmodels_on_the_written_design(study, boldalign):

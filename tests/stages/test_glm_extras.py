@@ -119,7 +119,7 @@ def test_a_saved_fit_gives_new_contrasts_without_the_images(study, boldalign):
     reused = [read_image(study.map("d", "z")), read_image(study.map("f", "F"))]
     np.testing.assert_allclose(reused, direct, rtol=1e-6)
     assert (
-        "--noise arma, not ols"
+        "--noise spectral, not ols"
         in boldalign(*study.command(), "--reuse-fit", "--noise", "ols", code=64).err
     )
     fit = only(study.out, "*_fit.npz")

@@ -340,6 +340,16 @@ def test_run_to_subject_to_dataset(study, boldalign):
     np.testing.assert_allclose(
         combined[0], (effects / variances).sum(0) / (1 / variances).sum(0), rtol=1e-5
     )
+    dof = [
+        read_sidecar(x)["DegreesOfFreedom"]
+        for x in sorted((study.out / "sub-01").rglob("*node-run*Face_stat-t_statmap.nii.gz"))
+    ]
+    shares = 1 / variances / (1 / variances).sum(0)
+    meier = 1 + 4 * sum(x * (1 - x) / n for x, n in zip(shares, dof, strict=True))
+    person = only(study.out / "sub-01", "*node-person*Face_stat-variance_statmap.nii.gz")
+    np.testing.assert_allclose(read_image(person), meier / (1 / variances).sum(0), rtol=1e-5)
+    assert read_sidecar(person)["DegreesOfFreedom"] == sum(dof)
+    assert read_sidecar(person)["DegreesOfFreedomEffective"]
     a, b = combined[::2], combined[1::2]
     expected = {
         "label-b_node-each_contrast-trialTypeFace": stats.ttest_1samp(b, 0).statistic,

@@ -115,6 +115,11 @@ class Analysis:
         return list({each.effect.path: each for row in self.rows for each in row.maps}.values())
 
     @property
+    def effective_dof(self) -> bool:
+        """Whether these are fixed effects that must allow for the error of their weights."""
+        return self.estimator == "fixed" and any(each.effective_dof for each in self.maps)
+
+    @property
     def at_identity(self) -> list[str]:
         """The participants whose doubtful registration was replaced by the identity."""
         return _participants(x for x in self.maps if x.unconverged and _fell_back(x))

@@ -173,6 +173,7 @@ def _write_test(
         "Weights": one.test.weights.round(12) + 0.0,
         "DegreesOfFreedom": one.dof[0] if one.kind == "t" else one.dof,
         "DegreesOfFreedomVary": one.dof_varies,
+        **({"DegreesOfFreedomEffective": True} if analysis.effective_dof else {}),
     }
     about = _about_corrections(one, analysis, seed)
     maps = (*_parametric_maps(one, _units(analysis)), *_corrected_maps(one, about))

@@ -114,7 +114,8 @@ def _combined(maps: Sequence[EffectMap], like: Image, wanted: int) -> Floats:
         warn("Several maps of one person were averaged with equal weights, for lack of variances.")
     variances = [each.read(like, variance=True) for each in maps] if weighted else None
     dof = [each.read_dof(like) for each in maps] if wanted == 3 else None
-    both = combine_effects(effects, variances, dof)
+    effective = any(each.effective_dof for each in maps)
+    both = combine_effects(effects, variances, dof, effective_dof=effective)
     return np.array([both.effect, both.variance, both.dof][:wanted])
 
 

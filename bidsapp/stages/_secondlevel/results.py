@@ -99,6 +99,7 @@ def fit_rows(
         estimator=analysis.estimator,
         variances=data.variances,
         dof=data.dof,
+        effective_dof=analysis.effective_dof,
         groups=analysis.groups or None,
         repeats=analysis.repeats,
         threads=threads,

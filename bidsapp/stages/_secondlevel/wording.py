@@ -17,6 +17,7 @@ _REFERENCES = {
     "analysis combining effect estimates and their variances. NeuroImage 60:747-765.",
     "Knapp and Hartung 2003": "Knapp G, Hartung J (2003). Improved tests for a random effects "
     "meta-regression with a single covariate. Statistics in Medicine 22:2693-2710.",
+    "Meier 1953": "Meier P (1953). Variance of a weighted mean. Biometrics 9:59-73.",
     "Greenhouse and Geisser 1959": "Greenhouse SW, Geisser S (1959). On methods in the analysis "
     "of profile data. Psychometrika 24:95-112.",
     "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false "
@@ -69,6 +70,8 @@ def _model(results: Results) -> Iterator[str]:
         f"A linear model with the columns {listing(analysis.columns)} was fitted to the effects of "
         f"{count} {who} {_ESTIMATORS[analysis.estimator]}, in boldalign {__version__}."
     )
+    if analysis.effective_dof:
+        yield "The standard errors allowed for the weights being estimated (Meier 1953)."
     if (results.data.count < count).any():
         least = results.data.minimum
         yield f"Each location was analysed with the {who} that had it, if at least {least} did."
