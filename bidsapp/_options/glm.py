@@ -18,7 +18,7 @@ class Model:
     modulate: tuple[str, ...] = ()
     modulation: Literal["AM1", "AM2"] = "AM2"
     onset_shift: float = 0.0
-    noise: Literal["arma", "ar1", "ols"] = "arma"
+    noise: Literal["spectral", "arma", "ar1", "ols"] = "spectral"
     goforit: bool = False
 
 
@@ -78,8 +78,9 @@ def _add_model_flags(parser: ArgumentParser) -> None:
     add("--onset-shift", type=values.number(), metavar="SECONDS", help="add this to every onset")
     add(
         "--noise",
-        choices=("arma", "ar1", "ols"),
-        help="each voxel's noise model (default: arma, which is ARMA(1,1) by REML)",
+        choices=("spectral", "arma", "ar1", "ols"),
+        help="each voxel's noise model: spectral prewhitens, then takes each contrast's variance "
+        "from the residuals' spectrum; arma is 3dREMLfit's ARMA(1,1) (default: spectral)",
     )
     add("--goforit", action="store_true", help="fit a design that has zero or collinear columns")
 
