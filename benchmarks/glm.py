@@ -52,10 +52,10 @@ def ours(root: Path, noise: str) -> Cost:
 def main() -> None:
     root = whole_brain()
     rounds = [  # in turn, so that a change in the machine's speed touches all alike
-        (decompression(bold_files(root), 1), ours(root, "ols"), ours(root, "arma"))
+        (decompression(bold_files(root), 1), ours(root, "ols"), ours(root, "spectral"))
         for _ in range(3)
     ]
-    names = "decompression", "boldalign ols", "boldalign arma"
+    names = "decompression", "boldalign ols", "boldalign default"
     costs = {
         name: Cost(min(x.seconds for x in own), max(x.megabytes for x in own))
         for name, *own in zip(names, *rounds, strict=True)
@@ -66,7 +66,7 @@ def main() -> None:
         )
     for name, cost in costs.items():
         print(f"{name:16}{cost.seconds:7.2f} s{cost.megabytes:7.0f} MB")
-    for slow, quick in (("boldalign ols", "decompression"), ("nilearn ar1", "boldalign arma")):
+    for slow, quick in (("boldalign ols", "decompression"), ("nilearn ar1", "boldalign default")):
         if slow in costs:
             print(f"{slow} / {quick}: {costs[slow].seconds / costs[quick].seconds:.2f}")
 

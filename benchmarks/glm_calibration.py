@@ -31,7 +31,8 @@ def main() -> None:
     rng = np.random.default_rng(0)
     print("runs x volumes, censored: the range over the noises, for t of each condition and for F")
     for runs, length, censored in ((2, 200, 0), (2, 200, 0.1), (1, 200, 0), (1, 100, 0)):
-        design, rates = make_design(runs, length, censored, rng), {"arma": [], "ols": []}
+        design = make_design(runs, length, censored, rng)
+        rates = {"spectral": [], "arma": [], "ols": []}
         rows = np.eye(len(design.labels))[:2]
         for a, b in NOISES:
             shocks = rng.standard_normal((runs, length + 100, SERIES))

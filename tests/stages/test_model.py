@@ -199,7 +199,8 @@ def test_filters_and_formulas(study, boldalign):
     ours = np.column_stack([found[x] for x in found if "highpass" in x])
     np.testing.assert_allclose(ours / np.linalg.norm(ours, axis=0), peer, atol=1e-9)
     assert sum("lowpass" in x for x in found) == 9
-    assert read_sidecar(study.map("trialTypeFace"))["DegreesOfFreedom"] == 80 - len(found)
+    about = read_sidecar(only(study.out, "*node-run_design.tsv"))
+    assert about["DegreesOfFreedom"] == 80 - len(found)
 
 
 def test_derivatives_fir_and_afni_responses(study, boldalign):
