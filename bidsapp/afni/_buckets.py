@@ -72,7 +72,7 @@ class Bucket:
             bricks.append((Tag(f"{label}_Coef"), test.effect[j].astype(np.float32)))
             if self.t:
                 bricks.append(
-                    (Tag(f"{label}_Tstat", "Ttest", (test.dof,)), self._capped(test.t[j]))
+                    (Tag(f"{label}_Tstat", "Ttest", (self.fit.dof,)), self._capped(test.t[j]))
                 )
         return bricks
 

@@ -98,7 +98,7 @@ def _effects(fit: Fit, rows: Floats) -> Floats:
     return rows[:, used] @ fit.coefficients[used]
 
 
-def _whole_dof(fit: Fit, effective: ArrayLike) -> Ints:
+def _whole_dof(fit: Fit, effective: float | Floats) -> Ints:
     """Round effective degrees of freedom, which never exceed those of the residuals."""
     return np.clip(np.round(effective), 1, fit.dof).astype(int)
 
@@ -169,5 +169,5 @@ def f_test(fit: Fit, weights: ArrayLike, *, dof: int | None = None) -> FTest:
     plain = FTest(squares / count / noise, (count, fit.dof))
     if fit.spectrum is None or not len(independent):
         return plain
-    squares, denominator = _spectral_squares(fit, independent)
-    return FTest(squares / count / noise, (count, denominator), plain.r_squared)
+    wald, denominator = _spectral_squares(fit, independent)
+    return FTest(wald / count / noise, (count, denominator), plain.r_squared)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from bidsapp.dataset._geometry import Locations
 from bidsapp.derivatives._names import output_path
 from bidsapp.derivatives._writer import Writer
@@ -35,7 +37,7 @@ def write_test(
     """Write a test's maps; `units` are the effect's."""
     discard_test(writer, entities)
     is_t = isinstance(test, TTest)
-    dof = [test.dof] if isinstance(test, TTest) else list(test.dof)
+    dof = np.ravel(test.dof).tolist()
     details: dict[str, dict[str, str]] = {
         "effect": {"Units": units},
         "variance": {"Units": f"({units}) squared"},
