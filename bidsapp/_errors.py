@@ -34,6 +34,12 @@ class MissingInputError(AppError):
     exit_code = 66
 
 
+class NamedParticipantError(AppError):
+    """Someone who was asked for by name has no data. No other kind of input may stand in."""
+
+    exit_code = MissingInputError.exit_code
+
+
 class CannotCreateError(AppError):
     exit_code = 73
 

@@ -10,6 +10,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -23,6 +24,7 @@ from bidsapp._options.parser import parse_options
 
 if TYPE_CHECKING:
     from bidsapp._workers import Outcome
+    from bidsapp.dataset._study import Study
 
 __all__ = ["main"]
 
@@ -71,10 +73,15 @@ def _summarise(outcomes: Sequence["Outcome"]) -> int:
     return failed[0].exit_code if failed else 0
 
 
+def _excusing_failures(study: "Study", outcomes: Sequence["Outcome"]) -> "Study":
+    """A named participant whose job has just failed must not stop the others' next stage."""
+    failed = {each.page for each in outcomes if each.error}
+    return replace(study, named=tuple(x for x in study.named if f"sub-{x}" not in failed))
+
+
 def _run(options: Options) -> int:
     from bidsapp._workers import dispatch
     from bidsapp.dataset._study import open_study
-    from bidsapp.derivatives._records import failed_jobs
     from bidsapp.derivatives._writer import check_output_folder, describe_dataset, recover_output
     from bidsapp.report._pages import write_page
     from bidsapp.stages._job import planners
@@ -94,16 +101,9 @@ def _run(options: Options) -> int:
         with collecting("") as warnings:
             for each in (x for x in outcomes if x.error and x.name.startswith(f"{stage} sub-")):
                 warn(f"{each.name} failed, so any node that it feeds lacks it.")
-            study = open_study(options.selection)
+            study = _excusing_failures(open_study(options.selection), outcomes)
             check_output_folder(study)
             jobs = plan(study, options)
-            pages = [
-                f"sub-{x}" for x in study.participants if not all(job.portable for job in jobs)
-            ]
-            if failed := failed_jobs(root, pages):
-                warn(
-                    f"These jobs failed, so their results are from a run before: {listing(failed)}."
-                )
         if not running.dry_run:
             describe_dataset(study)
         waiting = Counter(job.page for job in jobs)

@@ -12,10 +12,12 @@ from threadpoolctl import threadpool_limits
 from bidsapp._errors import AppError, DataError, InputOutputError
 from bidsapp._messages import collecting, inform, log, start_logging, warn
 from bidsapp._options import OWN_PARTS, Options, borrowed_flags
+from bidsapp.dataset._job_records import read_record
 from bidsapp.derivatives._records import (
     fingerprint,
     is_current,
-    read_record,
+    note_failure,
+    note_success,
     remove_outputs,
     states_of,
     write_record,
@@ -72,14 +74,20 @@ def _explain(error: Exception) -> tuple[str, int]:
     return f"A fault in boldalign: {error!r}. Run again with -v, and report the traceback.", 1
 
 
+def _outdate(task: Task) -> None:
+    """Keep a participant's earlier results out of group tests until this job succeeds."""
+    job = task.job
+    if job.portable and not task.options.running.dry_run:
+        note_failure(task.options.selection.output_dir, job.page, job.key, job.name)
+
+
 def failure(task: Task, error: Exception) -> Outcome:
-    """Report a failure, and note it beside the job's earlier results for the group stages."""
+    """Report a failure. Earlier results stand only if their inputs and options were the same."""
     job, root, (message, code) = task.job, task.options.selection.output_dir, _explain(error)
     with suppress(AppError, OSError):
-        if (record := read_record(root, job.page, job.key))[
-            "outputs"
-        ] and not task.options.running.dry_run:
-            write_record(root, job.page, job.key, {**record, "failed": job.name})
+        mark = fingerprint(job.inputs, _settings(task))
+        if not is_current(root, read_record(root, job.page, job.key), mark):
+            _outdate(task)
     log.error("error: %s: %s", job.name, message)
     return Outcome(job.name, job.page, error=message, exit_code=code)
 
@@ -111,13 +119,17 @@ def _do(task: Task, context: Context, warnings: list[str]) -> bool:
     began, mark = time.monotonic(), fingerprint(job.inputs, _settings(task))
     earlier = read_record(root, job.page, job.key)
     reported = running.no_report or has_section(root, job.page, job.key)
-    if not running.redo and reported and is_current(root, earlier, mark):
+    current = is_current(root, earlier, mark)
+    if current and reported and not running.redo:
         for message in earlier["warnings"]:
             warn(message)
         inform("unchanged since the last run, so skipped")
         if earlier.pop("failed", None):
             write_record(root, job.page, job.key, earlier)
+        note_success(root, job.page, job.key, earlier["outputs"])
         return True
+    if not current:
+        _outdate(task)  # beforehand, since a job that is killed can note nothing
     with tracking() as outputs:
         section = job.work(context)
     states = states_of(root, outputs)
@@ -128,6 +140,7 @@ def _do(task: Task, context: Context, warnings: list[str]) -> bool:
     store_section(root, job.page, job.key, section, warnings)
     record = {"fingerprint": mark if job.inputs else None, "entities": job.entities}
     write_record(root, job.page, job.key, {**record, "outputs": states, "warnings": warnings})
+    note_success(root, job.page, job.key, states)
     inform(f"done in {time.monotonic() - began:.1f} s")
     return False
 

@@ -1,17 +1,14 @@
 """What a result's sidecar says about the runs that it came from."""
 
 import hashlib
-import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlparse
 
-from bidsapp._errors import listing
-from bidsapp._messages import warn
 from bidsapp.dataset._companions import SCAN
-from bidsapp.dataset._layout import BidsFile, Dataset, comparable, name_entities
+from bidsapp.dataset._layout import Dataset, comparable, name_entities
 from bidsapp.dataset._study import DESCRIPTION, Study
 from bidsapp.dataset._text import read_json
 
@@ -45,23 +42,3 @@ def locate(uri: str, home: Dataset, study: Study) -> list[Path]:
 
 def content_mark(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()[:8]
-
-
-def warn_of_orphans(study: Study, results: Iterable[tuple[BidsFile, list[str]]]) -> None:
-    """Name the output's results, each given with its runs, whose person or run has gone since."""
-    inputs = {each.name: each.root for each in study.datasets if each.name}
-    peopled = any(any(root.glob("sub-*/")) for root in inputs.values())
-    lost = []
-    for file, runs in (pair for pair in results if peopled and not pair[0].dataset.name):
-        person = f"sub-{file.entities['sub']}"
-        homes = {name: root for name, root in inputs.items() if (root / person).is_dir()}
-        if not homes:
-            lost.append(person)
-        for _, name, inner in (x.split(":", 2) for x in runs if re.match("bids:[^:]+:", x)):
-            if name in homes and not os.path.lexists(homes[name] / inner):
-                lost.append(Path(inner).name)
-    if lost:
-        warn(
-            f"The inputs no longer have {listing(dict.fromkeys(lost))}, but their earlier results "
-            "in OUTPUT_DIR are used. To leave them out, delete those."
-        )

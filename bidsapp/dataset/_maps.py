@@ -13,10 +13,11 @@ from bidsapp._errors import DataError, NothingSelectedError, listing
 from bidsapp.dataset._companions import NIFTI
 from bidsapp.dataset._images import Image
 from bidsapp.dataset._layout import THIS_TOOL, BidsFile, Dataset, common_entities, read_metadata
-from bidsapp.dataset._lineage import bold_sources, content_mark, locate, scan_of, warn_of_orphans
+from bidsapp.dataset._lineage import bold_sources, content_mark, locate, scan_of
 from bidsapp.dataset._masks import read_map
 from bidsapp.dataset._pooling import pool
 from bidsapp.dataset._runs import VARIANTS, require_one_variant
+from bidsapp.dataset._staleness import without_stale
 from bidsapp.dataset._study import Study
 from bidsapp.methods._arrays import Floats
 
@@ -230,10 +231,13 @@ def _selected(study: Study, maps: Sequence[EffectMap]) -> list[EffectMap]:
     return [x for x in maps if (study.passes(x.effect) if owner(x) in served else runs_pass(x))]
 
 
-def find_map_sets(study: Study, desc: str | None = None) -> list[MapSet]:
+def find_map_sets(
+    study: Study, desc: str | None = None, *, keep_stale: bool = False
+) -> list[MapSet]:
     """Group the effect maps by task and contrast; give none if no dataset has any.
 
-    Without a `desc`, or a filter on it, maps that this app registered are passed over.
+    Without a `desc`, or a filter on it, maps that this app registered are passed over. Stale
+    maps are left out and listed, unless the caller will deal with them.
     """
     seen: list[EffectMap] = []
     study = study.of_results()
@@ -253,12 +257,12 @@ def find_map_sets(study: Study, desc: str | None = None) -> list[MapSet]:
         return _selected(study, offered)
 
     if chosen := pool(study, offers, lambda each: each.effect):
-        warn_of_orphans(study, ((each.effect, runs_of(each)) for each in chosen))
-        return _grouped(chosen)
+        return _grouped(chosen if keep_stale else without_stale(study, chosen, lambda x: x.effect))
     if seen:
         found = {f"{k}-{x.effect.entities.get(k, 'none')}" for x in seen for k in study.filters}
         raise NothingSelectedError(
-            f"No effect map matches {study.describe_filters()}. They have {listing(sorted(found))}."
+            f"No effect map{study.of_whom} matches {study.describe_filters()}. "
+            f"They have {listing(sorted(found))}."
         )
     return []
 

@@ -11,9 +11,9 @@ import numpy as np
 from bidsapp._errors import DataError, NothingSelectedError, listing
 from bidsapp._messages import warn
 from bidsapp.dataset._layout import BidsFile, Dataset, common_entities, name_entities
-from bidsapp.dataset._lineage import warn_of_orphans
 from bidsapp.dataset._pooling import pool
 from bidsapp.dataset._runs import VARIANTS, require_one_variant
+from bidsapp.dataset._staleness import without_stale
 from bidsapp.dataset._study import Study
 from bidsapp.dataset._tables import read_square, unguard
 from bidsapp.methods._arrays import Floats
@@ -155,13 +155,14 @@ def find_matrix_sets(study: Study, atlas: str | None = None) -> list[MatrixSet]:
         return [f for f in files if study.passes(f) and atlas in (None, atlas_of(f))]
 
     if chosen := pool(study, offers, lambda file: file):
-        warn_of_orphans(study, ((file, []) for file in chosen))
-        return [_matrix_set(study, group) for group in _grouped(chosen)]
+        current = without_stale(study, chosen, lambda file: file)
+        return [_matrix_set(study, group) for group in _grouped(current)]
     if seen:
         keys = [*study.filters, *(_ATLAS if atlas else ())]
         offered = {f"{key}-{f.entities[key]}" for f in seen for key in keys if key in f.entities}
         wanted = [study.describe_filters()] * bool(study.filters) + [f"atlas-{atlas}"] * bool(atlas)
         raise NothingSelectedError(
-            f"No matrix matches {listing(wanted)}. The matrices have {listing(sorted(offered))}."
+            f"No matrix{study.of_whom} matches {listing(wanted)}. "
+            f"The matrices have {listing(sorted(offered))}."
         )
     return []

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
-from bidsapp._errors import DataError, MissingInputError, listing
-from bidsapp._messages import warn
+from bidsapp._errors import AppError, DataError, MissingInputError, listing
+from bidsapp._messages import silenced, warn
 from bidsapp.dataset._study import Study
 from bidsapp.dataset._tables import Table, in_order, is_number, read_table
 from bidsapp.methods._arrays import Floats
@@ -80,6 +82,13 @@ def _rows(table: Table, known: Collection[str]) -> dict[str, int]:
             raise DataError(f"{table.place(row, _ID)} lists sub-{label} again. Keep one row.")
         rows[label] = row
     return rows
+
+
+def listed_participants(root: Path, known: Collection[str]) -> set[str] | None:
+    """The labels in a dataset's participants.tsv, if it has one that can be read."""
+    with suppress(AppError), silenced():  # a test that needs the table reports its faults
+        return set(_rows(read_table(root / "participants.tsv"), known))
+    return None
 
 
 def is_categorical(tables: Iterable[Table], name: str) -> bool:

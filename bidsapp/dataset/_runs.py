@@ -23,6 +23,7 @@ from bidsapp.dataset._layout import (
     common_entities,
     has_valid_name,
 )
+from bidsapp.dataset._staleness import without_stale
 from bidsapp.dataset._study import Study
 
 SURFACES = (".dtseries.nii", ".func.gii")
@@ -176,7 +177,8 @@ def _nothing_found(
     people = listing(f"sub-{label}" for label in who)
     if not seen and parcels:
         return MissingInputError(
-            f"There are no parcel series (*_seg-*_timeseries.tsv) for {people}."
+            f"There are no parcel series (*_seg-*_timeseries.tsv) for {people} in "
+            f"{listing(each.root for each in study.datasets)}. Give theirs with --derivatives."
         )
     if not seen:
         places = listing(each.root for each in _sources(study) if each.name)
@@ -191,33 +193,57 @@ def _nothing_found(
     )
 
 
-def find_run_sets(study: Study, *, parcels: bool = False) -> list[RunSet]:
-    """Group the selected BOLD images, or tables of parcel series, by participant and task."""
-    sets, lacking, seen, sources = [], [], [], study.datasets if parcels else _sources(study)
+def _chosen_files(study: Study, parcels: bool) -> tuple[dict[str, list[BidsFile]], list[BidsFile]]:
+    """Each participant's selected files, and what those who have none were offered."""
+    found, seen, sources = {}, [], study.datasets if parcels else _sources(study)
     for participant in study.participants:
         offered = [_images(study, dataset, participant, parcels) for dataset in sources]
         passing = (_chosen(study, files) for files in offered)
         chosen = next((files for files in passing if files), [])
         if not chosen:
-            lacking.append(participant)
             seen += [file for files in offered for file in files]
             continue
+        found[participant] = chosen
         _warn_of_lost_runs(study, participant, chosen)
         if parcels and not chosen[0].dataset.name and any(offered[1:]):
             warn(
                 "The parcel series that connectome cleaned are used, and not those of the inputs. "
                 "For those, give another OUTPUT_DIR."
             )
-        tasks = defaultdict(list)
-        for file in chosen:
-            if "task" not in file.entities:
-                raise InvalidBidsError(f"{file.path} has no task in its name. Rename it.")
-            tasks[file.entities["task"], file.entities.get("hemi", "")].append(file)
-        sets += [_run_set(study, tasks[task]) for task in sorted(tasks)]
-    if not sets:
+    return found, seen
+
+
+def _by_task(study: Study, files: Sequence[BidsFile]) -> list[RunSet]:
+    tasks = defaultdict(list)
+    for file in files:
+        if "task" not in file.entities:
+            raise InvalidBidsError(f"{file.path} has no task in its name. Rename it.")
+        tasks[file.entities["task"], file.entities.get("hemi", "")].append(file)
+    return [_run_set(study, tasks[task]) for task in sorted(tasks)]
+
+
+def find_run_sets(study: Study, *, parcels: bool = False, for_group: bool = False) -> list[RunSet]:
+    """Group the selected BOLD images, or tables of parcel series, by participant and task.
+
+    Runs that go straight into a group's test are left out where they are stale.
+    """
+    chosen, seen = _chosen_files(study, parcels)
+    lacking = [label for label in study.participants if label not in chosen]
+    if not chosen:
         raise _nothing_found(study, seen, lacking, parcels)
+    if for_group:
+        offered = [file for files in chosen.values() for file in files]
+        current = set(without_stale(study, offered, lambda file: file))
+        chosen = {label: [x for x in files if x in current] for label, files in chosen.items()}
+    sets = [each for files in chosen.values() for each in _by_task(study, files)]
+    study.require_named(
+        {each.entities["sub"] for each in sets},
+        "parcel series" if parcels else "BOLD image to use",
+        "check the selection, and give the dataset that has theirs with --derivatives.",
+    )
+    # A fault that everyone has is told once. One participant's is for their job to fail on.
     sound = {each.entities["task"] for each in sets if not each.runs[0].fault}
-    for each in (each for each in sets if each.entities["task"] not in sound):
+    for each in (x for x in sets if x.entities["task"] not in sound and len(chosen) > 1):
         each.runs[0].require_sound()
     if lacking:
         warn(f"{_nothing_found(study, seen, lacking, parcels)} They are left out.")

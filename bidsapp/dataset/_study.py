@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from bidsapp._errors import (
     DataError,
     InvalidBidsError,
     MissingInputError,
+    NamedParticipantError,
     NothingSelectedError,
     UsageError,
     listing,
@@ -49,12 +50,18 @@ _ANY = "*"
 
 @dataclass(frozen=True)
 class Study:
-    """`datasets` are in the order of search: the output, the derivatives, then BIDS_DIR."""
+    """`datasets` are in the order of search: the output, the derivatives, then BIDS_DIR.
+
+    `named` are the participants whom the user asked for by label. `stale` gathers, as a stage's
+    inputs are found, why a participant's results were left out.
+    """
 
     selection: Selection
     datasets: tuple[Dataset, ...]
     participants: tuple[str, ...]
     filters: Filters
+    named: tuple[str, ...] = ()
+    stale: dict[str, str] = field(default_factory=dict)
     _index: dict[Dataset, dict[str, list[BidsFile]]] = field(default_factory=dict)
 
     def files(self, dataset: Dataset, participant: str, suffix: str) -> list[BidsFile]:
@@ -82,6 +89,31 @@ class Study:
         """The study without a filter for preprocessed BOLD, which no later stage's file meets."""
         kept = {k: v for k, v in self.filters.items() if (k, v) != ("desc", ("preproc",))}
         return replace(self, filters=kept)
+
+    @property
+    def of_whom(self) -> str:
+        """For a message: the named participants, after "of", or nothing."""
+        return f" of {listing(f'sub-{x}' for x in self.named)}" if self.named else ""
+
+    def explain(self, participant: str, lack: str) -> str:
+        """Add to a `lack`, such as "has no map", why the participant's results were left out."""
+        why = self.stale.get(participant)
+        return f"{lack}, but for stale results {why}" if why else lack
+
+    def require_named(self, having: Collection[str], what: str, remedy: str) -> None:
+        """Refuse to go on without a named participant who is not among those `having` `what`."""
+        lacking = [x for x in self.named if x in self.participants and x not in having]
+        if not lacking:
+            return
+        among = f" with {self.describe_filters()}" if self.filters else ""
+        stale = (
+            f" sub-{x} has only stale results, {self.stale[x]}." for x in lacking if x in self.stale
+        )
+        raise NamedParticipantError(
+            f"There is no {what}{among} for {listing(f'sub-{x}' for x in lacking)} in "
+            f"{listing(each.root for each in self.datasets)}.{''.join(stale)} "
+            f"Leave them out of --participant-label, or {remedy}"
+        )
 
     def describe_filters(self) -> str:
         return listing(
@@ -112,7 +144,7 @@ def _is_raw(root: Path, description: Mapping[str, Any]) -> bool:
     return not any(re.search(r"_(desc|space|stat|seg|atlas)-", name) for name in names)
 
 
-def _tool(description: Mapping[str, Any]) -> str | None:
+def tool_of(description: Mapping[str, Any]) -> str | None:
     tools = description.get("GeneratedBy")
     first = tools[0] if isinstance(tools, list) and tools else None
     return str(first["Name"]) if isinstance(first, dict) and "Name" in first else None
@@ -146,7 +178,7 @@ def _link_name(root: Path, wish: str, links: dict[str, str]) -> str:
     return name
 
 
-def _datasets(selection: Selection) -> tuple[Dataset, ...]:
+def find_datasets(selection: Selection) -> tuple[Dataset, ...]:
     main, output = selection.bids_dir, selection.output_dir
     if not main.is_dir():
         raise MissingInputError(f"BIDS_DIR {main} is not a folder. Check the path.")
@@ -162,11 +194,11 @@ def _datasets(selection: Selection) -> tuple[Dataset, ...]:
             described = _description(root, selection)
             is_raw = (not raw or "DatasetType" in described) and _is_raw(root, described)
             found[root] = Dataset(
-                root, _link_name(root, root.name, links), is_raw, _tool(described)
+                root, _link_name(root, root.name, links), is_raw, tool_of(described)
             )
     if main not in found:
         name = _link_name(main, "raw" if raw else main.name, links)
-        found[main] = Dataset(main, name, raw, _tool(about))
+        found[main] = Dataset(main, name, raw, tool_of(about))
     return tuple(found.values())
 
 
@@ -195,21 +227,23 @@ def _file_filters(path: Path) -> Filters:
 
 def open_study(selection: Selection) -> Study:
     """Check the datasets and the labels. Files are indexed when they are first asked for."""
-    datasets = _datasets(selection)
+    datasets = find_datasets(selection)
     given = _file_filters(selection.bids_filter_file) if selection.bids_filter_file else {}
     filters = {
         key: tuple(comparable(key, value) for value in values)
         for key, values in {**given, **selection.filters}.items()
     }
     filtered = [label for label in filters.pop("sub", ()) if label and label != _ANY]
-    labels = list(dict.fromkeys(selection.participant_label or filtered))
-    absent = [x for x in labels if not any((d.root / f"sub-{x}").is_dir() for d in datasets)]
-    if absent or not labels:
-        present = sorted({label for each in datasets for label in participants_in(each.root)})
-        if absent or not present:
-            raise NothingSelectedError(
-                f"{selection.bids_dir} has no folder sub-{listing(absent or ['*'])}. "
-                f"Its participants are: {listing(present)}."
-            )
-        labels = present
-    return Study(selection, datasets, tuple(labels), filters)
+    named = tuple(dict.fromkeys(selection.participant_label or filtered))
+    absent = [x for x in named if not any((d.root / f"sub-{x}").is_dir() for d in datasets)]
+    if named and not absent:
+        return Study(selection, datasets, named, filters, named)
+    present = sorted({label for each in datasets for label in participants_in(each.root)})
+    if absent or not present:
+        others = [each.root for each in datasets if each.root != selection.bids_dir]
+        raise NothingSelectedError(
+            f"{selection.bids_dir} has no folder {listing(f'sub-{x}' for x in absent or '*')}, "
+            f"nor has {listing(others)}. The participants are: {listing(present)}. Check "
+            f"{'--participant-label' if absent else 'the path'}, or add --derivatives."
+        )
+    return Study(selection, datasets, tuple(present), filters)

@@ -46,8 +46,6 @@ _KINDS = {
     "clusters": _Kind("clusters", ".tsv"),
     "model": _Kind("smdl", ".json"),
 }
-# The app's own working files, which are no part of the dataset.
-PRIVATE = ".boldalign"
 
 
 def output_path(kind: str, entities: Mapping[str, str], **more: str) -> Path:

@@ -1,20 +1,28 @@
-"""What each finished job read and wrote, so that a later run need not repeat it."""
+"""What each job read and wrote, so that it need not be repeated, and what a failed one left."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import bidsapp
-from bidsapp._errors import AppError
-from bidsapp.dataset._text import read_json
+from bidsapp.dataset._job_records import (
+    DONE,
+    FAILED,
+    PRIVATE,
+    read_record,
+    record_keys,
+    record_path,
+    records_of,
+)
+from bidsapp.dataset._layout import comparable, name_entities
 from bidsapp.derivatives._atomic import staged
 from bidsapp.derivatives._encoding import json_bytes
-from bidsapp.derivatives._names import PRIVATE
 
 _WHOLE_BYTES, _END_BYTES = 2**23, 2**16
+# A job is named by these only while all of its runs agree in them.
+_PARTS = ("ses", "acq", "ce", "dir", "run")
 
 
 def file_state(path: Path) -> str:
@@ -47,26 +55,11 @@ def fingerprint(inputs: Iterable[Path], settings: str) -> str:
     return hashlib.sha256(repr([code_state(), settings, states]).encode()).hexdigest()
 
 
-def _path(root: Path, page: str, key: str) -> Path:
-    return root / PRIVATE / "done" / page / f"{key}.json"
-
-
-def read_record(root: Path, page: str, key: str) -> dict[str, Any]:
-    """Give a job's record: an empty one if there is none that can be read."""
-    with suppress(AppError):
-        if isinstance((record := read_json(_path(root, page, key))).get("outputs"), dict):
-            return record
-    return {"outputs": {}}
-
-
-def records_of(root: Path, page: str) -> dict[str, dict[str, Any]]:
-    paths = _path(root, page, "").parent.glob("*.json")
-    return {path.stem: read_record(root, page, path.stem) for path in sorted(paths)}
-
-
-def write_record(root: Path, page: str, key: str, record: Mapping[str, Any]) -> None:
+def write_record(
+    root: Path, page: str, key: str, record: Mapping[str, Any], kind: str = DONE
+) -> None:
     with staged(root / PRIVATE) as staging:
-        staging.add(_path(root, page, key)).write_bytes(json_bytes(record))
+        staging.add(record_path(root, page, key, kind)).write_bytes(json_bytes(record))
 
 
 def states_of(root: Path, outputs: Iterable[Path]) -> dict[str, str]:
@@ -89,10 +82,34 @@ def remove_outputs(root: Path, page: str, key: str | None, outputs: Mapping[str,
         ):
             (root / name).unlink(missing_ok=True)
     if key:
-        _path(root, page, key).unlink(missing_ok=True)
+        record_path(root, page, key).unlink(missing_ok=True)
 
 
-def failed_jobs(root: Path, pages: Iterable[str]) -> list[str]:
-    """Name the jobs whose last run failed and left the results of a run before it."""
-    records = (record for page in pages for record in records_of(root, page).values())
-    return [record["failed"] for record in records if record.get("failed") and record["outputs"]]
+def _same_work(key: str, other: str) -> bool:
+    """Whether two keys are those of one job, apart from runs or sessions that came or went."""
+    ours, theirs = name_entities(key), name_entities(other)
+    loose = (ours.keys() ^ theirs.keys()) & set(_PARTS)
+    compared = (ours.keys() | theirs.keys()) - loose
+    same_stage = key.partition("_")[0] == other.partition("_")[0]
+    return same_stage and all(
+        comparable(x, ours.get(x)) == comparable(x, theirs.get(x)) for x in compared
+    )
+
+
+def note_failure(root: Path, page: str, key: str, name: str) -> None:
+    """Mark the results that the job called `name` should replace as stale."""
+    outputs: dict[str, str] = {}
+    for other in record_keys(root, page):
+        if _same_work(key, other):
+            outputs |= read_record(root, page, other)["outputs"]
+    if outputs:
+        write_record(root, page, key, {"failed": name, "outputs": outputs}, FAILED)
+
+
+def note_success(root: Path, page: str, key: str, outputs: Collection[str]) -> None:
+    """Forget this job's failure, and take its outputs off those of other jobs."""
+    record_path(root, page, key, FAILED).unlink(missing_ok=True)
+    for other, record in records_of(root, page, FAILED).items():
+        left = {name: state for name, state in record["outputs"].items() if name not in outputs}
+        if left != record["outputs"]:
+            write_record(root, page, other, {**record, "outputs": left}, FAILED)

@@ -13,6 +13,7 @@ from bidsapp import __version__
 from bidsapp._errors import CannotCreateError
 from bidsapp._messages import warnings_so_far
 from bidsapp.dataset._geometry import Grid, Locations
+from bidsapp.dataset._job_records import PRIVATE
 from bidsapp.dataset._study import DESCRIPTION, Study
 from bidsapp.dataset._text import read_json, read_text
 from bidsapp.derivatives._atomic import Staging, recover, staged
@@ -24,7 +25,7 @@ from bidsapp.derivatives._formats import (
     with_extension,
     write_frames,
 )
-from bidsapp.derivatives._names import PRIVATE, ignored_patterns, sidecar_path
+from bidsapp.derivatives._names import ignored_patterns, sidecar_path
 
 FORMAT_VERSION = 1
 _FORMAT_KEY = "BoldalignFormatVersion"

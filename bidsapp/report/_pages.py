@@ -8,10 +8,10 @@ from typing import Any
 
 from bidsapp import __version__
 from bidsapp._options import STAGES
+from bidsapp.dataset._job_records import PRIVATE
 from bidsapp.dataset._text import read_json
 from bidsapp.derivatives._atomic import staged
 from bidsapp.derivatives._encoding import json_bytes
-from bidsapp.derivatives._names import PRIVATE
 from bidsapp.report._blocks import Block, Section, Table, show
 
 

@@ -63,10 +63,20 @@ class Vocabulary:
             )
 
 
+def tasks_with_events(run_sets: Sequence[RunSet]) -> set[str]:
+    """Runs whose files could not be told count too, so that their job fails on that."""
+    return {x.entities["task"] for x in run_sets if any(run.events or run.fault for run in x.runs)}
+
+
+def require_task_runs(study: Study, run_sets: Sequence[RunSet]) -> None:
+    having = {each.entities["sub"] for each in run_sets}
+    study.require_named(having, "run of a task with events", "add their events.tsv files.")
+
+
 def find_task_runs(study: Study, model: Model) -> tuple[list[RunSet], Vocabulary]:
     """Find the runs of the tasks that have events, and check the model's flags against them."""
     found = find_run_sets(study)
-    tasks = {each.entities["task"] for each in found if any(run.events for run in each.runs)}
+    tasks = tasks_with_events(found)
     if not tasks:
         raise MissingInputError(
             f"No events.tsv applies to {found[0].runs[0].bold.path}. Give the raw dataset, which "
@@ -75,7 +85,10 @@ def find_task_runs(study: Study, model: Model) -> tuple[list[RunSet], Vocabulary
     if restful := sorted({each.entities["task"] for each in found} - tasks):
         warn(f"These tasks have no events, and are left out: {listing(restful)}.")
     run_sets = [each for each in found if each.entities["task"] in tasks]
+    require_task_runs(study, run_sets)
     vocabulary = Vocabulary(study, model.condition_column, run_sets)
+    if vocabulary.fault and not vocabulary.names:
+        vocabulary.widen()  # a fault that others lack is for the participant's job to fail on
     if vocabulary.fault and not vocabulary.names:
         raise vocabulary.fault
     vocabulary.require(model.ignore_condition, "--ignore-condition")

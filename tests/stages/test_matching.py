@@ -92,7 +92,7 @@ def test_what_an_earlier_model_or_a_failed_job_left_is_named(study, boldalign):
         in boldalign(*study.command(), "--polort", 1, code=65).err
     )
     printed = boldalign(*study.command("group"), "--permutations", 0).err
-    assert "results are from a run before: glm sub-01" in printed
+    assert "before the last run of glm sub-01" in printed
 
 
 def test_a_node_forgets_the_runs_and_contrasts_that_left_the_model(study, boldalign):

@@ -30,15 +30,10 @@ def fitted(study, boldalign):
     return study
 
 
-def test_a_person_or_session_that_left_the_inputs_is_named(fitted, boldalign):
+def test_a_map_of_several_sessions_needs_them_all_selected(fitted, boldalign):
     group = *fitted.command("group"), *PARAMETRIC
-    assert "no longer have" not in boldalign(*group, "--session-label", "a", "b").err
+    boldalign(*group, "--session-label", "a", "b")
     boldalign(*group, "--session-label", "a", code=18)
-    for root in (fitted.raw, fitted.prep):
-        shutil.rmtree(root / "sub-03")
-        shutil.rmtree(root / "sub-02/ses-b")
-    said = boldalign(*group).err
-    assert "no longer have sub-02_ses-b_task-x" in said and "sub-03, but" in said
 
 
 def test_a_run_does_not_count_twice_after_its_dataset_is_renamed(fitted, boldalign):

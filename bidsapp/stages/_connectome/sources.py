@@ -13,6 +13,7 @@ from bidsapp.dataset._companions import SCAN
 from bidsapp.dataset._layout import BidsFile, name_entities
 from bidsapp.dataset._matrices import atlas_of, correlation_files, without_concatenated
 from bidsapp.dataset._runs import RunSet, find_run_sets
+from bidsapp.dataset._staleness import stale_reasons
 from bidsapp.dataset._study import Study
 from bidsapp.dataset._templateflow import Atlas, find_atlas, template_space
 
@@ -84,12 +85,17 @@ def _series_sources(study: Study, files: list[BidsFile], options: Options) -> li
         warn(f"{listing(f'--{name}' for name in given)} cannot apply to existing parcel series.")
     sources: dict[tuple[str, ...], Source] = {}
     for atlas, seg in dict.fromkeys((file.value("atlas"), file.value("seg")) for file in files):
-        narrowed = replace(study, filters={**study.filters, "atlas": (atlas,), "seg": (seg,)})
+        filters = {**study.filters, "atlas": (atlas,), "seg": (seg,)}
+        narrowed = replace(study, filters=filters, named=())  # someone may lack just this atlas
         for run_set in find_run_sets(narrowed, parcels=True):
             source = _series_source(study, run_set)
             # XCP-D has called its atlases both atlas and seg, and both give one name here.
             key = tuple(source.entities.get(x, "") for x in ("sub", "task", "hemi", "atlas"))
             sources.setdefault(key, source)
+    having = {each.entities["sub"] for each in sources.values()}
+    study.require_named(
+        having, "parcel series", "give the dataset that has theirs with --derivatives."
+    )
     return list(sources.values())
 
 
@@ -120,6 +126,8 @@ def _bold_sources(study: Study, name: str, given: Atlas | None) -> list[Source]:
             f"connectome needs volumes or CIFTI, and {run_sets[0].runs[0].bold.path} is GIFTI. "
             "Choose other images with --space."
         )
+    having = {each.entities["sub"] for each in usable}
+    study.require_named(having, "volume or CIFTI image", "choose other images with --space.")
     scans = [{(x.entities["sub"], x.entities["task"]) for x in sets} for sets in (run_sets, usable)]
     if lost := sorted(scans[0] - scans[1]):
         names = (f"sub-{person} task-{task}" for person, task in lost)
@@ -141,17 +149,17 @@ def warn_of_orphans(study: Study, sources: Sequence[Source]) -> None:
     runs = [(each.label, run.bold) for each in sources for run in each.run_set.runs]
     renewed = {(label, scan(bold)) for label, bold in runs}
     tasks = {(label, bold.value("task")) for label, bold in runs}
-    for person in study.participants:
-        if orphans := [
-            file.path
-            for file in correlation_files(study.datasets[0], person)
-            if study.passes(file) and (atlas_of(file), file.value("task")) in tasks
-            if (atlas_of(file), scan(file)) not in renewed
-        ]:
-            warn(
-                f"The output still holds {listing(orphans)}, from runs that are no longer among "
-                "the inputs. Delete them, or nulledge will use them."
-            )
+    earlier = [
+        x for label in study.participants for x in correlation_files(study.datasets[0], label)
+    ]
+    selected = [x for x in earlier if study.passes(x) and (atlas_of(x), x.value("task")) in tasks]
+    orphans = [file for file in selected if (atlas_of(file), scan(file)) not in renewed]
+    stale = stale_reasons(study, earlier) if orphans else {}
+    for file in orphans:
+        fate = "It is stale, so nulledge leaves it out."
+        if file not in stale:
+            fate = "Delete it, or nulledge will use it."
+        warn(f"The output still holds {file.path}, whose run is not among the inputs. {fate}")
 
 
 def find_sources(study: Study, options: Options) -> list[Source]:
@@ -168,13 +176,14 @@ def find_sources(study: Study, options: Options) -> list[Source]:
     if offered and not name:
         keys = {f"{key}-{f.entities.get(key, 'none')}" for f in offered for key in study.filters}
         raise NothingSelectedError(
-            f"No parcel series match {study.describe_filters()}. They have {listing(sorted(keys))}."
+            f"No parcel series{study.of_whom} match {study.describe_filters()}. "
+            f"They have {listing(sorted(keys))}."
         )
     if not name:
         raise MissingInputError(
-            "There are no parcel series (*_atlas-*_timeseries.tsv or *_seg-*_timeseries.tsv) in "
-            f"{listing(each.root for each in inputs.datasets)}. To make them from BOLD, give "
-            "--atlas a label image, a .dlabel.nii file or a TemplateFlow name."
+            "There are no parcel series (*_atlas-*_timeseries.tsv or *_seg-*_timeseries.tsv)"
+            f"{study.of_whom} in {listing(each.root for each in inputs.datasets)}. To make them "
+            "from BOLD, give --atlas a label image, a .dlabel.nii file or a TemplateFlow name."
         )
     try:
         return _bold_sources(study, name, None)

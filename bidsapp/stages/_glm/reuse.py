@@ -34,6 +34,8 @@ def _find(study: Study) -> list[BidsFile]:
         files = next((files for files in offered if files), [])
         found += files
         lacking += [] if files else [f"sub-{participant}"]
+    remedy = f"make it with: {command_for(study, 'participant', 'glm')} --save fit"
+    study.require_named({file.entities["sub"] for file in found}, "saved fit", remedy)
     among = f" with {study.describe_filters()} in its name" if study.filters else ""
     why = f"There is no saved fit{among} for {listing(lacking)}. Make it with: "
     if not found:

@@ -8,11 +8,12 @@ from bidsapp._errors import NothingSelectedError, UsageError, listing
 from bidsapp._messages import warn
 from bidsapp._options import Options
 from bidsapp._options.parser import with_settings
+from bidsapp.dataset._job_records import records_of
 from bidsapp.dataset._layout import ENTITY_ORDER, comparable
 from bidsapp.dataset._statsmodel import ABSENT, Node, StatsModel, read_model, refuse
 from bidsapp.dataset._study import Study
 from bidsapp.derivatives._names import file_labels, stem
-from bidsapp.derivatives._records import records_of, remove_outputs
+from bidsapp.derivatives._records import remove_outputs
 from bidsapp.report._pages import store_section
 from bidsapp.stages._job import Job, Planner
 

@@ -21,6 +21,7 @@ from bidsapp.stages._job import Job
 from bidsapp.stages._model.levels import check_levels, with_references
 from bidsapp.stages._model.predictors import node_predictors
 from bidsapp.stages._model.weights import first_level_tests
+from bidsapp.stages._vocabulary import require_task_runs, tasks_with_events
 
 
 def _parts(run_set: RunSet, node: Node, label: str) -> list[RunSet]:
@@ -38,7 +39,7 @@ def _parts(run_set: RunSet, node: Node, label: str) -> list[RunSet]:
 
 def _with_events(run_sets: list[RunSet]) -> list[RunSet]:
     """Leave out tasks with no events, unless all are such: that model is one of confounds."""
-    tasks = {each.entities["task"] for each in run_sets if any(run.events for run in each.runs)}
+    tasks = tasks_with_events(run_sets)
     if tasks and (restful := sorted({each.entities["task"] for each in run_sets} - tasks)):
         warn(f"These tasks have no events, and are left out: {listing(restful)}.")
     return [each for each in run_sets if each.entities["task"] in tasks or not tasks]
@@ -100,6 +101,7 @@ def plan_first(
     found = _with_events(find_run_sets(study))
     run_sets = [part for each in found for part in _parts(each, node, label)]
     run_sets = [each for each in run_sets if not _is_empty(each)] or run_sets
+    require_task_runs(study, run_sets)
     check_levels(node, study, run_sets)
     if "polort" not in options.given:
         options = replace(options, cleaning=replace(options.cleaning, polort=0))

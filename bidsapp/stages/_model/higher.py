@@ -189,10 +189,9 @@ class _Planner:
             for i in np.flatnonzero(gaps.any(axis=1))
         }
         if node.level == "dataset" and not set(cell) - {*ENTITY_ORDER}:
-            having = set(frame["sub"])
-            left_out |= {
-                f"sub-{x}": "has no map" for x in self.traits.study.participants if x not in having
-            }
+            study, having = self.traits.study, set(frame["sub"])
+            lacking = (x for x in study.participants if x not in having)
+            left_out |= {f"sub-{x}": study.explain(x, "has no map") for x in lacking}
         whole = np.flatnonzero(~gaps.any(axis=1)).tolist()
         if not whole:
             refuse(

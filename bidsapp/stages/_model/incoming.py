@@ -22,10 +22,10 @@ from bidsapp.dataset._maps import (
     find_map_sets,
     require_current,
 )
+from bidsapp.dataset._staleness import stale_reasons
 from bidsapp.dataset._statsmodel import Edge, Node, StatsModel, refuse
 from bidsapp.dataset._study import Study
 from bidsapp.dataset._variables import level_name
-from bidsapp.derivatives._records import records_of
 from bidsapp.stages._job import command_for
 from bidsapp.stages._model.table import Traits, modelled
 
@@ -50,33 +50,37 @@ def _passing(frame: pd.DataFrame, edge: Edge, node: Node) -> Any:
 def incoming_maps(
     model: StatsModel, node: Node, labels: Mapping[str, str], traits: Traits
 ) -> list[EffectMap]:
-    """The maps along the node's edges. A Dataset node with none takes the study's maps."""
-    study, found = traits.study, []
-    desc = (
-        "registered" if traits.options.secondlevel.registered and node.level == "dataset" else None
-    )
+    """The maps along the node's edges. A Dataset node with none takes the study's maps.
+
+    A participant's own node gets stale maps too, for `refuse_outdated` to fail its job on.
+    """
+    study, of_group = traits.study, node.level == "dataset"
+    desc = "registered" if traits.options.secondlevel.registered and of_group else None
     contrasts = {key: values for key, values in model.filters.items() if key == "contrast"}
+    command = command_for(study, "participant", "register" if desc else "glm")
+    how = f"with: {command}" if desc else f"by t contrasts with: {command} --model {model.path}"
+    found, having = [], set()
     for edge in node.edges or [Edge("", contrasts)]:
         own = {"node": (labels[edge.source],)} if edge.source else {}
         try:
-            sets = find_map_sets(replace(study, filters={**study.filters, **own}), desc)
+            narrowed = replace(study, filters={**study.filters, **own})
+            sets = find_map_sets(narrowed, desc, keep_stale=not of_group)
         except NothingSelectedError:
             sets = []
         if not (maps := [each for one in sets for each in one.maps]):
             among = f" with {study.describe_filters()}" if study.filters else ""
-            command = command_for(study, "participant", "register" if desc else "glm")
-            how = (
-                f"with: {command}"
-                if desc
-                else f"by t contrasts with: {command} --model {model.path}"
+            raise MissingInputError(
+                f"{node.where} has no maps{study.of_whom} to read{among} in "
+                f"{listing(each.root for each in study.datasets)}. Make them {how}"
             )
-            raise MissingInputError(f"{node.where} has no maps to read{among}. Make them {how}")
         require_current(study, maps)
+        having |= {each.effect.entities["sub"] for each in maps}
         found += [
             x
             for x, passes in zip(maps, _passing(traits.frame(maps), edge, node), strict=True)
             if passes
         ]
+    study.require_named(having, f"map for the node {node.name!r}", f"make theirs {how}")
     if not found:
         refuse(node.where, "no incoming map meets all of an edge's filters at once. Loosen them")
     return list({each.effect.path: each for each in found}.values())
@@ -110,9 +114,9 @@ def group_maps(
 
 
 def refuse_outdated(study: Study, maps: Sequence[EffectMap]) -> None:
-    """A job that failed leaves its earlier maps, which may be those of another model."""
-    root = study.selection.output_dir
-    for record in records_of(root, f"sub-{maps[0].effect.entities['sub']}").values():
-        written = {root / name for name in record["outputs"]}
-        if record.get("failed") and any(each.effect.path in written for each in maps):
-            raise DataError(f"It needs the maps of {record['failed']}, which failed. Mend that.")
+    """A participant's map is made from all of its parts, or is stale like them."""
+    for file, why in stale_reasons(study, [each.effect for each in maps]).items():
+        raise DataError(
+            f"It needs {file.path.name}, a stale result {why}. Mend that, or leave the run out "
+            "with --bids-filter-file."
+        )

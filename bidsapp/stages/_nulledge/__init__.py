@@ -56,11 +56,14 @@ def plan(study: Study, options: Options) -> list[Job]:
     if atlas and (path := atlas_file(atlas)):
         atlas = read_atlas(path).name
     sets = find_matrix_sets(study, atlas_label(atlas) if atlas else None)
+    command = f"{command_for(study, 'participant', 'connectome')} (add --atlas for BOLD)"
     if not sets:
         raise MissingInputError(
-            f"There are no correlation matrices in {listing(x.root for x in study.datasets)}. Make "
-            f"them with: {command_for(study, 'participant', 'connectome')} (add --atlas for BOLD)"
+            f"There are no correlation matrices{study.of_whom} in "
+            f"{listing(x.root for x in study.datasets)}. Make them with: {command}"
         )
+    having = {label for each in sets for label in each.people}
+    study.require_named(having, "correlation matrix", f"make theirs with: {command}")
     columns = [*chosen.traits, *group.covariates]
     traits = read_traits(study, columns, group.categorical, study.participants)
     jobs, label = [], options.secondlevel.analysis_label

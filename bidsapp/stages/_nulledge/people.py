@@ -48,7 +48,7 @@ def exclusions(study: Study, matrices: MatrixSet, traits: Traits) -> dict[str, s
     for label in dict.fromkeys([*study.participants, *(() if selected else traits.rows)]):
         row = traits.rows.get(label)
         if label not in matrices.people:
-            left_out[label] = "has no matrix"
+            left_out[label] = study.explain(label, "has no matrix")
         elif row is None or any(column[row] is None for column in columns):
             left_out[label] = str(traits.lacks(label))
     return left_out

@@ -45,7 +45,8 @@ def _maps(study: Study) -> list[MapSet]:
     sets = find_map_sets(study)
     if not sets:
         raise MissingInputError(
-            f"There are no effect maps in {listing(each.root for each in study.datasets)}. "
+            f"There are no effect maps{study.of_whom} in "
+            f"{listing(each.root for each in study.datasets)}. "
             f"Make them with: {command_for(study, 'participant', 'glm')}"
         )
     for each in (x for one in sets for x in one.maps if x.effect.extension not in NIFTI):
@@ -138,8 +139,15 @@ def _reference(text: str, source: MapSet, everyone: tuple[str, ...]) -> Referenc
 def plan(study: Study, options: Options) -> list[Job]:
     chosen, wide = options.registration, _source_study(study, options)
     source = _source(_maps(wide), chosen)
+    remedy = f"make theirs with: {command_for(study, 'participant', 'glm')}"
+    replace(wide, named=study.named).require_named(
+        source.people, f"map of {source.contrast!r}", remedy
+    )
     roi, settings = read_roi(chosen.roi, source.entities), _settings(options)
     reference = _reference(options.selection.reference or TEMPLATE, source, wide.participants)
+    if reference.template:
+        stale = {label: why for label, why in wide.stale.items() if label not in source.people}
+        reference = replace(reference, stale=stale)
     of_runs = replace(study, filters={k: v for k, v in study.filters.items() if k != "node"})
     run_sets = find_run_sets(of_runs) if chosen.register_bold else []
     sets = find_map_sets(study) if run_sets else _maps(study)

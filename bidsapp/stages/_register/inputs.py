@@ -1,7 +1,7 @@
 """What one person's job is given, and how its maps and its reference are read."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -21,12 +21,16 @@ from bidsapp.stages._register.domain import Domain, Roi, make_domain, read_onto
 
 @dataclass(frozen=True)
 class Reference:
-    """An image at `path`, or else the maps of `people`: one person, or those of a `template`."""
+    """An image at `path`, or else the maps of `people`: one person, or those of a `template`.
+
+    `stale` says why a participant's maps were kept out of the template.
+    """
 
     description: str
     people: Mapping[str, tuple[EffectMap, ...]]
     path: Path | None = None
     template: bool = False
+    stale: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -117,6 +121,8 @@ def read_reference(task: Task, reader: Reader, own: Floats) -> tuple[Floats, lis
         return reader.take(read_onto(reference.path, reader.like, smooth=True)), []
     if not reference.template:
         return reader.combined(*reference.people.values()), list(reference.people)
+    for label, why in reference.stale.items():
+        warn(f"The template leaves out the stale results of sub-{label}, {why}.")
     used: list[str] = []
     members = _members(task, reader, own, used)
     return build_template(members, domain.region, domain.affine, task.settings, anchor=own), used

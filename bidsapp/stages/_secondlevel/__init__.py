@@ -48,13 +48,17 @@ def _estimator(options: Options) -> Estimator:
 
 
 def _find(study: Study, registered: bool) -> list[MapSet]:
-    if sets := find_map_sets(study, "registered" if registered else None):
-        return sets
+    sets = find_map_sets(study, "registered" if registered else None)
     kind, stage = ("registered", "register") if registered else ("effect", "glm")
-    raise MissingInputError(
-        f"There are no {kind} maps in {listing(each.root for each in study.datasets)}. "
-        f"Make them with: {command_for(study, 'participant', stage)}"
-    )
+    command = command_for(study, "participant", stage)
+    if not sets:
+        raise MissingInputError(
+            f"There are no {kind} maps{study.of_whom} in "
+            f"{listing(each.root for each in study.datasets)}. Make them with: {command}"
+        )
+    having = {label for each in sets for label in each.people}
+    study.require_named(having, f"{kind} map", f"make theirs with: {command}")
+    return sets
 
 
 def _twin_rows(rows: Sequence[Row], twins: Mapping[Path, EffectMap]) -> tuple[Row, ...]:
@@ -106,7 +110,7 @@ class _Planner:
 
     def _why_not(self, family: Family, person: str) -> str | None:
         if why := family.lacks(person):
-            return why
+            return self.study.explain(person, why)
         return self.traits.lacks(person) if self.traits else None
 
     def _inference(self, family: Family, people: Sequence[str]) -> Inference:

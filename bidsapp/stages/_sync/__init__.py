@@ -9,11 +9,12 @@ from pathlib import Path
 from bidsapp._errors import DataError, MissingInputError, UsageError, listing, suggestion
 from bidsapp._messages import warn
 from bidsapp._options import Options
+from bidsapp.dataset._job_records import PRIVATE
 from bidsapp.dataset._layout import common_entities
 from bidsapp.dataset._participants import Traits, read_traits
 from bidsapp.dataset._runs import VARIANTS, RunSet, find_run_sets, require_one_variant
 from bidsapp.dataset._study import Study
-from bidsapp.derivatives._names import PRIVATE, stem
+from bidsapp.derivatives._names import stem
 from bidsapp.derivatives._writer import writing
 from bidsapp.methods._procrustes import precision
 from bidsapp.report._blocks import Section, as_text
@@ -32,11 +33,11 @@ _NATIVE = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
 
 def _find(study: Study, wanted: str) -> list[RunSet]:
     try:
-        return find_run_sets(study, parcels=wanted == "parcels")
+        return find_run_sets(study, parcels=wanted == "parcels", for_group=True)
     except MissingInputError:
         if wanted == "auto":
             with suppress(MissingInputError):
-                return find_run_sets(study, parcels=True)
+                return find_run_sets(study, parcels=True, for_group=True)
         raise
 
 
@@ -51,6 +52,8 @@ def _groups(study: Study, options: Options) -> list[list[RunSet]]:
                 f"sync needs two people, and task {listing(lone)} has one. Select more."
             )
         warn(f"Only one person has task {listing(lone)}, so it is not synchronised.")
+    having = {each.entities["sub"] for sets in groups.values() if len(sets) > 1 for each in sets}
+    study.require_named(having, "run of a task that others have too", "select more participants.")
     if any(hemisphere for _, hemisphere in groups):
         warn("Each hemisphere gets its own transform, so their synchronised times differ.")
     return [groups[key] for key in sorted(groups) if len(groups[key]) > 1]
