@@ -14,6 +14,7 @@ from bidsapp._messages import collecting, inform, log, start_logging, warn
 from bidsapp._options import OWN_PARTS, Options, borrowed_flags
 from bidsapp.dataset._job_records import read_record
 from bidsapp.derivatives._records import (
+    all_outputs,
     fingerprint,
     is_current,
     note_failure,
@@ -138,8 +139,14 @@ def _do(task: Task, context: Context, warnings: list[str]) -> bool:
             root, job.page, None, {k: v for k, v in earlier["outputs"].items() if k not in states}
         )
     store_section(root, job.page, job.key, section, warnings)
-    record = {"fingerprint": mark if job.inputs else None, "entities": job.entities}
-    write_record(root, job.page, job.key, {**record, "outputs": states, "warnings": warnings})
+    record = {
+        "fingerprint": mark if job.inputs else None,
+        "entities": job.entities,
+        "outputs": states,
+        "leftovers": {k: v for k, v in all_outputs(earlier).items() if k not in states},
+        "warnings": warnings,
+    }
+    write_record(root, job.page, job.key, record)
     note_success(root, job.page, job.key, states)
     inform(f"done in {time.monotonic() - began:.1f} s")
     return False

@@ -55,14 +55,14 @@ class MatrixSet:
     people: dict[str, list[BidsFile]]
 
 
-def read_matrix(path: Path, *, triangle: bool = False, known: Sequence[str] = ()) -> Matrix:
+def read_matrix(path: Path, *, triangle: bool = False, parcels: Sequence[str] = ()) -> Matrix:
     """Read a symmetric matrix. With `triangle`, one half may be all n/a or 0.
 
-    The `known` parcels reveal the guarded names of a result that was copied without its sidecar.
+    The expected `parcels` reveal the guarded names of a result that was copied without its sidecar.
     """
     names, values = read_square(path)
     bare = tuple(map(unguard, names))
-    if len(set(bare) & set(known)) > len(set(names) & set(known)):
+    if len(set(bare) & set(parcels)) > len(set(names) & set(parcels)):
         names = bare
     if all(re.fullmatch(r"\d+\.0", name) for name in names):  # numbers saved as floats
         names = tuple(name.removesuffix(".0") for name in names)

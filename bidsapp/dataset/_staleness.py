@@ -112,7 +112,7 @@ class _Judge:
 
     def _left_the_raw_dataset(self, who: str, ancestry: Ancestry) -> str | None:
         """The raw dataset says who and which runs are in the study, though no result names it."""
-        homes = [root for root in self._raw if who in self._folders(root)]
+        homes = [root for root in self._raw if (root / who).is_dir()]
         if homes:
             return self._run_not_in(homes, who, ancestry)
         # A raw dataset with nobody of the same origin is another site's.

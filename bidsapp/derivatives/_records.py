@@ -96,12 +96,17 @@ def _same_work(key: str, other: str) -> bool:
     )
 
 
+def all_outputs(record: Mapping[str, Any]) -> dict[str, str]:
+    """A job's last outputs, and those that its runs before left, such as other contrasts."""
+    return {**record.get("leftovers", {}), **record["outputs"]}
+
+
 def note_failure(root: Path, page: str, key: str, name: str) -> None:
     """Mark the results that the job called `name` should replace as stale."""
     outputs: dict[str, str] = {}
     for other in record_keys(root, page):
         if _same_work(key, other):
-            outputs |= read_record(root, page, other)["outputs"]
+            outputs |= all_outputs(read_record(root, page, other))
     if outputs:
         write_record(root, page, key, {"failed": name, "outputs": outputs}, FAILED)
 

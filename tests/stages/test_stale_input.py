@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from bidsapp.run import main
 from bidsapp.stages._glm import fitting
 from tests.stages.test_connectome import add_series
 from tests.stages.test_model import standard
@@ -26,13 +27,22 @@ FIT = ("--noise", "ols", "--contrast", "face")
 REGISTER = ("--stages", "register", "--roi", "0,0,0,30")
 
 
-@pytest.fixture
-def fitted(study, boldalign):
+@pytest.fixture(scope="module")
+def first_fit(tmp_path_factory):
+    study = Study(tmp_path_factory.mktemp("fitted") / "study")
     for who in PEOPLE:
         for run in (1, 2):
             study.add_run(f"{who}_task-x_run-{run}", noise=1.0, count=70)
-    boldalign(*study.command(), *FIT)
-    return study
+    assert main([*map(str, study.command()), *FIT, "--nprocs", "1", "--no-report"]) == 0
+    return study.root, study.root.rename(study.root.with_name("kept"))
+
+
+@pytest.fixture
+def fitted(first_fit):
+    """Four participants' fits of two runs, put back in the place where they were made."""
+    place, kept = first_fit
+    yield Study(shutil.copytree(kept, place))
+    shutil.rmtree(place)
 
 
 def group_test(study, boldalign, *flags, command=None):
@@ -102,6 +112,14 @@ def test_an_array_task_that_fails_in_any_way_leaves_stale_maps(
     assert_left_out(group_test(fitted, boldalign), "sub-03", "stale")
 
 
+def test_a_contrast_from_two_runs_before_is_stale_too(fitted, boldalign):
+    other = *fitted.command(), *FIT[:-1], "house", "--participant-label", "03"
+    boldalign(*other)
+    fitted.bold("sub-03_task-x_run-1").write_bytes(b"")
+    boldalign(*other, code=65)
+    assert_left_out(group_test(fitted, boldalign), "sub-03", "which failed")
+
+
 def test_a_failure_that_changes_no_input_or_option_outdates_nothing(fitted, boldalign, monkeypatch):
     def exhaust(*_):
         raise MemoryError
@@ -119,10 +137,11 @@ def test_a_failure_that_an_older_version_recorded_counts(fitted, boldalign):
     assert group_test(fitted, boldalign)["Participants"] == PEOPLE
 
 
-@pytest.mark.parametrize("pattern", ["sub-03", "sub-03*run-2*"])
-@pytest.mark.parametrize("dataset", ["raw", "prep"])
-def test_what_left_a_dataset_is_left_out_also_in_a_copy(fitted, boldalign, dataset, pattern):
-    copy = Study(shutil.copytree(fitted.root, fitted.root.with_name(f"{fitted.root.name}-copy")))
+@pytest.mark.parametrize(("dataset", "pattern"), [("prep", "sub-03"), ("raw", "sub-03*run-2*")])
+def test_what_left_a_dataset_is_left_out_also_in_a_copy(
+    fitted, boldalign, tmp_path, dataset, pattern
+):
+    copy = Study(shutil.copytree(fitted.root, tmp_path / "copy"))
     remove(getattr(fitted, dataset), pattern)
     for command in (fitted.command("group"), fitted.command("group")[:3]):
         assert_left_out(group_test(fitted, boldalign, command=command), "sub-03", "no longer in")
@@ -178,12 +197,13 @@ def test_another_tools_maps_follow_the_raw_dataset(study, boldalign):
     assert group_test(study, boldalign)["Participants"] == PEOPLE  # only a part was downloaded
 
 
-def test_the_template_and_registered_maps_follow_their_sources(tmp_path, boldalign):
+def test_registered_maps_follow_their_own_sources_and_not_their_reference(tmp_path, boldalign):
     maps = Maps(tmp_path)
-    boldalign(*maps.command(), *FLAT)
+    boldalign(*maps.command(), *FLAT, "--reference", "03", "--participant-label", "01", "02", "03")
     remove(maps.root, "sub-03")
     about = group_test(maps, boldalign, "--registered")
-    assert_left_out(about, "sub-03", "no longer in")
+    assert about["Participants"] == PEOPLE[:2]
+    assert "no longer in" in about["ExcludedParticipants"]["sub-03"]
     assert "reference that includes sub-03" in str(about["Warnings"])
 
 

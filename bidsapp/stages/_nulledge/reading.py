@@ -111,7 +111,7 @@ def _person(names: Sequence[str], single: bool, paths: Sequence[Path]) -> Floats
 def _given(path: Path | None, names: Sequence[str]) -> Floats | None:
     if path is None:
         return None
-    matrix = read_matrix(path, triangle=True, known=names)
+    matrix = read_matrix(path, triangle=True, parcels=names)
     _require_comparable(matrix, "the participants' matrices", names)
     if unknown := [name for name in matrix.names if name not in names]:
         warn(
