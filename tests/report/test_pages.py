@@ -36,6 +36,7 @@ def test_labels_stay_text_in_every_report(study, boldalign):
         "curves",
         "--censor",
         4,
+        *("--noise", "arma"),  # which warns on so short a run
         report=True,
     )
     boldalign(*study.command(), "--participant-label", "02", "03", "04")
