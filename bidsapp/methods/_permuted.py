@@ -46,6 +46,22 @@ def _close_gaps(products: Floats, data: Floats, present: Bools, basis: Floats, o
                         products[v, k, b] += data[v, i] * (basis[j, k] - basis[gap, k])
 
 
+def _products(
+    data: Floats, present: Bools, columns: Floats, draws: Ints, flips: bool = False
+) -> Floats:
+    """Multiply the data by each rearrangement of `columns`, to give (location, column, draw)."""
+    columns = np.ascontiguousarray(columns)
+    order = draws.T[:, None]
+    if flips:
+        moved = columns[..., None] * order
+    else:
+        moved = columns[order, np.arange(columns.shape[1])[:, None]]
+    products = (data @ moved.reshape(len(columns), -1)).reshape(len(data), -1, len(draws))
+    if not flips:
+        _close_gaps(products, data, present, columns, draws)
+    return products
+
+
 @compiled
 def _statistics(products: Floats, factors: Floats, index: Ints, dof: Floats, q: int) -> Floats:
     """Give t, or the root of F, (location, draw)."""
@@ -97,6 +113,12 @@ def _equivalents(q: int, top: float) -> Floats:
     return np.array([np.interp(row, z[0], sizes) for row in z])
 
 
+def _mean_squares(squares: Floats, present: Bools, members: Floats) -> Floats:
+    """Give each group's mean of the `squares` (location, row), which is never quite 0."""
+    means = squares @ members.T / np.maximum(present @ members.T, 1)
+    return means + 1e-6 * means.max(axis=1, keepdims=True) + 1e-150
+
+
 def _inverse_root(gram: Floats) -> Floats:
     values, vectors = np.linalg.eigh(gram)
     scales = np.where(values > LOST, values, np.inf) ** -0.5
@@ -120,6 +142,7 @@ class Refits:
 
     `data` (location, row) holds the weighted null residuals, and `factors[index]` each location's
     orthonormaliser. `table` is None where all locations have the same degrees of freedom.
+    `members` marks the variance groups' rows; with them, mixed effects also need their `weights`.
     """
 
     columns: Ints
@@ -132,37 +155,60 @@ class Refits:
     dof: Floats
     members: Floats | None
     table: Floats | None
+    weights: Floats | None
 
-    def _welch(self, at: slice, signed: Floats) -> tuple[Floats, Floats]:
+    def _group_sums(self, at: slice, draws: Ints, flips: bool) -> tuple[list[Floats], Floats]:
+        """Give each group's X'y (location, column, draw), and y'y (location, group, draw)."""
         assert self.members is not None
-        factors, rank = self.factors[self.index[at]], self.basis.shape[1]
-        inverse, data = factors @ factors.mT, self.data[at]
-        tested = np.eye(rank)[rank - self.q :]
-        welch = Welch.of(self.present[at], self.members, self.basis, inverse, tested)
-        parts = [((data * own) @ signed).reshape(len(data), rank, -1) for own in self.members]
-        fitted = inverse @ sum(parts)
-        changes = [
-            np.einsum("vkb,vkb->vb", fitted, welch.grams[:, g] @ fitted - 2 * part)
-            for g, part in enumerate(parts)
+        data, present = self.data[at], self.present[at]
+        if flips:
+            products = [
+                _products(data[:, own], present[:, own], self.basis[own], draws[:, own], flips)
+                for own in self.members > 0
+            ]
+            weights = 1.0 if self.weights is None else np.where(present, self.weights[at], 1)
+            return products, ((data**2 / weights) @ self.members.T)[..., None]
+        # A shuffled residual is rescaled from its own group's spread to that of the group it joins.
+        spreads = np.sqrt(_mean_squares(data**2, present, self.members))
+        standard = data / (spreads @ self.members)
+        products = [
+            spread[:, None, None] * _products(standard, present, self.basis * own[:, None], draws)
+            for spread, own in zip(spreads.T, self.members, strict=True)
         ]
-        squares = (data**2 @ self.members.T)[..., None] + np.stack(changes, axis=1)
-        f, dof, _ = welch.test(fitted[:, rank - self.q :], np.maximum(squares, 1e-14))
+        squares = _products(standard**2, present, self.members.T, draws)
+        return products, spreads[..., None] ** 2 * squares
+
+    def _welch(self, at: slice, draws: Ints, flips: bool) -> tuple[Floats, Floats]:
+        """Give the statistic with a variance for each group, and its degrees of freedom."""
+        assert self.members is not None
+        # Locations with the same rows and weights share what the test needs of the design.
+        distinct, first, alike = np.unique(self.index[at], return_index=True, return_inverse=True)
+        weights = (self.present if self.weights is None else self.weights)[at][first].astype(float)
+        inverse = self.factors[distinct] @ self.factors[distinct].mT
+        tested = np.eye(self.basis.shape[1])[-self.q :]
+        welch = Welch.of(weights, self.members, self.basis, inverse, tested).at(alike)
+
+        products, totals = self._group_sums(at, draws, flips)
+        fitted = inverse[alike] @ sum(products)
+        squares = np.empty((len(fitted), len(self.members), len(draws)))
+        for group, own in enumerate(self.members > 0):
+            # |y - Xb|^2 = y'y + b'(X'Xb - 2 X'y), within the group.
+            gram = grams(weights[:, own], self.basis[own])[alike]
+            change = np.einsum("vkb,vkb->vb", fitted, gram @ fitted - 2 * products[group])
+            squares[:, group] = np.maximum(totals[:, group] + change, 1e-14)
+        f, dof = welch.test(fitted[:, -self.q :], welch.variances(squares))
         size = np.sqrt(np.maximum(f, 0))
         return (np.copysign(size, fitted[:, -1]) if self.q == 1 else size), dof
 
     def statistics(self, draws: Ints, flips: bool) -> Floats:
         """Give t, or the root of F, (draw, location), as at the greatest degrees of freedom."""
-        moved = draws[..., None] * self.basis if flips else self.basis[draws]
-        wide = np.ascontiguousarray(moved.transpose(1, 2, 0)).reshape(len(self.basis), -1)
         result, top = np.empty((len(draws), len(self.data)), np.float32), self.dof.max()
         for start in range(0, len(self.data), _TILE):
             at = slice(start, start + _TILE)
             if self.members is not None:
-                values, dof = self._welch(at, wide)
+                values, dof = self._welch(at, draws, flips)
             else:
-                products = (self.data[at] @ wide).reshape(-1, self.basis.shape[1], len(draws))
-                if not flips:
-                    _close_gaps(products, self.data[at], self.present[at], self.basis, draws)
+                products = _products(self.data[at], self.present[at], self.basis, draws, flips)
                 values = _statistics(products, self.factors, self.index[at], self.dof[at], self.q)
                 dof = self.dof[at, None]
             if self.table is not None:
@@ -184,11 +230,18 @@ def _null_fit(sample: Sample, basis: Floats, q: int, at: slice) -> tuple[Floats,
     _, inverse, left = solve(fit.residuals, fit.present.astype(float), basis, lost)
     usable = estimable(tested, lost) & (fit.squares > 0)
     usable &= (left**2).sum(axis=1) > 1e-14 * (fit.residuals**2).sum(axis=1)
+    residuals = fit.residuals
     if sample.members is not None:
-        usable &= Welch.of(fit.present, sample.members, basis, inverse, tested).testable
+        weights = fit.present.astype(float)
+        usable &= Welch.of(weights, sample.members, basis, inverse, tested).testable
+        # Refit by the groups' precisions. Otherwise a small, noisy group's error would be shared
+        # out among the others' residuals, and the draws would understate it.
+        variances = _mean_squares(fit.weights * residuals**2, fit.present, sample.members)
+        precisions = fit.weights / (variances @ sample.members)
+        residuals = solve(residuals, precisions, basis[:, : rank - q], fit.lost)[2]
     unit = np.where(usable, fit.weights.max(axis=1), 1.0)[:, None]
     scale = np.sqrt(np.where(usable, fit.squares, 1.0)[:, None] * unit)
-    return fit.weights / unit, fit.weights * fit.residuals / scale, np.where(usable, dof, 0.0)
+    return fit.weights / unit, fit.weights * residuals / scale, np.where(usable, dof, 0.0)
 
 
 def prepare(sample: Sample, basis: Floats, q: int) -> Refits:
@@ -196,11 +249,14 @@ def prepare(sample: Sample, basis: Floats, q: int) -> Refits:
     count, size = sample.effects.shape
     data, dof, mixed = np.empty((size, count)), np.empty(size), sample.estimator == "mixed"
     weighted = np.empty((size if mixed else 0, basis.shape[1], basis.shape[1]))
+    kept = np.empty((size, count)) if mixed and sample.members is not None else None
 
     def work(at: slice) -> None:
         weights, data[at], dof[at] = _null_fit(sample, basis, q, at)
         if mixed:
             weighted[at] = _orthonormalisers(grams(weights, basis), q)
+        if kept is not None:
+            kept[at] = weights
 
     for_blocks(work, size, 2 * _TILE)
     columns = np.flatnonzero(dof > 0)
@@ -213,4 +269,7 @@ def prepare(sample: Sample, basis: Floats, q: int) -> Refits:
     varies = len(dof) and (sample.members is not None or np.ptp(dof))
     table = _equivalents(q, dof.max()) if varies else None
     data = data if len(columns) == size else data[columns]
-    return Refits(columns, data, present, basis, q, factors, index, dof, sample.members, table)
+    kept = None if kept is None else kept[columns]
+    return Refits(
+        columns, data, present, basis, q, factors, index, dof, sample.members, table, kept
+    )

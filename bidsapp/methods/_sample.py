@@ -13,6 +13,7 @@ from bidsapp.methods._welch import memberships
 from bidsapp.methods.errors import MethodError
 
 Estimator: TypeAlias = Literal["ols", "unequal", "mixed", "fixed"]
+Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,13 @@ class Sample:
         )
 
 
+def direction_of(alternative: Alternative) -> int:
+    """The sign of the effects that a one-sided test looks for, or 0 if it is two-sided."""
+    if alternative not in get_args(Alternative):
+        raise MethodError(f"The alternative {alternative!r} is none of {get_args(Alternative)}.")
+    return {"two-sided": 0, "greater": 1, "less": -1}[alternative]
+
+
 def _matrix(values: ArrayLike) -> Floats:
     array = np.asarray(unmasked(values))
     return array if array.dtype.kind == "f" else array.astype(float)
@@ -83,10 +91,13 @@ def checked_sample(
         raise MethodError(f"The estimator {estimator!r} is none of {get_args(Estimator)}.")
     if (estimator in ("mixed", "fixed")) != (variances is not None):
         raise MethodError("Give `variances` with the estimators mixed and fixed, and only those.")
-    if groups is not None and estimator != "unequal":
-        raise MethodError("`groups` are for the estimator unequal. Choose it, or leave them out.")
+    if groups is not None and estimator not in ("unequal", "mixed"):
+        raise MethodError(
+            "`groups` are for the estimators unequal and mixed. Choose one, or leave them out."
+        )
     spread = None if variances is None else _matrix(variances)
     if spread is not None and spread.shape != data.shape:
         raise MethodError(f"The variances are {spread.shape}; give the effects' {data.shape}.")
-    members = memberships(groups, len(data)) if estimator == "unequal" else None
+    grouped = estimator == "unequal" or groups is not None
+    members = memberships(groups, len(data)) if grouped else None
     return Sample(data, estimator, spread, members)

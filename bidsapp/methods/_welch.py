@@ -1,12 +1,17 @@
-"""Tests with a variance for each group of rows: Welch's, as Johansen (1980) generalised them."""
+"""Tests with a variance for each group of rows: Welch's, as Johansen (1980) generalised them.
+
+The coefficients are those of (weighted) least squares. Each group's residuals give its variance,
+and the contrast's covariance is the sum of what the groups contribute to it.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Bools, Floats
-from bidsapp.methods._weighted import LOST, grams
+from bidsapp.methods._arrays import Bools, Floats, Ints
+from bidsapp.methods._compiled import compiled
+from bidsapp.methods._weighted import LOST
 from bidsapp.methods.errors import MethodError
 
 # A group's variance needs about one degree of freedom; covariates take a little of it.
@@ -27,53 +32,125 @@ def memberships(groups: ArrayLike | None, count: int) -> Floats:
     return (labels == names[:, None]).astype(float)
 
 
+# The loops below take one location's draws together. Draws are the last axis, so they vectorise.
+
+
+@compiled
+def _invert(matrices: Floats) -> None:
+    """Invert positive definite matrices (q, q, draw) in place, by Gauss-Jordan elimination."""
+    q, _, draws = matrices.shape
+    factor = np.empty(draws)
+    for pivot in range(q):
+        for b in range(draws):
+            factor[b] = 1 / matrices[pivot, pivot, b]
+            matrices[pivot, pivot, b] = 1.0
+        for j in range(q):
+            for b in range(draws):
+                matrices[pivot, j, b] *= factor[b]
+        for i in range(q):
+            if i == pivot:
+                continue
+            for b in range(draws):
+                factor[b] = matrices[i, pivot, b]
+                matrices[i, pivot, b] = 0.0
+            for j in range(q):
+                for b in range(draws):
+                    matrices[i, j, b] -= factor[b] * matrices[pivot, j, b]
+
+
+@compiled
+def _add_uncertainty(
+    total: Floats, precision: Floats, units: Floats, variance: Floats, dof: float, share: Floats
+) -> None:
+    """Add a group's term of Johansen's A: (tr S^2 + (tr S)^2) / (2 dof).
+
+    S is the group's share of the covariance, `variance` `precision` `units`. `share` is workspace.
+    """
+    q, _, draws = precision.shape
+    share[:] = 0.0
+    for i in range(q):
+        for j in range(q):
+            for k in range(q):
+                unit = units[k, j]
+                for b in range(draws):
+                    share[i, j, b] += precision[i, k, b] * unit
+    weight = 0.5 / dof
+    for i in range(q):
+        for j in range(q):
+            for b in range(draws):
+                traces = share[i, j, b] * share[j, i, b] + share[i, i, b] * share[j, j, b]
+                total[b] += weight * traces * variance[b] ** 2
+
+
+@compiled
+def _johansen(effects: Floats, variances: Floats, units: Floats, dof: Floats) -> Floats:
+    """Give F and its denominator's degrees of freedom (2, location, draw)."""
+    count, q, draws = effects.shape
+    result = np.empty((2, count, draws))
+    precision, workspace = np.empty((q, q, draws)), np.empty((q, q, draws))
+    wald, uncertainty = np.empty(draws), np.empty(draws)
+    for v in range(count):
+        precision[:], wald[:], uncertainty[:] = 0.0, 0.0, 0.0
+        for g in range(dof.shape[1]):
+            for i in range(q):
+                for j in range(q):
+                    unit = units[v, g, i, j]
+                    for b in range(draws):
+                        precision[i, j, b] += unit * variances[v, g, b]
+        _invert(precision)
+        for i in range(q):
+            for j in range(q):
+                for b in range(draws):
+                    wald[b] += effects[v, i, b] * precision[i, j, b] * effects[v, j, b]
+        for g in range(dof.shape[1]):
+            _add_uncertainty(
+                uncertainty, precision, units[v, g], variances[v, g], dof[v, g], workspace
+            )
+        for b in range(draws):
+            result[0, v, b] = wald[b] / (q + uncertainty[b] * (2 * (q - 1) / (q + 2)))
+            result[1, v, b] = q * (q + 2) / 3 / uncertainty[b]
+    return result
+
+
 @dataclass(frozen=True, eq=False)
 class Welch:
     """What a contrast's test needs of the design, for each location and group.
 
-    `grams` is X'X within the group, `dof` its share of the residual degrees of freedom, and `units`
-    the contrast's covariance for each unit of the group's variance.
+    `dof` (location, group) is the group's share of the residual degrees of freedom, and `units`
+    (location, group, q, q) the contrast's covariance for each unit of the group's variance.
     """
 
-    grams: Floats
     dof: Floats
     units: Floats
     testable: Bools
 
     @classmethod
     def of(
-        cls, present: Bools, members: Floats, basis: Floats, inverse: Floats, rows: Floats
+        cls, weights: Floats, members: Floats, basis: Floats, inverse: Floats, rows: Floats
     ) -> "Welch":
-        within = np.stack([grams(present * member, basis) for member in members], axis=1)
-        dof = present @ members.T - np.einsum("vij,vgij->vg", inverse, within)
-        spread = (rows @ inverse)[:, None]
-        units = spread @ within @ spread.mT
+        """`weights` is (location, row), 0 for a missing row, and `inverse` is that of X'WX."""
+        projector = inverse @ basis.T
+        leverage = weights * np.einsum("vkn,nk->vn", projector, basis)
+        dof = ((weights > 0) - leverage) @ members.T
+        influence = (rows @ projector) * np.sqrt(weights)[:, None]
+        own_rows = (influence[..., member > 0] for member in members)
+        units = np.stack([each @ each.mT for each in own_rows], axis=1)
         share = np.trace(units, axis1=2, axis2=3)
         needed = share > LOST * share.sum(axis=1, keepdims=True)
         testable = ~(needed & (dof < _LEAST_DOF)).any(axis=1)
-        return cls(within, np.maximum(dof, _LEAST_DOF), units, testable)
+        return cls(np.maximum(dof, _LEAST_DOF), np.ascontiguousarray(units), testable)
 
-    def test(self, effects: Floats, squares: Floats) -> tuple[Floats, Floats, Floats]:
-        """Give F, its denominator's degrees of freedom, and the first row's variance.
+    def at(self, chosen: Bools | Ints) -> "Welch":
+        """The same for some of the locations."""
+        return Welch(self.dof[chosen], self.units[chosen], self.testable[chosen])
 
-        `effects` is (location, q, draw) and `squares`, of the residuals, (location, group, draw).
-        """
-        q, dof = effects.shape[1], self.dof[:, :, None]
-        floor = 1e-12 * squares.sum(axis=1, keepdims=True) + 1e-300
-        variances = np.maximum(squares, floor) / dof
-        if q == 1:
-            parts = variances * self.units[:, :, 0]
-            total = parts.sum(axis=1)
-            spread = ((parts / total[:, None]) ** 2 / dof).sum(axis=1)
-            return effects[:, 0] ** 2 / total, 1 / spread, total
-        total = np.einsum("vgb,vgij->vbij", variances, self.units, optimize=True)
-        precision = np.linalg.inv(total)
-        spread = np.zeros(total.shape[:2])
-        for group in range(dof.shape[1]):
-            flat = precision.reshape(len(total), -1, q) @ self.units[:, group]
-            share = flat.reshape(total.shape)
-            traces = np.einsum("vbij,vbji->vb", share, share) + np.einsum("vbii->vb", share) ** 2
-            spread += traces * variances[:, group] ** 2 / (2 * dof[:, group])
-        wald = np.einsum("vib,vbij,vjb->vb", effects, precision, effects)
-        scale = q + 2 * spread * (q - 1) / (q + 2)
-        return wald / scale, q * (q + 2) / (3 * spread), total[..., 0, 0]
+    def variances(self, squares: Floats) -> Floats:
+        """Each group's variance, from its squared residuals (location, group, draw)."""
+        floor = 1e-12 * squares.sum(axis=1, keepdims=True) + 1e-150
+        return np.maximum(squares, floor) / self.dof[:, :, None]
+
+    def test(self, effects: Floats, variances: Floats) -> tuple[Floats, Floats]:
+        """Give F and its denominator's degrees of freedom, for `effects` (location, q, draw)."""
+        arrays = (np.ascontiguousarray(x) for x in (effects, variances, self.units, self.dof))
+        f, dof = _johansen(*arrays)
+        return f, dof

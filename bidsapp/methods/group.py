@@ -15,7 +15,14 @@ from scipy import special
 from bidsapp.methods._arrays import Floats, Ints, Progress, for_blocks
 from bidsapp.methods._estimated_weights import excess_variance, fixed_effects_test
 from bidsapp.methods._linalg import decompose
-from bidsapp.methods._sample import BlockFit, Estimator, Sample, checked_sample
+from bidsapp.methods._sample import (
+    Alternative,
+    BlockFit,
+    Estimator,
+    Sample,
+    checked_sample,
+    direction_of,
+)
 from bidsapp.methods._weighted import basis_weights, checked_design, estimable
 from bidsapp.methods._welch import Welch
 from bidsapp.methods.distributions import f_to_p_z, t_to_p_z
@@ -34,6 +41,7 @@ class GroupTest:
 
     `dof` is the denominator's degrees of freedom in each location, and `numerator` the other. The
     statistic is NaN where the rows at hand cannot estimate the contrast, or do not vary.
+    `alternative` says which effects a t test looks for. An F test has no direction.
     """
 
     statistic: Floats
@@ -41,6 +49,7 @@ class GroupTest:
     numerator: Floats
     effect: Floats | None
     variance: Floats | None
+    alternative: Alternative = "two-sided"
 
     @cached_property
     def _p_z(self) -> tuple[Floats, Floats]:
@@ -56,15 +65,18 @@ class GroupTest:
         for i, (above, below) in enumerate(pairs.T):
             at = far[index.ravel() == i]
             p[at], z[at] = t_to_p_z(value[at], below) if is_t else f_to_p_z(value[at], above, below)
+        if is_t and (direction := direction_of(self.alternative)):
+            p = np.where(direction * value > 0, p / 2, 1 - p / 2)
         return p, z
 
     @property
     def p(self) -> Floats:
-        """Two-sided for t, and the upper tail for F."""
+        """For t, in the tail or tails of the `alternative`. For F, in the upper tail."""
         return self._p_z[0]
 
     @property
     def z(self) -> Floats:
+        """The normal deviate with the same p in the same tail. For t it has the effect's sign."""
         return self._p_z[1]
 
 
@@ -142,6 +154,19 @@ def _sphericity(residuals: Floats, repeats: int) -> Floats:
     return np.clip(np.trace(spread, axis1=1, axis2=2) ** 2 / (repeats * squares), 1 / repeats, 1)
 
 
+def _group_variances(sample: Sample, fit: BlockFit, welch: Welch) -> Floats:
+    """Each group's variance (location, group), as a multiple of 1 / weight."""
+    assert sample.members is not None
+    squares = (fit.weights * fit.residuals**2) @ sample.members.T
+    variances = welch.variances(squares[..., None])[..., 0]
+    if sample.estimator != "mixed":
+        return variances
+    # A group cannot vary less than its first-level variances say, since no tau^2 is negative.
+    first_level_share = fit.present - fit.weights * np.nan_to_num(fit.tau2)[:, None]
+    sizes = np.maximum(fit.present @ sample.members.T, 1)
+    return np.maximum(variances, first_level_share @ sample.members.T / sizes)
+
+
 def _test_block(
     sample: Sample, basis: Floats, fit: BlockFit, rows: Floats, own_dof: Floats
 ) -> Floats:
@@ -150,14 +175,13 @@ def _test_block(
     known, effects = estimable(rows, fit.lost), fit.coefficients @ rows.T
     result[2, known] = effects[known, 0]
     ok = known & (fixed | ((fit.dof > 0) & (fit.squares > 0)))
-    if sample.members is not None and ok.any():
-        design = sample.members, basis
-        ok[ok] = Welch.of(fit.present[ok], *design, fit.covariance[ok], rows).testable
-        if ok.any():
-            welch = Welch.of(fit.present[ok], *design, fit.covariance[ok], rows)
-            squares = fit.residuals[ok] ** 2 @ sample.members.T
-            found = welch.test(effects[ok][..., None], squares[..., None])
-            result[0, ok], result[1, ok], result[3, ok] = (each[:, 0] for each in found)
+    if sample.members is not None:
+        welch = Welch.of(fit.weights, sample.members, basis, fit.covariance, rows)
+        ok &= welch.testable
+        variances = _group_variances(sample, fit, welch)[ok]
+        f, dof = welch.at(ok).test(effects[ok][..., None], variances[..., None])
+        result[0, ok], result[1, ok] = f[:, 0], dof[:, 0]
+        result[3, ok] = (variances * welch.units[ok, :, 0, 0]).sum(axis=1)
     elif ok.any():
         scale = np.ones(ok.sum()) if fixed else fit.squares[ok] / fit.dof[ok]
         scale = np.maximum(scale, 1) if sample.estimator == "mixed" else scale
@@ -178,10 +202,13 @@ def _misfit(fit: BlockFit, basis: Floats) -> Floats:
     return np.array([ratios.sum(axis=0), used.sum(axis=0)])
 
 
-def _finished(values: Floats, rank: int, is_t: bool, epsilon: Floats) -> GroupTest:
+def _finished(
+    values: Floats, rank: int, is_t: bool, epsilon: Floats, alternative: Alternative
+) -> GroupTest:
     f, dof, effect, variance = values
     if is_t:
-        return GroupTest(effect / np.sqrt(variance), dof, np.ones(len(f)), effect, variance)
+        t = effect / np.sqrt(variance)
+        return GroupTest(t, dof, np.ones(len(f)), effect, variance, alternative)
     return GroupTest(f, dof * epsilon, rank * epsilon, None, None)
 
 
@@ -196,18 +223,21 @@ def fit_group(
     groups: ArrayLike | None = None,
     repeats: int = 1,
     effective_dof: bool = False,
+    alternative: Alternative = "two-sided",
     threads: int = 1,
     progress: Progress | None = None,
 ) -> GroupFit:
     """Fit `design` (row, p) to `effects` (row, location), and test each contrast.
 
-    Weights (p,) give a t test, and weights (q, p) an F test. The estimators are:
+    Weights (p,) give a t test, and weights (q, p) an F test. As in scipy, an `alternative` of
+    greater or less makes the t tests one-sided. F tests stay as they are. The estimators are:
 
     - ols: least squares.
     - unequal: least squares with a variance for each of the `groups`, which is Welch's t test or
       analysis of variance where the design is those groups.
     - mixed: weights 1 / (`variances` + tau^2), with tau^2 by REML and the standard error of Knapp
-      and Hartung (2003) in the form that is never below the model's own.
+      and Hartung (2003) in the form that is never below the model's own. With `groups`, each
+      group's weighted residuals scale its own part of that error, with Welch's degrees of freedom.
     - fixed: weights 1 / `variances`, with the rows' `dof` summed. One row is enough.
       `effective_dof` is as in `combine_effects`; only the rows that a contrast uses then count.
 
@@ -218,6 +248,7 @@ def fit_group(
     array([3.464])
     """
     sample = checked_sample(effects, estimator, variances, groups)
+    direction_of(alternative)  # refuses an unknown one before the work
     count, size = sample.effects.shape
     matrix, own_dof = checked_design(design, count), _dof_of_rows(dof, (count, size))
     parts = decompose(matrix)
@@ -226,8 +257,10 @@ def fit_group(
             f"A design of {parts.rank} independent columns needs at least {parts.rank + 1} rows, "
             f"but there are {count}. Add people, or use fewer covariates."
         )
-    if repeats < 1 or count % repeats or (repeats > 1 and estimator != "ols"):
-        raise MethodError(f"`repeats` must divide the {count} rows, and needs the estimator ols.")
+    if repeats < 1 or count % repeats or (repeats > 1 and estimator in ("mixed", "fixed")):
+        raise MethodError(
+            f"`repeats` must divide the {count} rows, and needs the estimator ols or unequal."
+        )
     rows = [basis_weights(matrix, parts, each) for each in contrasts]
     tests, counts = np.empty((len(rows), 4, size)), np.empty(size, dtype=int)
     tau2, i2, epsilon = np.ones((3, size))
@@ -248,7 +281,7 @@ def fit_group(
     for_blocks(work, size, _BLOCK, threads, progress)
     total, used = misfits.sum(axis=0)
     finished = tuple(
-        _finished(values, len(each), np.ndim(given) == 1, epsilon)
+        _finished(values, len(each), np.ndim(given) == 1, epsilon, alternative)
         for values, each, given in zip(tests, rows, contrasts, strict=True)
     )
     misfit, mixed = np.sqrt(total / np.where(used > 0, used, np.nan)), estimator == "mixed"

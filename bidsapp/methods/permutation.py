@@ -19,7 +19,7 @@ from bidsapp.methods._linalg import decompose
 from bidsapp.methods._neighbours import Lattice
 from bidsapp.methods._permuted import Refits, prepare
 from bidsapp.methods._rearrangements import Rearrangements, shuffles, sign_flips
-from bidsapp.methods._sample import checked_sample
+from bidsapp.methods._sample import Alternative, Sample, checked_sample, direction_of
 from bidsapp.methods._weighted import basis_weights, checked_design
 from bidsapp.methods.errors import MethodError
 
@@ -29,7 +29,7 @@ _CORRECTIONS = ("voxel", "size", "mass", "tfce")
 _BATCH, _MOST_TASKS, _MOST_DRAWS = 64, 32, 1_000_000
 # Statistics that differ by less than this share are tied.
 _TIE = 1e-6
-_BINS = 16_384
+_BINS = 32_768
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +57,25 @@ class PermutationTest:
 
 @dataclass(frozen=True, eq=False)
 class _Measures:
+    """`direction` is the sign that a one-sided test looks for, or 0 for both."""
+
     corrections: tuple[str, ...]
     lattice: Lattice | None
     threshold: float
     pools: bool
+    direction: int
+
+    def evidence(self, values: Floats) -> Floats:
+        """The statistic, turned so that more speaks against the null."""
+        return self.direction * values if self.direction else np.abs(values)
+
+    def _clustered(self, values: Floats) -> Floats:
+        """In a one-sided test the other sign forms no clusters."""
+        return np.maximum(self.evidence(values), 0) if self.direction else values
 
     def maxima(self, values: Floats) -> list[float]:
-        found = {"voxel": max(values.max(), -values.min())}
+        found = {"voxel": self.evidence(values).max()}
+        values = self._clustered(values)
         if self.lattice and {"size", "mass"} & set(self.corrections):
             *_, sizes, masses = self.lattice.cluster(values, self.threshold)
             found |= {"size": sizes.max(initial=0), "mass": masses.max(initial=0)}
@@ -73,7 +85,8 @@ class _Measures:
 
     def maps(self, values: Floats) -> dict[str, Floats]:
         found = {name: np.zeros(len(values)) for name in _CORRECTIONS}
-        found["voxel"][:] = np.abs(values)
+        found["voxel"][:] = self.evidence(values)
+        values = self._clustered(values)
         if self.lattice:
             beyond, labels, sizes, masses = self.lattice.cluster(values, self.threshold)
             found["size"][beyond], found["mass"][beyond] = sizes[labels], masses[labels]
@@ -83,9 +96,9 @@ class _Measures:
 
 
 def _bins(values: Floats) -> Ints:
-    """Number the magnitudes in bins that are a thousandth wide at 4, and reach to infinity."""
-    sizes = np.abs(values)
-    return ((_BINS - 1) * sizes / (4 + sizes)).astype(np.intp)
+    """Number the values in bins that are a thousandth wide at 4, and reach to both infinities."""
+    half = _BINS // 2
+    return half + ((half - 1) * values / (4 + np.abs(values))).astype(np.intp)
 
 
 def _null_maxima(
@@ -97,7 +110,7 @@ def _null_maxima(
         for values in refits.statistics(draws[start : start + _BATCH], flips):
             maxima.append(measures.maxima(values))
             if measures.pools:
-                counts += np.bincount(_bins(values), minlength=_BINS)
+                counts += np.bincount(_bins(measures.evidence(values)), minlength=_BINS)
     return np.array(maxima), counts
 
 
@@ -114,6 +127,18 @@ def _shuffling_tests(basis: Floats, q: int, blocks: Ints) -> bool:
     marks = (blocks[:, None] == np.arange(blocks.max() + 1)).astype(float)
     with_tested, without = (decompose(np.hstack([marks, x])).rank for x in (basis, basis[:, :-q]))
     return with_tested - without == q
+
+
+def _is_shuffled(sample: Sample, basis: Floats, q: int, blocks: Ints) -> bool:
+    """Whether rows are shuffled. The other way, flipping signs, leaves each row its variance."""
+    if sample.estimator == "mixed" or not _shuffling_tests(basis, q, blocks):
+        return False
+    if sample.members is None:
+        return True
+    # Flips would undo the blocks' effects. They also fail where the untested columns tie residuals
+    # together, as a column for each matched pair makes its two residuals each other's negatives.
+    count, rank = basis.shape
+    return bool(blocks.any()) or rank - q > count / 3
 
 
 def _block_numbers(blocks: ArrayLike | None, whole: bool, count: int) -> Ints:
@@ -175,11 +200,12 @@ def _result(
     maps, null = measures.maps(observed), dict(zip(measures.corrections, maxima.T, strict=True))
     p = {}
     for name, values in maps.items():
-        below = np.searchsorted(np.sort(null[name]), values * (1 - _TIE))
+        below = np.searchsorted(np.sort(null[name]), values - _TIE * np.abs(values))
         p[name] = spread(np.maximum(len(maxima) - below, 1) / len(maxima))
     enhanced = spread(np.copysign(maps["tfce"], observed)) if "tfce" in maps else None
     beyond = np.maximum(counts[::-1].cumsum()[::-1], 1)
-    pooled = spread(beyond[_bins(observed)] / beyond[0]) if measures.pools else None
+    own_bins = _bins(measures.evidence(observed))
+    pooled = spread(beyond[own_bins] / beyond[0]) if measures.pools else None
     return PermutationTest(
         spread(observed), measures.threshold, enhanced, p, null, draws.flips, draws.exact, pooled
     )
@@ -201,18 +227,24 @@ def permutation_test(
     estimator: Literal["ols", "unequal", "mixed"] = "ols",
     variances: ArrayLike | None = None,
     groups: ArrayLike | None = None,
+    alternative: Alternative = "two-sided",
     mapper: Callable[..., Iterable[Any]] = map,
     progress: Progress | None = None,
 ) -> PermutationTest:
-    """Test a contrast of the model that `group.fit_group` fits. A t contrast is two-sided.
+    """Test a contrast of the model that `group.fit_group` fits.
+
+    A t contrast is two-sided, unless the `alternative` is greater or less. Then only that sign
+    counts in the maxima, clusters and TFCE, and `cluster_p` is one-sided too. F has no direction.
 
     `corrections` are any of voxel, size, mass and tfce. The last three need `voxels` (location, 3),
     each location's indices, and with them the default is all. Clusters form at the uncorrected
     `cluster_p`.
 
     Rows are shuffled within `blocks`. Signs are flipped instead where shuffling cannot test the
-    contrast, as for a mean, and where the estimator gives rows different variances. With
-    `whole_blocks`, each block's rows are flipped together. A location's missing rows stay missing.
+    contrast, as for a mean, and where the estimator gives rows different variances. Under unequal
+    variances with `blocks`, or with untested columns for over a third of the rows, residuals are
+    still shuffled, and rescaled to the variance of the group that they join. With `whole_blocks`,
+    each block's rows are flipped together. A location's missing rows stay missing.
     Mixed effects keep the weights of the model without the contrast in every draw.
     If there are no more distinct ways than `permutations`, each is taken once.
 
@@ -230,6 +262,9 @@ def permutation_test(
             f"Give 1 to {_MOST_DRAWS} permutations and a cluster-forming p between 0 and 1, not "
             f"{permutations} and {cluster_p}."
         )
+    direction = direction_of(alternative) * (np.ndim(weights) == 1)
+    if direction and cluster_p >= 0.5:
+        raise MethodError(f"A one-sided cluster-forming p must be below 0.5, not {cluster_p}.")
     chosen = _checked_corrections(corrections, voxels, size)
     matrix, units = checked_design(design, count), _block_numbers(blocks, whole_blocks, count)
     with threadpool_limits(1):
@@ -237,17 +272,19 @@ def permutation_test(
         refits, rng = prepare(sample, basis, q), np.random.default_rng(seed)
         if not len(refits.columns):
             raise MethodError("No location has enough rows, with values that vary, for a test.")
-        if estimator == "ols" and not whole_blocks and _shuffling_tests(basis, q, units):
-            draws = shuffles(matrix, units, permutations, rng)
+        if not whole_blocks and _is_shuffled(sample, basis, q, units):
+            kinds = matrix if sample.members is None else np.hstack([matrix, sample.members.T])
+            draws = shuffles(kinds, units, permutations, rng)
         else:
             draws = sign_flips(units if whole_blocks else np.arange(count), permutations, rng)
         lattice = None
         if chosen != ("voxel",):
             lattice = Lattice.of(np.asarray(voxels).astype(int)[refits.columns], connectivity)
         top = refits.dof.max()
-        share = special.betaincinv(top / 2, q / 2, cluster_p)
+        share = special.betaincinv(top / 2, q / 2, 2 * cluster_p if direction else cluster_p)
         threshold = float(np.sqrt((1 / share - 1) * top / q))
-        measures = _Measures(chosen, lattice, threshold, estimator != "ols" or whole_blocks)
+        pools = estimator != "ols" or whole_blocks
+        measures = _Measures(chosen, lattice, threshold, pools, direction)
         return _result(
             refits, measures, draws, *_run(refits, measures, draws, mapper, progress), size
         )
