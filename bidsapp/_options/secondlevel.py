@@ -3,6 +3,7 @@
 import re
 from argparse import ArgumentParser, ArgumentTypeError
 from dataclasses import dataclass
+from typing import Literal
 
 from bidsapp._options import values
 
@@ -30,6 +31,8 @@ class SecondLevel:
     registered: bool = False
     keep_unconverged: bool = False
     analysis_label: str | None = None
+    equal_variances: bool = False
+    alternative: Literal["two-sided", "greater", "less"] = "two-sided"
 
 
 def _people(text: str) -> int | float:
@@ -67,7 +70,24 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar=("{session,task,contrast}", "LEVEL"),
         help="compare these within each person, as in 'session post pre' (default: all levels)",
     )
-    add("--unequal-variances", metavar="COLUMN", help="give each group in this column its variance")
+    add(
+        "--alternative",
+        choices=("two-sided", "greater", "less"),
+        help="make every t test one-sided, for effects greater or less than 0; F tests stay as "
+        "they are (default: two-sided)",
+    )
+    add(
+        "--equal-variances",
+        action="store_true",
+        help="pool the groups' variances, as Student's t test does (default: each group that is "
+        "compared has its own, as in Welch's)",
+    )
+    add(
+        "--unequal-variances",
+        metavar="COLUMN",
+        help="give each group in this column its own variance in every test (default: the groups "
+        "of the design)",
+    )
     add("--mixed-effects", action="store_true", help="weight people by their first-level variance")
     add(
         "--min-people",
@@ -85,7 +105,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "--cluster-p",
         type=_probability,
         metavar="P",
-        help="the uncorrected p at which clusters form, two-sided for t (default: 0.001)",
+        help="the uncorrected p at which clusters form, in the test's tails (default: 0.001)",
     )
     add(
         "--connectivity",

@@ -224,6 +224,7 @@ class FormulaDesign:
     `terms` lists the factors of each term but the intercept, and `levels` each category's levels,
     the reference first. `titles` names each factor for people: C(site) is site. `reused` are the
     columns of numbers that enter in several forms without being centred, as in x + I(x ** 2).
+    `values` holds each factor's number or level in each row.
     """
 
     matrix: Floats
@@ -232,9 +233,14 @@ class FormulaDesign:
     levels: Mapping[str, tuple[str, ...]]
     titles: Mapping[str, str]
     reused: tuple[str, ...]
+    values: Mapping[str, Any]
     _means: Mapping[str, float]
     _stand_ins: Mapping[str, str]
     _spec: Any
+
+    def columns_of(self, factor: str) -> list[bool]:
+        """Mark the columns that a factor enters, alone or in an interaction."""
+        return [self._stand_ins[factor] in name for name in self._spec.column_names]
 
     def marginal(self, term: Sequence[str]) -> dict[tuple[str, ...], Floats]:
         """Give the weights of a term's estimated marginal means, by its categories' levels.
@@ -289,6 +295,7 @@ def formula_design(formula: str, table: pd.DataFrame) -> FormulaDesign:
         levels,
         {factor.text: factor.declared or factor.text for factor in factors},
         tuple(sorted(set(reused))),
+        values,
         {text: float(x.mean()) for text, x in values.items() if text not in levels},
         stand_ins,
         found.model_spec,

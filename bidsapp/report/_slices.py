@@ -96,7 +96,8 @@ def map_figure(
     return finish(canvas, f"{caption}{cut} Left is on the left.")
 
 
-def peak_of(locations: Locations, values: Floats) -> tuple[float, str]:
-    """The value of greatest magnitude, and its coordinates as text."""
-    column = int(np.nan_to_num(np.abs(values)).argmax())
+def peak_of(locations: Locations, values: Floats, direction: int = 0) -> tuple[float, str]:
+    """The value of greatest magnitude, or furthest in a `direction` of 1 or -1, and its place."""
+    heights = direction * values if direction else np.abs(values)
+    column = int(np.nan_to_num(heights, nan=-np.inf).argmax())
     return float(values[column]), locations.describe(column)

@@ -197,3 +197,32 @@ def test_bad_input_is_named(change, message):
     arguments = {"effects": np.eye(4), "design": np.ones((4, 1)), "contrasts": [[1]]}
     with pytest.raises(MethodError, match=message):
         fit_group(**arguments | change)
+
+
+@pytest.mark.parametrize("alternative", ["greater", "less"])
+def test_one_sided_p_is_scipys_and_f_is_unchanged(alternative):
+    groups = (np.arange(14) >= 5).astype(int)
+    effects = np.random.default_rng(0).normal(size=(14, 40)) + np.outer(groups, np.arange(-20, 20))
+    contrasts, options = [[1, -1], [[1, -1]]], {"estimator": "unequal", "groups": groups}
+    t, f = fit_group(
+        effects, np.eye(2)[groups], contrasts, alternative=alternative, **options
+    ).tests
+    peer = stats.ttest_ind(effects[:5], effects[5:], equal_var=False, alternative=alternative)
+    np.testing.assert_allclose(t.p, peer.pvalue, rtol=1e-8)
+    tail = stats.norm.sf if alternative == "greater" else stats.norm.cdf
+    np.testing.assert_allclose(tail(t.z), peer.pvalue, rtol=1e-8)
+    np.testing.assert_allclose(f.p, stats.ttest_ind(effects[:5], effects[5:], equal_var=False)[1])
+    with pytest.raises(MethodError, match="'greater', 'less'"):
+        fit_group(effects, np.ones((14, 1)), [[1]], alternative="larger")
+
+
+def test_mixed_effects_with_groups_are_welchs_test_if_first_levels_are_exact():
+    groups = (np.arange(20) >= 6).astype(int)
+    effects = np.random.default_rng(1).normal(size=(20, 30)) * (3 - 2 * groups[:, None])
+    more = {"estimator": "mixed", "variances": np.full(effects.shape, 1e-6), "groups": groups}
+    found = fit_group(effects, np.eye(2)[groups], [[1, -1]], **more).tests[0]
+    peer = stats.ttest_ind(effects[:6], effects[6:], equal_var=False)
+    np.testing.assert_allclose([found.statistic, found.p], peer[:2], rtol=1e-6)
+    more["variances"] = np.full(effects.shape, 1e3)  # more than the maps vary by
+    found = fit_group(effects, np.eye(2)[groups], [[1, -1]], **more).tests[0]
+    np.testing.assert_allclose(found.variance, 1e3 * (1 / 6 + 1 / 14))

@@ -89,17 +89,31 @@ def moved(values, draw, flips):
     return result
 
 
+def group_spread(residuals, groups):
+    return np.sqrt([np.nanmean(residuals[groups == each] ** 2) for each in groups])
+
+
 @pytest.mark.parametrize("weights", [[0, 1, 0, 0], [[0, 1, 0, 0], [0, 0, 1, 0]]])
 @pytest.mark.parametrize(
-    ("estimator", "flips"), [("ols", False), ("ols", True), ("unequal", True), ("mixed", True)]
+    ("estimator", "grouped", "flips"),
+    [
+        ("ols", False, False),
+        ("ols", False, True),
+        ("unequal", True, True),
+        ("unequal", True, False),
+        ("mixed", False, True),
+        ("mixed", True, True),
+    ],
 )
-def test_each_draw_is_a_freedman_lane_refit_with_the_locations_own_rows(weights, estimator, flips):
+def test_each_draw_is_a_freedman_lane_refit_with_the_locations_own_rows(
+    weights, estimator, grouped, flips
+):
     rng, groups = np.random.default_rng(4), np.arange(24) % 3
     design = np.column_stack([np.ones(24), groups == 1, groups == 2, rng.normal(size=24)])
     effects = rng.normal(size=(24, 12)) + 3 * design[:, 3:] + design[:, 1:2] + 5
     effects[:, 3:][rng.random((24, 9)) < 0.2] = np.nan
     variances = rng.lognormal(size=effects.shape) if estimator == "mixed" else None
-    more = {"estimator": "unequal", "groups": groups} if estimator == "unequal" else {}
+    more = {"estimator": "unequal", "groups": groups} if grouped else {}
     sample = checked_sample(effects, estimator, variances, more.get("groups"))
     refits = prepare(sample, *_tested_last(design, weights))
     draws = [rng.choice([-1, 1], 24) if flips else rng.permutation(24) for _ in range(3)]
@@ -111,7 +125,12 @@ def test_each_draw_is_a_freedman_lane_refit_with_the_locations_own_rows(weights,
     for (b, v), value in np.ndenumerate(found):
         y, z, kept = effects[:, v] * scale[:, v], nuisance * scale[:, [v]], effects[:, v] < np.inf
         fitted = z @ np.linalg.lstsq(z[kept], y[kept])[0]
-        again = (fitted + moved(y - fitted, draws[b], flips))[:, None]
+        spread = np.ones(24)
+        if grouped:
+            spread = group_spread(y - fitted, groups)
+            fitted = z @ np.linalg.lstsq((z / spread[:, None])[kept], (y / spread)[kept])[0]
+            spread = group_spread(y - fitted, groups)
+        again = (fitted + spread * moved((y - fitted) / spread, draws[b], flips))[:, None]
         test = fit_group(again, design * scale[:, [v]], [weights], **more).tests[0]
         size = np.sqrt(stats.f.isf(test.p[0], refits.q, 20))
         expected = size * np.sign(test.statistic[0])
@@ -182,7 +201,7 @@ def test_bad_input_is_named(change, message):
 
 
 def test_the_fdr_of_pooled_p_errs_no_more_than_the_family_wise_test():
-    """Five people with nine times the variance are a hard case: that test is at 8% here."""
+    """Five people with nine times the variance are a hard case."""
     rng, group, found = np.random.default_rng(0), (np.arange(18) < 5).astype(float), []
     design, options = (
         np.column_stack([np.ones(18), group]),
@@ -197,3 +216,54 @@ def test_the_fdr_of_pooled_p_errs_no_more_than_the_family_wise_test():
     uncorrected, pooled, family_wise, parametric = np.mean(found, axis=0)
     assert 0.04 < uncorrected < 0.06
     assert pooled <= family_wise + 0.01 < parametric / 3
+
+
+@pytest.mark.parametrize(("alternative", "sign"), [("greater", 1), ("less", -1)])
+def test_one_sided_corrections_equal_a_plain_enumeration(alternative, sign):
+    effects = noise(6, np.random.default_rng(1)) + np.linspace(-1.5, 1.5, len(VOXELS))
+    more = {"voxels": VOXELS, "cluster_p": 0.05, "alternative": alternative}
+    found = permutation_test(effects, np.ones((6, 1)), [1], **more)
+    threshold, draws = stats.t.isf(0.05, 5), []
+    for signs in itertools.product((1, -1), repeat=6):
+        t = sign * stats.ttest_1samp(effects * np.array(signs)[:, None], 0)[0].reshape(SHAPE)
+        labels = ndimage.label(t > threshold)[0].ravel()
+        sizes = np.bincount(labels)[labels] * (labels > 0)
+        masses = np.bincount(labels, t.ravel() - threshold)[labels] * (labels > 0)
+        draws.append([t.ravel(), sizes, masses, tfce(np.maximum(t, 0)).ravel()])
+    maxima = np.max(draws, axis=2)
+    for i, name in enumerate(("voxel", "size", "mass", "tfce")):
+        expected = (maxima[:, [i]] >= draws[0][i] - 1e-9).mean(axis=0)
+        np.testing.assert_allclose(found.p[name], expected)
+    assert found.threshold == pytest.approx(threshold)
+    assert (sign * found.tfce >= 0).all()
+
+
+@pytest.mark.parametrize("alternative", ["greater", "less"])
+def test_one_location_gets_scipys_one_sided_permutation_p(alternative):
+    values, second = np.random.default_rng(2).normal(size=9), np.arange(9) >= 4
+    design = np.column_stack([np.ones(9), second])
+    found = permutation_test(values[:, None], design, [0, 1], alternative=alternative)
+    samples = values[second], values[~second]
+    peer = stats.permutation_test(
+        samples, lambda a, b: a.mean() - b.mean(), alternative=alternative
+    )
+    assert found.p["voxel"][0] == pytest.approx(peer.pvalue)
+
+
+@pytest.mark.parametrize("case", ["matched pairs", "confounded blocks"])
+def test_unequal_variances_hold_where_sign_flips_would_not(case):
+    rng, found = np.random.default_rng(3), 0
+    if case == "matched pairs":
+        group, sites, blocks = np.arange(24) < 12, np.arange(24) % 12, None
+        design = np.column_stack([group, np.eye(12)[sites]])
+    else:
+        group, sites = np.arange(24) < 8, np.repeat([0, 1, 0, 1], [6, 2, 4, 12])
+        design, blocks = np.column_stack([group, np.ones(24)]), sites
+    weights = np.eye(design.shape[1])[0]
+    more = {"permutations": 19, "estimator": "unequal", "groups": group, "blocks": blocks}
+    for seed in range(100):
+        effects = rng.normal(size=(24, 150)) * (1 + group[:, None])
+        effects += 2 * rng.normal(size=(12, 150))[sites]
+        test = permutation_test(effects, design, weights, seed=seed, **more)
+        found += int(test.p["voxel"].min() <= 0.05)
+    assert stats.binomtest(found, 100, 0.05, alternative="greater").pvalue > 0.001

@@ -42,6 +42,7 @@ TRAITS = pd.DataFrame(
 )
 VOXEL = (2, 3, 1)
 PARAMETRIC = ("--permutations", "0")
+POOLED = ("--equal-variances", *PARAMETRIC)
 
 
 @pytest.fixture(autouse=True)
@@ -154,7 +155,7 @@ def test_covariates_are_centred_and_people_are_joined_by_id(maps):
     effects, table = maps.add(maps.noise()), TRAITS.astype({"age": object})
     table.loc[3, "age"], table.loc[7, "participant_id"] = "n/a", "sub-99"
     maps.traits(table[::-1])
-    log = maps.run("--covariates", "age", "group", *PARAMETRIC).err
+    log = maps.run("--covariates", "age", "group", *POOLED).err
     kept = TRAITS.assign(y=effects[:, *VOXEL]).drop([3, 7])
     peer = smf.ols("y ~ center(age) + center(1.0 * (group == 'patient'))", kept).fit()
     close([maps.read("t", x)[VOXEL] for x in ("", "age", "groupPatient")], peer.tvalues)
@@ -175,7 +176,7 @@ def test_a_category_that_is_misspelt_is_never_fitted_as_a_number(maps):
 
 def test_a_formulas_terms_are_tested_as_by_type_three_sums(maps):
     effects = maps.add(maps.noise())
-    maps.run("--formula", "group * age + C(site)", *PARAMETRIC)
+    maps.run("--formula", "group * age + C(site)", *POOLED)
     table = TRAITS.assign(y=effects[:, *VOXEL])
     peer = smf.ols("y ~ C(group, Sum) * center(age) + C(site, Sum)", table).fit()
     found = [maps.read("t", x)[VOXEL] ** 2 for x in ("groupPatient", "age", "groupPatientByAge")]
@@ -188,8 +189,8 @@ def test_a_formulas_terms_are_tested_as_by_type_three_sums(maps):
 @pytest.mark.parametrize("equal", [True, False])
 def test_two_samples(maps, equal):
     effects = maps.add(maps.noise())
-    unequal = [] if equal else ["--unequal-variances", "group"]
-    log = maps.run("--formula", "group", "--permutations", "800", *unequal).err
+    pooling = ["--equal-variances"] if equal else []
+    log = maps.run("--formula", "group", "--permutations", "800", *pooling).err
     assert ("too small far in the tail" in log) != equal
     peer = stats.ttest_ind(effects[5:], effects[:5], equal_var=equal)
     close([maps.read(x, "groupPatient") for x in "tp"], peer[:2])
@@ -201,7 +202,7 @@ def test_own_contrasts_name_levels(maps):
     effects = maps.add(maps.noise())
     contrasts = ["odd=site.1 -0.5*site.2 -0.5*3", r"any=1 -2 \ 2 -3", "first=site.1"]
     flags = [f"--group-contrast={each}" for each in contrasts]
-    maps.run("--formula", "site", "--categorical", "site", *flags, *PARAMETRIC)
+    maps.run("--formula", "site", "--categorical", "site", *flags, *POOLED)
     sites = [effects[i::3] for i in range(3)]
     close(maps.read("effect", "odd"), (sites[0] - sites[1] / 2 - sites[2] / 2).mean(axis=0))
     close(maps.read("effect", "first"), sites[0].mean(axis=0))
@@ -221,7 +222,7 @@ def test_paired_designs(maps, factor, first, second, contrast):
     log = maps.run("--within", factor, "post", "pre", "--formula", "group", *PARAMETRIC).err
     change = post - pre
     found = maps.read("t", "postMinusPreByGroupPatient", contrast)
-    close(found, stats.ttest_ind(change[5:], change[:5])[0])
+    close(found, stats.ttest_ind(change[5:], change[:5], equal_var=False)[0])
     close(maps.read("effect", contrast=contrast), (pre + post).mean(axis=0) / 2)
     assert f"sub-12 (has no map for the {factor} post)" in log
     log = maps.run("--within", factor, *PARAMETRIC).err
@@ -272,7 +273,9 @@ def test_blocks_limit_the_rearrangements(maps):
     log = maps.run("--blocks", "site", "--whole-blocks", "--analysis-label", "sites").err
     assert read_sidecar(only(maps.folder, "*model-sites*pFweMass*.gz"))["Permutations"] == 8
     assert "can be below 0.25" in log and "people of a block as independent" in log
-    log = maps.run("--formula", "group", "--participant-label", *PEOPLE[2:8]).err
+    log = maps.run(
+        "--formula", "group", "--equal-variances", "--participant-label", *PEOPLE[2:8]
+    ).err
     assert "'group (patient minus control)' can be below 0.1" in log
 
 
@@ -442,7 +445,7 @@ def test_a_person_without_the_contrast_is_listed(maps):
         (["--formula", "group", "--group-contrast", "x=patent"], 64, "did you mean 'patient'"),
         (["--formula", "age", "--group-contrast", "age=-age"], 64, "Two tests"),
         (["--mixed-effects"], 66, "no stat-variance map"),
-        (["--mixed-effects", "--unequal-variances", "group"], 64, "Choose one"),
+        (["--equal-variances", "--unequal-variances", "group"], 64, "Choose one"),
         (["--mixed-effects", "--within", "contrast"], 64, "covariance"),
         (["--unequal-variances", "age"], 65, "has one member"),
         (["--whole-blocks"], 64, "--blocks"),
@@ -550,7 +553,7 @@ def test_real_maps_equal_scipy_and_nilearn(data, boldalign, tmp_path):
 )
 def test_a_nested_term_is_tested_whole(maps, formula, term):
     effects = maps.add(maps.noise())
-    maps.run("--formula", formula, *PARAMETRIC)
+    maps.run("--formula", formula, *POOLED)
     fits = (
         smf.ols(f"y ~ {x}", TRAITS.assign(y=effects[:, *VOXEL])).fit() for x in ("group", formula)
     )
@@ -560,7 +563,7 @@ def test_a_nested_term_is_tested_whole(maps, formula, term):
 def test_numbered_levels_are_in_order_and_an_uncentred_square_is_warned_of(maps):
     effects = maps.add(maps.noise())
     maps.traits(TRAITS.assign(dose=[5, 10] * 6))
-    maps.run("--formula", "C(dose)", *PARAMETRIC)
+    maps.run("--formula", "C(dose)", *POOLED)
     close(maps.read("t", "dose10"), stats.ttest_ind(effects[1::2], effects[::2]).statistic)
     for formula, warned in (("age + I(age**2)", True), ("center(age) + I(center(age)**2)", False)):
         assert ("at age = 0" in maps.run("--formula", formula, "--dry-run").err) == warned

@@ -32,6 +32,7 @@ from bidsapp.stages._model.incoming import group_maps, incoming_maps, refuse_out
 from bidsapp.stages._model.table import MapVariables, Traits, design_of, modelled, named_by
 from bidsapp.stages._model.weights import all_contrasts, weights_of
 from bidsapp.stages._secondlevel.analysis import Analysis, Row, Test, inference_for, run_analysis
+from bidsapp.stages._secondlevel.variances import VarianceModel, factors_of
 
 
 def _vector(columns: Sequence[str], name: str) -> Floats | None:
@@ -164,12 +165,7 @@ class _Planner:
 
     def _estimator(self, design: Floats) -> Estimator:
         if self.node.level == "dataset":
-            unequal = self.traits.options.secondlevel.unequal_variances
-            if unequal and self.node.meta:
-                refuse(
-                    self.node.where, "a meta node weights people itself. Drop --unequal-variances"
-                )
-            return "mixed" if self.node.meta else "unequal" if unequal else "ols"
+            return "mixed" if self.node.meta else "ols"
         if not self.node.meta and len(design) <= np.linalg.matrix_rank(design):
             warn(f"{self.node.name!r} has no maps to spare for a glm, so it uses fixed effects.")
             return "fixed"
@@ -207,8 +203,9 @@ class _Planner:
                 f"sub-{entities['sub']} has no {listing(absent)}, and is left out of {node.name!r}."
             )
             return None
-        matrix, columns = design_of(node, table.drop(columns=absent))
-        rows = self._rows(units, matrix)
+        design, columns = design_of(node, table.drop(columns=absent))
+        rows = self._rows(units, design.matrix)
+        matrix = design.matrix[list(rows)]
         present = {row.person for row in rows.values()}
         for person in (each[0].effect.entities["sub"] for each in units):
             left_out |= {} if person in present else {f"sub-{person}": "zero in every column of X"}
@@ -225,17 +222,23 @@ class _Planner:
         tests = tuple(self._tests(columns, absent, single, entities))
         if not tests:
             return None
-        if node.level != "dataset":
+        if node.level == "dataset":
+            people = [row.person for row in rows.values()]
+            declared = labels.get(chosen.unequal_variances or "", ())
+            variances = VarianceModel(
+                chosen, factors_of(design, list(rows)), matrix, people, declared
+            )
+            tests = tuple(replace(x, groups=variances.groups(x.weights)) for x in tests)
+        else:
             _warn_of_shared_runs(node, maps, tests)
         return Analysis(
             entities,
             tuple(rows.values()),
-            matrix[list(rows)],
+            matrix,
             tuple(columns),
             tests,
-            self._estimator(matrix[list(rows)]),
+            self._estimator(matrix),
             inference,
-            labels.get(chosen.unequal_variances or "", ()),
             left_out=left_out,
             tables=dict(self.traits.files),
             parameters={"node": node.name, **parameters(options.group, chosen)},

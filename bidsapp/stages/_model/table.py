@@ -6,7 +6,6 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from bids.variables import BIDSVariableCollection, SimpleVariable
 
@@ -14,7 +13,7 @@ from bidsapp._errors import DataError, listing
 from bidsapp._messages import warn
 from bidsapp._options import Options
 from bidsapp.dataset._formulas import INTERCEPT as FORMULA_INTERCEPT
-from bidsapp.dataset._formulas import formula_columns, formula_design
+from bidsapp.dataset._formulas import FormulaDesign, formula_columns, formula_design
 from bidsapp.dataset._maps import EffectMap
 from bidsapp.dataset._participants import is_categorical, read_traits
 from bidsapp.dataset._statsmodel import INTERCEPT, Node, listed
@@ -22,7 +21,6 @@ from bidsapp.dataset._study import Study
 from bidsapp.dataset._tables import Table, read_table
 from bidsapp.dataset._transformations import Variables
 from bidsapp.dataset._variables import at_rows
-from bidsapp.methods._arrays import Floats
 
 _ENTITIES = {"subject": "sub", "session": "ses", "task": "task", "run": "run", "acquisition": "acq"}
 
@@ -163,10 +161,8 @@ class MapVariables(Variables):
         return pd.DataFrame(columns, index=range(self._count)).infer_objects()
 
 
-def design_of(node: Node, table: pd.DataFrame) -> tuple[Floats, list[str]]:
-    """Make the design. Without a Formula, X is one: categories get treatment coding."""
+def design_of(node: Node, table: pd.DataFrame) -> tuple[FormulaDesign, list[str]]:
+    """Make the design and name its columns. Without a Formula, categories get treatment coding."""
     terms = ["1" if INTERCEPT in node.x else "0", *(f"`{name}`" for name in table.columns)]
     design = formula_design(node.formula or " + ".join(terms), table)
-    return np.asarray(design.matrix), [
-        INTERCEPT if x == FORMULA_INTERCEPT else x for x in design.columns
-    ]
+    return design, [INTERCEPT if x == FORMULA_INTERCEPT else x for x in design.columns]

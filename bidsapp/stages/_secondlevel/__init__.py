@@ -33,18 +33,17 @@ from bidsapp.stages._secondlevel.analysis import (
 from bidsapp.stages._secondlevel.equivalent import equivalent_model
 from bidsapp.stages._secondlevel.subjects import Comparison, Family, families
 from bidsapp.stages._secondlevel.terms import Between, between_design, labels_of, traits_for
+from bidsapp.stages._secondlevel.variances import VarianceModel
 
 
 def _estimator(options: Options) -> Estimator:
     chosen = options.secondlevel
-    if chosen.mixed_effects and chosen.unequal_variances:
-        raise UsageError("--mixed-effects and --unequal-variances are two estimators. Choose one.")
     if chosen.mixed_effects and chosen.within[:1] == ("contrast",):
         raise UsageError(
             "--mixed-effects cannot weight a difference of contrasts from the same runs, since "
             "their covariance is not stored. Make the difference with the glm stage's --contrast."
         )
-    return "mixed" if chosen.mixed_effects else "unequal" if chosen.unequal_variances else "ols"
+    return "mixed" if chosen.mixed_effects else "ols"
 
 
 def _find(study: Study, registered: bool) -> list[MapSet]:
@@ -82,7 +81,11 @@ def _twin_rows(rows: Sequence[Row], twins: Mapping[Path, EffectMap]) -> tuple[Ro
 
 
 def _tests(
-    between: Between, comparison: Comparison, contrast: str, entities: Mapping[str, str]
+    between: Between,
+    variances: VarianceModel,
+    comparison: Comparison,
+    contrast: str,
+    entities: Mapping[str, str],
 ) -> Iterator[Test]:
     """`entities` are those of the mean's test. The other terms add to its term, if it has one."""
     repeats = len(comparison.weights)
@@ -97,7 +100,9 @@ def _tests(
                 f"{own['term']}By{label[0].upper()}{label[1:]}" if "term" in own else label
             )
         weights = each.weights if repeats == 1 else np.kron(each.weights, np.eye(repeats))
-        yield Test(name, weights, own, contrast, each.per)
+        groups = variances.groups(each.weights)
+        groups = replace(groups, labels=tuple(x for x in groups.labels for _ in range(repeats)))
+        yield Test(name, weights, own, contrast, each.per, groups)
 
 
 @dataclass(frozen=True)
@@ -136,12 +141,14 @@ class _Planner:
             between_design(self.options, traits, people),
             self._inference(family, people),
         )
+        declared = labels_of(traits, chosen.unequal_variances, people)
+        variances = VarianceModel(chosen, between.factors, between.matrix, people, declared)
         named = {"model": chosen.analysis_label} if chosen.analysis_label else {}
         terms = file_labels(each.name for each in family.comparisons() if each.name)
         for each in family.comparisons():
             repeats = len(each.weights)
             if repeats > 1 and self.estimator != "ols":
-                warn(f"The F test of any difference by {family.factor} needs plain least squares.")
+                warn(f"The F test of any difference by {family.factor} has no mixed-effects form.")
                 continue
             term = {"term": terms[each.name]} if each.name else {}
             entities = {**family.entities, **named, "contrast": label, **term}
@@ -153,10 +160,9 @@ class _Planner:
                 rows,
                 np.kron(between.matrix, np.eye(repeats)),
                 between.columns if repeats == 1 else tuple(columns),
-                tuple(_tests(between, each, family.contrast, entities)),
+                tuple(_tests(between, variances, each, family.contrast, entities)),
                 self.estimator,
                 replace(inference, blocks=tuple(x for x in blocks for _ in range(repeats))),
-                labels_of(traits, chosen.unequal_variances, people),
                 repeats,
                 left_out,
                 {traits.uri: traits.table.path} if traits else {},

@@ -33,6 +33,8 @@ def inference_for(options: Options, entities: Mapping[str, str]) -> Inference:
     chosen, count = options.secondlevel, options.group.permutations
     if chosen.whole_blocks and not chosen.blocks:
         raise UsageError("--whole-blocks needs --blocks COLUMN. Add it.")
+    if chosen.equal_variances and chosen.unequal_variances:
+        raise UsageError("--equal-variances and --unequal-variances contradict. Choose one.")
     space = template_space(entities)
     return Inference(
         PERMUTATIONS if count is None else count,
@@ -43,6 +45,7 @@ def inference_for(options: Options, entities: Mapping[str, str]) -> Inference:
         atlas=choose_atlas(chosen.cluster_atlas, space),
         template=find_anatomy(space),
         mask=options.selection.mask,
+        alternative="two-sided" if "sub" in entities else chosen.alternative,
     )
 
 
@@ -55,9 +58,9 @@ def _check_design(analysis: Analysis) -> None:
                 made_up,
                 analysis.design,
                 [test.weights],
-                estimator=analysis.estimator,
+                estimator=analysis.estimator_of(test),
                 variances=made_up if analysis.estimator in ("mixed", "fixed") else None,
-                groups=analysis.groups or None,
+                groups=test.groups.labels or None,
             )
         except MethodError as error:
             raise DataError(
@@ -90,11 +93,28 @@ def _with_people_as_blocks(analysis: Analysis) -> Analysis:
     return replace(analysis, inference=inference)
 
 
+def _warn_of_assumptions(analysis: Analysis) -> None:
+    for test in analysis.tests:
+        for caveat in test.groups.caveats:
+            warn(caveat)
+    sizes = [size for test in analysis.tests for size in Counter(test.groups.labels).values()]
+    small = any(size < _SMALL_GROUP for size in sizes)
+    if small or analysis.estimator == "mixed" or analysis.repeats > 1:
+        then = "Prefer the corrected maps, which rest on permutations."
+        if not analysis.inference.permutations:
+            then = "With no --permutations the FDR rests on them, and may find too much."
+        warn(f"This test's uncorrected p values can be too small far in the tail. {then}")
+    joint = [test.name for test in analysis.tests if test.weights.ndim > 1]
+    if joint and analysis.inference.alternative != "two-sided":
+        warn(f"An F test has no direction, so --alternative does not apply to {listing(joint)}.")
+
+
 def _show_plan(analysis: Analysis) -> None:
     print(
         f"secondlevel {stem(analysis.entities)}: {len(set(analysis.units))} "
         f"{'maps' if analysis.within_person else 'people'}; estimator: {analysis.estimator}; "
-        f"permutations: {analysis.inference.permutations}"
+        f"permutations: {analysis.inference.permutations}; "
+        f"alternative: {analysis.inference.alternative}"
     )
     design = [[x.label, *row] for x, row in zip(analysis.rows, analysis.design, strict=True)]
     tests = [
@@ -104,6 +124,9 @@ def _show_plan(analysis: Analysis) -> None:
     ]
     print(as_text(Table("Design", ["Row", *analysis.columns], design)))
     print(as_text(Table("Tests", ["Name", "Kind", *analysis.columns], tests)))
+    for test in analysis.tests:
+        if groups := sorted(set(test.groups.labels)):
+            print(f"{test.name} has a variance for each of: {listing(groups)}")
 
 
 def run_analysis(analysis: Analysis, context: Context) -> Section | None:
@@ -113,18 +136,14 @@ def run_analysis(analysis: Analysis, context: Context) -> Section | None:
         warn(f"Left out: {listing(reasons, 100)}.")
     _check_design(analysis)
     check_maps(analysis)
-    small = analysis.groups and min(Counter(analysis.groups).values()) < _SMALL_GROUP
-    if small or analysis.estimator == "mixed" or analysis.repeats > 1:
-        then = "Prefer the corrected maps, which rest on permutations."
-        if not analysis.inference.permutations:
-            then = "With no --permutations the FDR rests on them, and may find too much."
-        warn(f"This test's uncorrected p values can be too small far in the tail. {then}")
+    _warn_of_assumptions(analysis)
     analysis = _with_people_as_blocks(analysis)
     if context.options.running.dry_run:
         _show_plan(analysis)
         return None
     data = read_rows(analysis, analysis.inference.mask)
-    with progress("fitting", len(data.locations), "locations") as advance:
+    fits = len({test.groups.labels for test in analysis.tests})
+    with progress("fitting", fits * len(data.locations), "locations") as advance:
         fit = fit_rows(analysis, data, context.threads, advance)
     tests = zip(analysis.tests, fit.tests, strict=True)
     corrected = tuple(correct(analysis, data, test, found, context) for test, found in tests)

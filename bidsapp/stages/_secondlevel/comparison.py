@@ -62,7 +62,7 @@ def comparison_blocks(results: Results) -> list[Block]:
     rows = [
         [
             name,
-            *peak_of(region, x.statistic[moved]),
+            *peak_of(region, x.statistic[moved], first.direction),
             int((x.p[moved] < 0.001).sum()),
             float(np.median(spread[moved & np.isfinite(spread)])),
         ]

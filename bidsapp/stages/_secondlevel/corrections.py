@@ -7,6 +7,7 @@ from bidsapp._errors import DataError
 from bidsapp._messages import progress, warn
 from bidsapp.dataset._geometry import Locations
 from bidsapp.methods._arrays import Floats, Ints
+from bidsapp.methods._sample import direction_of
 from bidsapp.methods.clusters import find_clusters
 from bidsapp.methods.group import GroupTest
 from bidsapp.methods.multiplicity import fdr
@@ -23,7 +24,7 @@ ALPHA = 0.05
 def _permute(
     analysis: Analysis, data: Data, test: Test, found: GroupTest, context: Context
 ) -> PermutationTest | None:
-    chosen, grid, estimator = analysis.inference, data.locations.grid, analysis.estimator
+    chosen, grid, estimator = analysis.inference, data.locations.grid, analysis.estimator_of(test)
     if estimator == "fixed" or not chosen.permutations:
         return None
     corrections = chosen.corrections
@@ -47,16 +48,19 @@ def _permute(
             whole_blocks=chosen.whole_blocks,
             estimator=estimator,
             variances=data.variances,
-            groups=analysis.groups or None,
+            groups=test.groups.labels or None,
+            alternative=found.alternative,
             mapper=context.map,
             progress=advance,
         )
 
 
-def _warn_of_limits(analysis: Analysis, name: str, permuted: PermutationTest) -> None:
+def _warn_of_limits(
+    analysis: Analysis, name: str, found: GroupTest, permuted: PermutationTest
+) -> None:
     count = len(next(iter(permuted.null.values())))
     # Flipping every sign, or swapping two equal groups, gives the same two-sided statistic.
-    mirrored = permuted.exact and permuted.flips
+    mirrored = permuted.exact and permuted.flips and found.alternative == "two-sided"
     if permuted.exact and (peaks := permuted.null.get("voxel")) is not None:
         mirrored |= np.isclose(peaks, peaks.max(), rtol=1e-6, atol=0).sum() > 1
     if (least := (2 if mirrored else 1) / count) > ALPHA:
@@ -78,8 +82,14 @@ def _forming_map(
         name = "t" if is_t else "square root of F"
         weighted = ", with the null model's weights" if analysis.estimator == "mixed" else ""
         return permuted.statistic, permuted.threshold, name + weighted
-    threshold = max(float(-ndtri(analysis.inference.cluster_p / (2 if is_t else 1))), 0.0)
+    tails = 2 if is_t and found.alternative == "two-sided" else 1
+    threshold = max(float(-ndtri(analysis.inference.cluster_p / tails)), 0.0)
     return (found.z if is_t else np.maximum(found.z, 0)), threshold, "z"
+
+
+def in_tested_direction(values: Floats, found: GroupTest) -> Floats:
+    """Set to 0 the values of the sign that a one-sided test does not look for."""
+    return np.where(direction_of(found.alternative) * values < 0, 0.0, values)
 
 
 def _peak_columns(locations: Locations, peaks: Ints) -> Ints:
@@ -92,7 +102,7 @@ def _cluster_table(
 ) -> ClusterTable:
     locations, grid, chosen = data.locations, data.locations.grid, analysis.inference
     values, threshold, formed_on = _forming_map(analysis, found, permuted)
-    volume = grid.volume(locations.frame(values, dtype=float))
+    volume = grid.volume(locations.frame(in_tested_direction(values, found), dtype=float))
     clusters = find_clusters(volume, threshold, connectivity=chosen.connectivity)
     at = _peak_columns(locations, clusters.peaks)
     places = clusters.peaks @ grid.affine[:3, :3].T + grid.affine[:3, 3]
@@ -135,7 +145,7 @@ def correct(
     permuted = _permute(analysis, data, test, found, context)
     q = fdr(permuted.pooled if permuted and permuted.pooled is not None else found.p)
     if permuted:
-        _warn_of_limits(analysis, test.name, permuted)
+        _warn_of_limits(analysis, test.name, found, permuted)
     if data.locations.grid.layout:
         return Corrected(test, found, q, permuted)
     return Corrected(test, found, q, permuted, _cluster_table(analysis, data, found, q, permuted))

@@ -10,7 +10,8 @@ from bidsapp.dataset._atlases import label_table
 from bidsapp.dataset._maps import EffectMap
 from bidsapp.dataset._templateflow import Atlas
 from bidsapp.methods._arrays import Floats
-from bidsapp.methods._sample import Estimator
+from bidsapp.methods._sample import Alternative, Estimator
+from bidsapp.stages._secondlevel.variances import VarianceGroups
 
 
 def _fell_back(each: EffectMap) -> bool:
@@ -50,6 +51,7 @@ class Test:
 
     `name` is for people, and `contrast` is the sidecars' Contrast, by which later nodes know the
     maps. `entities` are all of the files' entities but stat. `per` ends the effect's units.
+    `groups` says which rows share a variance.
     """
 
     name: str
@@ -57,6 +59,7 @@ class Test:
     entities: Mapping[str, str]
     contrast: str
     per: str = ""
+    groups: VarianceGroups = field(default_factory=VarianceGroups)
 
 
 @dataclass(frozen=True)
@@ -77,17 +80,19 @@ class Inference:
     atlas: Atlas | None = None
     template: Path | None = None
     mask: Path | None = None
+    alternative: Alternative = "two-sided"
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
     """`design` (row, column) is fitted to the `rows`. `entities` name the files that tests share.
 
-    `groups` holds each row's variance group for the estimator unequal, and `repeats` is as in
-    `fit_group`. `left_out` says why a label has no row, and `tables` gives the path of each table
-    that the design came from, by its BIDS URI. `unregistered` are the same rows before functional
-    registration, for the report. `parameters` go into the sidecars, and `equivalent` is a model
-    file to write. `definition` is the digest of the model's node, if one describes the analysis.
+    The `estimator` is ols, mixed or fixed; each test adds its own variance groups. `repeats` is as
+    in `fit_group`. `left_out` says why a label has no row, and `tables` gives the path of each
+    table that the design came from, by its BIDS URI. `unregistered` are the same rows before
+    functional registration, for the report. `parameters` go into the sidecars, and `equivalent` is
+    a model file to write. `definition` is the digest of the model's node, if one describes the
+    analysis.
     """
 
     entities: Mapping[str, str]
@@ -97,7 +102,6 @@ class Analysis:
     tests: tuple[Test, ...]
     estimator: Estimator = "ols"
     inference: Inference = Inference()
-    groups: tuple[str, ...] = ()
     repeats: int = 1
     left_out: Mapping[str, str] = field(default_factory=dict)
     tables: Mapping[str, Path] = field(default_factory=dict)
@@ -109,6 +113,9 @@ class Analysis:
     @property
     def within_person(self) -> bool:
         return "sub" in self.entities
+
+    def estimator_of(self, test: Test) -> Estimator:
+        return "unequal" if test.groups.labels and self.estimator == "ols" else self.estimator
 
     @property
     def maps(self) -> list[EffectMap]:

@@ -15,7 +15,7 @@ from bidsapp.derivatives._names import output_path, sidecar_path
 from bidsapp.derivatives._writer import Writer, writing
 from bidsapp.methods._arrays import Floats
 from bidsapp.stages._job import Context
-from bidsapp.stages._secondlevel.description import Analysis
+from bidsapp.stages._secondlevel.description import Analysis, Test
 from bidsapp.stages._secondlevel.results import PEOPLE_HEADER, Corrected, Results
 
 # Each correction's stat entity, and its name.
@@ -86,7 +86,7 @@ def _shared_sidecar(results: Results) -> dict[str, Any]:
     content = {
         "Sources": [*(file.uri for file in files if file), *analysis.tables],
         "Design": f"bids::{output_path('design', analysis.entities).as_posix()}",
-        "Estimator": ESTIMATORS[analysis.estimator],
+        "Estimator": ESTIMATORS[analysis.estimator_of(analysis.tests[0])],
         "Participants": [f"sub-{label}" for label in people],
         "ExcludedParticipants": dict(analysis.left_out),
         "MinimumCount": results.data.minimum,
@@ -110,7 +110,7 @@ def _parametric_maps(one: Corrected, units: str) -> Iterator[_Map]:
     constant = not one.dof_varies and np.isfinite(one.dof[-1])
     yield one.kind, found.statistic, {}, (one.kind, one.dof) if constant else None
     yield "z", found.z, {}, ("z", [])
-    tail = {"Tail": "two-sided" if one.kind == "t" else "upper"}
+    tail = {"Tail": one.tail}
     yield "p", found.p, {**tail, "Correction": "none"}, ("p", [])
     if one.dof_varies:
         yield "dof", found.dof, {}, ("dof", [])
@@ -151,11 +151,17 @@ def _corrected_maps(one: Corrected, about: dict[str, Any]) -> Iterator[_Map]:
         yield "tfce", one.permuted.tfce, {**about, "ExtentPower": 0.5, "HeightPower": 2}, None
     for correction, p in one.permuted.p.items():
         label, name = FAMILY_WISE[correction]
-        more = {
-            "Tail": "two-sided" if one.kind == "t" else "upper",
-            "Correction": f"family-wise error, {name}",
-        }
+        more = {"Tail": one.tail, "Correction": f"family-wise error, {name}"}
         yield label, p, {**about, **more}, ("p", [])
+
+
+def _variance_groups(analysis: Analysis, test: Test) -> dict[str, list[str]] | None:
+    """The participants who share each variance, or nothing if all share one."""
+    members: dict[str, list[str]] = {}
+    participants = [row.label for row in analysis.rows]
+    for group, participant in dict.fromkeys(zip(test.groups.labels, participants, strict=False)):
+        members.setdefault(group, []).append(participant)
+    return members or None
 
 
 def _write_test(
@@ -174,7 +180,11 @@ def _write_test(
         "DegreesOfFreedom": one.dof[0] if one.kind == "t" else one.dof,
         "DegreesOfFreedomVary": one.dof_varies,
         **({"DegreesOfFreedomEffective": True} if analysis.effective_dof else {}),
+        "Estimator": ESTIMATORS[analysis.estimator_of(one.test)],
     }
+    if not analysis.within_person:
+        sidecar["VarianceGroups"] = _variance_groups(analysis, one.test)
+        sidecar["Alternative"] = one.found.alternative if one.kind == "t" else None
     about = _about_corrections(one, analysis, seed)
     maps = (*_parametric_maps(one, _units(analysis)), *_corrected_maps(one, about))
     for statistic, values, own, header in maps:

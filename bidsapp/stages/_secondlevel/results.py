@@ -1,12 +1,13 @@
 """What an analysis found, as its files and its report both use it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bidsapp.methods._arrays import Floats, Ints, Progress
+from bidsapp.methods._sample import direction_of
 from bidsapp.methods.group import GroupFit, GroupTest, fit_group
 from bidsapp.methods.permutation import PermutationTest
 from bidsapp.stages._secondlevel.description import Analysis, Test
@@ -43,6 +44,15 @@ class Corrected:
     @property
     def kind(self) -> str:
         return "F" if self.found.effect is None else "t"
+
+    @property
+    def direction(self) -> int:
+        """The sign that a one-sided t test looks for, or 0."""
+        return direction_of(self.found.alternative)
+
+    @property
+    def tail(self) -> str:
+        return "upper" if self.kind == "F" else ("lower", "two-sided", "upper")[self.direction + 1]
 
     @property
     def draws(self) -> int:
@@ -92,16 +102,26 @@ class Results:
 def fit_rows(
     analysis: Analysis, data: Data, threads: int = 1, progress: Progress | None = None
 ) -> GroupFit:
-    return fit_group(
-        data.effects,
-        analysis.design,
-        [test.weights for test in analysis.tests],
-        estimator=analysis.estimator,
-        variances=data.variances,
-        dof=data.dof,
-        effective_dof=analysis.effective_dof,
-        groups=analysis.groups or None,
-        repeats=analysis.repeats,
-        threads=threads,
-        progress=progress,
-    )
+    """Fit the design once for each set of tests that have the same variance groups."""
+    sharing: dict[tuple[str, ...], list[Test]] = {}
+    for test in analysis.tests:
+        sharing.setdefault(test.groups.labels, []).append(test)
+    found: dict[Test, GroupTest] = {}
+    for groups, tests in sharing.items():
+        fit = fit_group(
+            data.effects,
+            analysis.design,
+            [test.weights for test in tests],
+            estimator=analysis.estimator_of(tests[0]),
+            variances=data.variances,
+            dof=data.dof,
+            groups=groups or None,
+            repeats=analysis.repeats,
+            effective_dof=analysis.effective_dof,
+            alternative=analysis.inference.alternative,
+            threads=threads,
+            progress=progress,
+        )
+        found |= zip(tests, fit.tests, strict=True)
+    # The rest of a fit does not depend on the groups.
+    return replace(fit, tests=tuple(found[test] for test in analysis.tests))

@@ -1,5 +1,6 @@
 """An analysis' section of the report."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,14 +13,14 @@ from bidsapp.report._blocks import Block, Figure, Heading, Paragraph, Section, T
 from bidsapp.report._slices import Z_THRESHOLD, map_figure, peak_of
 from bidsapp.stages._secondlevel.atlases import template_on
 from bidsapp.stages._secondlevel.comparison import comparison_blocks, mean_and_spread
-from bidsapp.stages._secondlevel.corrections import ALPHA
+from bidsapp.stages._secondlevel.corrections import ALPHA, in_tested_direction
 from bidsapp.stages._secondlevel.figures import design_figure, people_figure
 from bidsapp.stages._secondlevel.outputs import FAMILY_WISE
 from bidsapp.stages._secondlevel.results import Corrected, Results
 from bidsapp.stages._secondlevel.wording import methods
 
 _MOST_ROWS = 12
-_F_THRESHOLD = 3.09  # the z of p < 0.001 in one tail
+_ONE_TAIL_THRESHOLD = 3.09  # the z of p < 0.001 in one tail
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +64,9 @@ def _overview(results: Results) -> Table:
     for one in results.tests:
         dof = ("up to " if one.dof_varies else "") + ", ".join(map(show, one.dof))
         passing = [int((p <= ALPHA).sum()) for p in _corrected(one).values()]
-        peak = peak_of(results.data.locations, one.found.statistic)
-        rows.append([one.test.name, one.kind, dof, *peak, *passing])
+        peak = peak_of(results.data.locations, one.found.statistic, one.direction)
+        kind = f"t, one-sided ({one.found.alternative})" if one.direction else one.kind
+        rows.append([one.test.name, kind, dof, *peak, *passing])
     names, total = list(_corrected(results.tests[0])), len(results.data.locations)
     counts = f" The last columns count those that pass each correction at {ALPHA}." if names else ""
     header = ["Test", "Statistic", "Degrees of freedom", "Peak", "At", *names]
@@ -93,9 +95,11 @@ def _peaks(one: Corrected, results: Results) -> Block:
 
 def _test_blocks(one: Corrected, results: Results, painter: _Painter) -> Iterator[Block]:
     is_t, corrected = one.kind == "t", _corrected(one)
-    z = one.found.z if is_t else np.maximum(one.found.z, 0)
+    z = in_tested_direction(one.found.z, one.found) if is_t else np.maximum(one.found.z, 0)
     yield Heading(one.test.name)
-    yield painter.draw(z, "Uncorrected.", "z", Z_THRESHOLD if is_t else _F_THRESHOLD)
+    side = f", one-sided for effects {one.found.alternative} than 0" if one.direction else ""
+    threshold = Z_THRESHOLD if one.tail == "two-sided" else _ONE_TAIL_THRESHOLD
+    yield painter.draw(z, f"Uncorrected{side}.", "z", threshold)
     if not corrected:
         return
     # The last correction that was asked for is drawn, whatever the others show.
@@ -123,6 +127,13 @@ def _sample_blocks(results: Results, painter: _Painter) -> Iterator[Block]:
         for row in np.atleast_2d(test.weights)
     ]
     yield Table("Each test's weights.", ["Test", *analysis.columns], weights)
+    groups = [
+        [test.name, group, size // analysis.repeats]
+        for test in analysis.tests
+        for group, size in sorted(Counter(test.groups.labels).items())
+    ]
+    if groups:
+        yield Table("The groups with a variance of their own.", ["Test", "Group", "Rows"], groups)
     if analysis.left_out:
         yield Table("Left out.", ["Who", "Why"], list(analysis.left_out.items()))
     doubtful = [(x, "The identity: not moved") for x in analysis.at_identity]

@@ -20,6 +20,7 @@ from bidsapp.methods.contrasts import contrast_weights
 from bidsapp.methods.design import build_design, make_term
 from bidsapp.methods.errors import MethodError
 from bidsapp.stages._glm.contrasts import named_items
+from bidsapp.stages._secondlevel.variances import Factor, factors_of
 
 if TYPE_CHECKING:
     from bidsapp.dataset._formulas import FormulaDesign
@@ -44,6 +45,7 @@ class Between:
     matrix: Floats
     columns: tuple[str, ...]
     effects: tuple[Effect, ...]
+    factors: tuple[Factor, ...] = ()
 
 
 def formula_of(options: Options) -> str:
@@ -179,4 +181,4 @@ def between_design(options: Options, traits: Traits | None, people: Sequence[str
     for label, uses in Counter(each.label for each in effects).items():
         if uses > 1:
             raise UsageError(f"Two tests are named {label!r}. Rename or remove one.")
-    return Between(design.matrix, design.columns, tuple(effects))
+    return Between(design.matrix, design.columns, tuple(effects), tuple(factors_of(design)))

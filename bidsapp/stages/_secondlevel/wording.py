@@ -31,8 +31,6 @@ _REFERENCES = {
 }
 _ESTIMATORS = {
     "ols": "by ordinary least squares (Holmes and Friston 1998)",
-    "unequal": "by least squares, with a variance for each group and Welch's degrees of freedom "
-    "(Johansen 1980)",
     "mixed": "by mixed effects, with weights from the first-level variances and a REML estimate of "
     "the variance between people (Chen et al. 2012), and adjusted standard errors (Knapp and "
     "Hartung 2003)",
@@ -79,8 +77,35 @@ def _model(results: Results) -> Iterator[str]:
         yield "Degrees of freedom were corrected for sphericity (Greenhouse and Geisser 1959)."
 
 
+def _variances(results: Results) -> Iterator[str]:
+    """Say which tests had which variance groups."""
+    tests: dict[tuple[tuple[str, ...], int], list[str]] = {}
+    for test in results.analysis.tests:
+        count = len(set(test.groups.labels))
+        tests.setdefault((test.groups.factors, count), []).append(test.name)
+    for (factors, count), names in tests.items():
+        if factors:
+            yield (
+                f"Tests of {listing(names)} allowed unequal variances in {count} groups formed by "
+                f"{' and '.join(factors)}, with Welch's degrees of freedom (Johansen 1980)."
+            )
+        elif len(results.analysis.columns) > 1 and results.analysis.estimator != "fixed":
+            yield f"Tests of {listing(names)} assumed equal variances."
+
+
+def _sides(results: Results) -> Iterator[str]:
+    alternative, kinds = results.analysis.inference.alternative, {x.kind for x in results.tests}
+    if "t" in kinds and alternative == "two-sided":
+        yield "The t tests were two-sided."
+    elif "t" in kinds:
+        yield f"The t tests and their corrections were one-sided, for effects {alternative} than 0."
+    if "F" in kinds and alternative != "two-sided":
+        yield "The F tests had no direction."
+
+
 def _inference(results: Results) -> Iterator[str]:
     chosen = results.analysis.inference
+    one_sided = any(one.direction for one in results.tests)
     if results.tests[0].q is not None:
         yield "The false discovery rate was controlled in each map (Benjamini and Hochberg 1995)."
         if (first := results.tests[0].permuted) and first.pooled is not None:
@@ -91,25 +116,31 @@ def _inference(results: Results) -> Iterator[str]:
             kind = "sign flips" if one.permuted.flips else "shuffles"
             if chosen.whole_blocks or (chosen.blocks and not one.permuted.flips):
                 kind += " of whole blocks" if chosen.whole_blocks else " within blocks"
+            if one.test.groups.labels and not one.permuted.flips:
+                kind += ", rescaled to each group's variance,"
             count = f"all {one.draws}" if one.permuted.exact else f"{one.draws} random"
             schemes.setdefault(f"{count} {kind}", []).append(one.test.name)
     if not (permuted := results.tests[0].permuted):
         return
+    signs = "" if one_sided else ", over both signs,"
     yield (
-        f"Family-wise error was controlled in each map, over both signs, for "
+        f"Family-wise error was controlled in each map{signs} for "
         f"{listing(FAMILY_WISE[name][1] for name in permuted.p)} by the Freedman-Lane permutation "
         "method (Winkler et al. 2014), with "
         f"{' and '.join(f'{how} for {listing(names)}' for how, names in schemes.items())}."
     )
     if {"size", "mass"} & set(permuted.p):
+        sides = "one-sided for t" if one_sided else "two-sided for t and each sign apart"
         yield (
-            f"Clusters formed at an uncorrected p of {chosen.cluster_p:g}, two-sided for t, with "
-            f"{chosen.connectivity} neighbours and each sign apart."
+            f"Clusters formed at an uncorrected p of {chosen.cluster_p:g}, {sides}, with "
+            f"{chosen.connectivity} neighbours."
         )
     if "tfce" in permuted.p:
         yield "TFCE (Smith and Nichols 2009) was integrated exactly, with E = 0.5 and H = 2."
 
 
 def methods(results: Results) -> tuple[str, list[str]]:
-    text = " ".join([*_model(results), *_inference(results)])
+    text = " ".join(
+        [*_model(results), *_variances(results), *_sides(results), *_inference(results)]
+    )
     return text, [reference for cited, reference in _REFERENCES.items() if cited in text]
