@@ -181,7 +181,7 @@ def without_stale(
             current.append(item)
     for (label, why), names in stale.items():
         study.stale.setdefault(label, why)
-        warn(f"Left out are stale results of sub-{label}, {why}: {listing(names, 10)}.")
+        warn(f"Stale results of sub-{label} are left out: {listing(names, 10)}. They are {why}.")
     if stale and not current:
         label, why = next(iter(stale))
         raise MissingInputError(

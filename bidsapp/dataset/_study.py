@@ -98,7 +98,7 @@ class Study:
     def explain(self, participant: str, lack: str) -> str:
         """Add to a `lack`, such as "has no map", why the participant's results were left out."""
         why = self.stale.get(participant)
-        return f"{lack}, but for stale results {why}" if why else lack
+        return f"{lack}, only stale results {why}" if why else lack
 
     def require_named(self, having: Collection[str], what: str, remedy: str) -> None:
         """Refuse to go on without a named participant who is not among those `having` `what`."""
