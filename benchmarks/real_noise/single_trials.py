@@ -95,20 +95,26 @@ def shuffle_blocks(run: Run, rng: np.random.Generator) -> Run:
     return replace(run, events=run.events.assign(trial_type=renamed))
 
 
-def nearest_centroid(patterns: np.ndarray, labels: np.ndarray, runs: np.ndarray) -> float:
+def nearest_centroid(
+    patterns: np.ndarray, labels: np.ndarray, runs: np.ndarray, standardise: bool
+) -> float:
     """Leave one run out, and give each trial the category whose mean it correlates with best."""
     names, hits = np.unique(labels), []
     for run in np.unique(runs):
-        train = runs != run
-        scaled = (patterns - patterns[train].mean(axis=0)) / patterns[train].std(axis=0)
+        train, scaled = runs != run, patterns
+        if standardise:
+            scaled = (patterns - patterns[train].mean(axis=0)) / patterns[train].std(axis=0)
         centroids = np.array([scaled[train & (labels == name)].mean(axis=0) for name in names])
         likeness = np.corrcoef(centroids, scaled[~train])[: len(names), len(names) :]
         hits.append(names[likeness.argmax(axis=0)] == labels[~train])
     return float(np.concatenate(hits).mean())
 
 
-def trial_accuracies(runs: Sequence[Run]) -> list[float]:
-    """The accuracy from single trials of the runs fitted together, and then apart."""
+def trial_accuracies(runs: Sequence[Run]) -> list[list[float]]:
+    """The accuracy from single trials of the runs fitted together, and of the runs apart.
+
+    The first pair is with voxels standardised on the training runs, and the second without.
+    """
     events = pd.concat([run.events.assign(run=i) for i, run in enumerate(runs)])
     events = events.sort_values("trial_type", kind="stable")
     times, trials = [run.times for run in runs], {}
@@ -122,20 +128,24 @@ def trial_accuracies(runs: Sequence[Run]) -> list[float]:
     )
     after = separate_trials(series, fit_model(series, design, noise=NOISE), trials)
     labels, homes = events.trial_type.to_numpy(), events.run.to_numpy()
-    return [nearest_centroid(patterns, labels, homes) for patterns in (before, after)]
+    return [
+        [nearest_centroid(patterns, labels, homes, standardise) for patterns in (before, after)]
+        for standardise in (True, False)
+    ]
 
 
 def trial_rows(haxby: Sequence[Run]) -> Iterator[Score]:
-    recipe = "LSS of Haxby's pictures, decoded across runs (chance 12.5%)"
-    before, after = trial_accuracies(haxby)
+    recipe = "LSS of Haxby's pictures, standardised and decoded across runs (chance 12.5%)"
+    (before, after), plain = trial_accuracies(haxby)
     yield Score(recipe, f"{before:.1%}", f"{after:.1%}", "22% or more", after >= 0.22)
     rng = np.random.default_rng(0)
     for what, shuffle in (("pictures", shuffle_events), ("blocks", shuffle_blocks)):
         found = [trial_accuracies([shuffle(run, rng) for run in haxby]) for _ in range(SHUFFLES)]
-        before, after = np.mean(found, axis=0)
+        before, after = np.mean(found, axis=0)[0]
         recipe = f"The same with each run's {what} relabelled at random, mean of {SHUFFLES}"
         holds = abs(after - 0.125) <= 0.02
         yield Score(recipe, f"{before:.1%}", f"{after:.1%}", "10.5% to 14.5%", holds)
+    yield Score("True labels, with voxels not standardised", *(f"{each:.1%}" for each in plain))
 
 
 def regressors(run: Run) -> np.ndarray:
@@ -190,7 +200,7 @@ def random_blocks(rest: Sequence[Run], effect: bool, rng: np.random.Generator) -
     for run in cut(rest, 2, 88, rng):
         onsets = rng.uniform(4, 14) + 26 * np.arange(6)
         runs.append(made_up(run, onsets, 16.0, rng.permutation(np.arange(6) % 3)))
-    return plant(runs, 1.0 * effect, rng)
+    return plant(runs, 0.5 * effect, rng)
 
 
 def rapid_events(film: Sequence[Run], effect: bool, rng: np.random.Generator) -> list[Run]:

@@ -23,6 +23,8 @@ from bidsapp.methods.regression import Fit, Noise, fit_model
 
 __all__ = ["TrialEffects", "joint_trials", "separate_trials"]
 
+_TRIALS_AT_ONCE = 16
+
 
 @dataclass(frozen=True, eq=False)
 class TrialEffects:
@@ -252,8 +254,9 @@ def joint_trials(
     for part in _with_progress(parts, series.shape[1], progress):
         fit = fit_model(series[part.rows], part.design, noise=noise, threads=threads)
         identity, estimable = np.eye(len(part.design.labels)), estimable_columns(part.design)
-        for trial, column in zip(part.trials, part.owners, strict=True):
-            if estimable[column]:
-                test = t_test(fit, identity[column])
-                effect[trial], variance[trial] = test.effect, test.variance
+        known = np.flatnonzero(estimable[part.owners])
+        for start in range(0, len(known), _TRIALS_AT_ONCE):
+            some = known[start : start + _TRIALS_AT_ONCE]
+            test = t_test(fit, identity[part.owners[some]])
+            effect[part.trials[some]], variance[part.trials[some]] = test.effect, test.variance
     return TrialEffects(effect, variance)
