@@ -70,7 +70,7 @@ def _parts(design: Design, single: Floats, owners: Ints, concatenated: bool) -> 
     for run, trials in group_indices(homes):
         rows = slice(edges[run], edges[run + 1])
         kept = design.matrix[rows][design.keep[rows]]
-        used = kept.any(axis=0)
+        used = np.asarray(kept.any(axis=0))
         trials = trials[used[owners[trials]]]
         if len(trials) and len(kept) > decompose(kept[:, used]).rank:
             places = np.cumsum(used) - 1

@@ -111,7 +111,8 @@ def _decode_run(
     stretches = np.split(estimate, np.flatnonzero(np.diff(kept) > 1) + 1)
     estimate = np.vstack([smooth_courses(part, chosen.decode_filter) for part in stretches])
     courses = np.full(truth.shape, np.nan)
-    courses[np.ix_(kept, [names.index(name) for name in maps.names])] = estimate
+    columns = np.array([names.index(name) for name in maps.names])
+    courses[np.ix_(kept, columns)] = estimate
     # What is unknown becomes a constant, which gets no score.
     scores = shift_test(
         np.nan_to_num(courses), np.nan_to_num(truth), baseline, task=task, keep=scan.keep

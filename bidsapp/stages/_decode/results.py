@@ -55,6 +55,7 @@ def write_results(
             x for x, column in zip(names, each.courses.T, strict=True) if np.isnan(column).all()
         ]:
             warn(f"{scan.name}: no other run has {listing(lost)}, so that time course is n/a.")
+        counts = [None if np.isnan(x) else int(x) for x in each.scores.rearrangements[:-1]]
         sidecar = {
             "Sources": [*scan_sources([scan], events=True), *each.sources, *series.mask.sources],
             "MapSources": each.sources,
@@ -66,7 +67,7 @@ def write_results(
             "Correlations": dict(zip(names, each.scores.r[:-1], strict=True)),
             "ChanceLevels": dict(zip(names, each.scores.chance[:-1], strict=True)),
             "PValues": dict(zip(names, each.scores.p[:-1], strict=True)),
-            "Rearrangements": dict(zip(names, each.scores.rearrangements[:-1], strict=True)),
+            "Rearrangements": dict(zip(names, counts, strict=True)),
             "Null": scores.NULL,
         }
         writer.table(output_path("decoded", scan.run.bold.entities), names, each.courses, sidecar)
