@@ -27,6 +27,7 @@ class Condition:
     """Events and their response. A `modulator` repeats another condition's events.
 
     It is `incomplete` if some events were left out, since they last 0 s or reach no volume.
+    `with_missed` has those that last 0 s back in their places, at a height of 0.
     """
 
     name: str
@@ -34,6 +35,12 @@ class Condition:
     response: Response
     modulator: bool = False
     incomplete: bool = False
+    with_missed: Events | None = None
+
+    @property
+    def trials(self) -> Events:
+        """The events that get a place among single trials, whether or not they are modelled."""
+        return self.events if self.with_missed is None else self.with_missed
 
 
 def assignments(items: Sequence[str]) -> list[tuple[str | None, str]]:
@@ -79,8 +86,8 @@ def _events(name: str, tables: Sequence[EventTable], response: Response, model: 
     return events
 
 
-def lasting(name: str, events: Events, scans: Sequence[Scan], timed_elsewhere: bool) -> Bools:
-    """Mark the events to model by their durations, and warn of the others: zeros among real ones.
+def mute_missed(name: str, events: Events, scans: Sequence[Scan], timed_elsewhere: bool) -> Events:
+    """Give a height of 0 to events that last 0 s among real durations, with a warning.
 
     An impulse has the area of a 1 s event, so a missed response would outweigh a quick one.
     `timed_elsewhere` says that the condition has real durations in runs that are not among `scans`.
@@ -97,7 +104,7 @@ def lasting(name: str, events: Events, scans: Sequence[Scan], timed_elsewhere: b
         )
         for run in np.setdiff1d(events.runs[empty], events.runs[~empty]):
             warn(f"{scans[run].name} adds nothing to {name!r}: all its durations there are 0.")
-    return ~empty
+    return replace(events, amplitudes=np.where(empty, 0.0, events.amplitudes))
 
 
 def reaching(name: str, events: Events, response: Response, scans: Sequence[Scan]) -> Bools:
@@ -126,6 +133,28 @@ def subset(events: Events, chosen: Bools) -> Events:
     )
 
 
+def make_condition(
+    name: str, events: Events, response: Response, scans: Sequence[Scan]
+) -> tuple[Condition, Bools]:
+    """Keep the events that reach a volume and were not muted as missed, and mark which they are."""
+    reaches = reaching(name, events, response, scans)
+    missed = (events.durations == 0) & (events.amplitudes == 0)
+    used = reaches & ~missed
+    if response.name.startswith("dm") and not events.durations[used].all():
+        raise DataError(
+            f"The events of {name!r} in {scans[events.runs[0]].name} last 0 s, to which "
+            f"{response.name} gives no response. Give them durations, or use another HRF."
+        )
+    condition = Condition(
+        name,
+        subset(events, used),
+        response,
+        incomplete=not used.all(),
+        with_missed=subset(events, reaches) if missed.any() else None,
+    )
+    return condition, used
+
+
 def _with_modulators(base: Condition, values: dict[str, Floats], model: Model) -> list[Condition]:
     if values and model.modulation == "AM1":
         total = np.sum(list(values.values()), axis=0)
@@ -142,22 +171,6 @@ def _with_modulators(base: Condition, values: dict[str, Floats], model: Model) -
             for column, each in values.items()
         ),
     ]
-
-
-def _modelled(
-    name: str, events: Events, response: Response, scans: Sequence[Scan], timed_elsewhere: bool
-) -> Bools:
-    """Mark the events that enter the model."""
-    used = np.ones(len(events), dtype=bool)
-    if response.uses_duration:
-        used = lasting(name, events, scans, timed_elsewhere)
-    if response.name.startswith("dm") and not events.durations[used].all():
-        raise DataError(
-            f"The events of {name!r} in {scans[events.runs[0]].name} last 0 s, to which "
-            f"{response.name} gives no response. Give them durations, or use another --hrf."
-        )
-    used[used] = reaching(name, subset(events, used), response, scans)
-    return used
 
 
 def read_conditions(
@@ -191,16 +204,14 @@ def read_conditions(
             warn(f"{name!r} is estimated without {listing(absent, 3)}, where it has no events.")
         response = response_of(name, model)
         events = _events(name, tables, response, model)
-        used = _modelled(name, events, response, scans, name in timed_elsewhere)
+        if response.uses_duration:
+            events = mute_missed(name, events, scans, name in timed_elsewhere)
+        condition, used = make_condition(name, events, response, scans)
         values = {
             column: np.hstack([table.numbers(name, column) for table in tables])[used]
             for column in modulators_of(name, model)
         }
-        conditions += _with_modulators(
-            Condition(name, subset(events, used), response, incomplete=not used.all()),
-            values,
-            model,
-        )
+        conditions += _with_modulators(condition, values, model)
     return conditions
 
 
@@ -221,7 +232,7 @@ def condition_terms(conditions: Sequence[Condition], scans: Sequence[Scan]) -> l
 
 def condition_trials(condition: Condition, scans: Sequence[Scan]) -> Floats:
     """Each trial's own columns (time, trial, basis)."""
-    return trial_columns(condition.events, condition.response, [scan.times for scan in scans])
+    return trial_columns(condition.trials, condition.response, [scan.times for scan in scans])
 
 
 def join_design(

@@ -32,9 +32,10 @@ def houses():
 @pytest.mark.parametrize("by_model", [False, True])
 def test_runs_fitted_together(misses, boldalign, by_model):
     if by_model:
-        said = run(misses, boldalign, [standard(GroupBy=["subject"])]).err
+        nodes = [standard(GroupBy=["subject"])]
+        said = run(misses, boldalign, nodes, "participant", "--single-trials", "lss").err
     else:
-        said = boldalign(*misses.command()).err
+        said = boldalign(*misses.command(), "--single-trials", "lss").err
     path, prefix = only(misses.out, "*_design.tsv"), "trial_type." * by_model
     design = read_table(path)
     expected = np.hstack([faces(each) for each in RESPONSE_TIMES])
@@ -44,6 +45,16 @@ def test_runs_fitted_together(misses, boldalign, by_model):
     assert counted in said and counted in str(read_sidecar(path)["Warnings"])
     assert "_run-2_space-MNI152NLin2009cAsym_desc-preproc_bold.nii.gz adds nothing" in said
     assert "house' have" not in said
+    trials = read_table(only(misses.out, "*_trials.tsv"))
+    assert trials["estimated"].tolist() == [*(np.ravel(RESPONSE_TIMES) > 0), *[True] * 9]
+
+
+def test_a_modulator_is_centred_on_the_events_that_are_modelled(study, boldalign):
+    study.add_run(events=[(t, d, "face") for t, d in zip(FACES, [0.4, 0, 0.8], strict=True)])
+    boldalign(*study.command(), "--modulate", "duration")
+    expected = 0.2 * (faces([0, 0, 0.8]) - faces([0.4, 0, 0]))
+    found = read_table(only(study.out, "*_design.tsv"))["face:duration"]
+    np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
 def test_a_run_fitted_apart_follows_the_participants_other_runs(misses, boldalign):

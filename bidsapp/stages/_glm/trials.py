@@ -77,7 +77,7 @@ def plan_trials(
             "--single-trials cannot go with --modulate, nor lss with a response of several basis "
             "functions. Run them apart."
         )
-    count = sum(len(each.events) * each.response.size for each in conditions)
+    count = sum(len(each.trials) * each.response.size for each in conditions)
     if count > MAX_REGRESSORS:
         raise UsageError(
             f"--single-trials would make {count} regressors; the limit is {MAX_REGRESSORS}."
@@ -92,7 +92,7 @@ def plan_trials(
         (each.name, run + 1, scans[run].name, round(onset - model.onset_shift, 9), duration, basis)
         for each in conditions
         for run, onset, duration in zip(
-            each.events.runs, each.events.onsets, each.events.durations, strict=True
+            each.trials.runs, each.trials.onsets, each.trials.durations, strict=True
         )
         for basis in range(each.response.size)
     ]

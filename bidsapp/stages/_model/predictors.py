@@ -13,6 +13,7 @@ from bidsapp._messages import silenced, warn
 from bidsapp._options import Options
 from bidsapp.dataset._formulas import INTERCEPT as FORMULA_INTERCEPT
 from bidsapp.dataset._formulas import formula_columns, formula_design
+from bidsapp.dataset._lineage import content_mark
 from bidsapp.dataset._runs import RunSet
 from bidsapp.dataset._statsmodel import INTERCEPT, Node, fields_of
 from bidsapp.methods._arrays import Floats
@@ -22,6 +23,9 @@ from bidsapp.stages._glm.description import Predictors
 from bidsapp.stages._model.timeseries import EVENTS, TimeSeries, Use
 from bidsapp.stages._model.weights import DERIVATIVES
 from bidsapp.stages._scans import Scan, open_scans, with_confounds
+
+# What `_timed_in` has found in this process, so that a participant's jobs read each run once.
+_TIMED: dict[tuple[object, ...], set[Use]] = {}
 
 
 def _apply_hrf(node: Node, variables: TimeSeries) -> dict[str, list[str]]:
@@ -106,10 +110,15 @@ def _timed_in(node: Node, others: Sequence[RunSet], options: Options) -> set[Use
     """The variables that have real durations in these runs, once the node has transformed them."""
     timed: set[Use] = set()
     for run_set in others:
-        with silenced(), suppress(AppError):  # their faults are their own jobs' to report
-            variables = TimeSeries(node.where, open_scans(run_set, options.cleaning), options.model)
-            _predictors(node, variables, options)
-            timed |= variables.timed
+        with silenced(), suppress(AppError, OSError):  # their own jobs report their faults
+            events = [content_mark(run.events.path) for run in run_set.runs if run.events]
+            key = (repr(node), repr(options.cleaning), *run_set.paths, *events)
+            if key not in _TIMED:
+                scans = open_scans(run_set, options.cleaning)
+                variables = TimeSeries(node.where, scans, options.model)
+                _predictors(node, variables, options)
+                _TIMED[key] = variables.timed
+            timed |= _TIMED[key]
     return timed
 
 

@@ -21,7 +21,7 @@ from bidsapp.methods._arrays import Floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.events import Events, boxcar_column, event_columns, make_events
 from bidsapp.methods.responses import Response, parse_response
-from bidsapp.stages._conditions import Condition, lasting, reaching, subset
+from bidsapp.stages._conditions import Condition, make_condition, mute_missed
 from bidsapp.stages._scans import Scan
 
 EVENTS, CONFOUNDS = "events", "regressors"
@@ -180,17 +180,17 @@ class TimeSeries(Variables):
                 )
         runs, onsets = variable.index["scan"].to_numpy(), onsets + self._model.onset_shift
         events = make_events(onsets[used], np.fmax(durations[used], 0), heights[used], runs[used])
-        return self._without_empty(name, events) if needs_durations else events
+        return self._mute_missed(name, events) if needs_durations else events
 
-    def _without_empty(self, name: str, events: Events) -> Events:
-        """Leave out the events that last 0 s, unless all do so in all of the participant's runs."""
+    def _mute_missed(self, name: str, events: Events) -> Events:
+        """Mute the events that last 0 s, unless all do so in all of the participant's runs."""
         self._uses[name] += 1
         use = name, self._uses[name]
         if events.durations.any():
             self.timed.add(use)
         all_zero = len(events) > 0 and not events.durations.any()
         elsewhere = all_zero and use in self._timed_elsewhere()
-        return subset(events, lasting(name, events, self.scans, elsewhere))
+        return mute_missed(name, events, self.scans, elsewhere)
 
     def _boxcar(self, events: Events, delay: float = 0.0) -> Floats:
         return np.hstack(
@@ -244,10 +244,10 @@ class TimeSeries(Variables):
             return
         response = self._response(arguments)
         events = self.events(name, response.uses_duration)
-        events = subset(events, reaching(output, events, response, self.scans))
-        first = event_columns(events, response, [scan.times for scan in self.scans])[:, 0]
+        condition, _ = make_condition(output, events, response, self.scans)
+        first = event_columns(condition.events, response, [scan.times for scan in self.scans])[:, 0]
         self.all[output] = self._dense(output, first, EVENTS)
-        self.convolved[output] = Condition(output, events, response)
+        self.convolved[output] = condition
         self.responses.add(output)
 
     def run(self, kind: str, inputs: list[str], arguments: dict[str, Any]) -> None:
