@@ -1,9 +1,9 @@
 """Groups compared on real residuals: the 30 maps of Wager et al. (2008), less their mean.
 
 Each repeat deals the participants into groups at random and scales a group's maps. The first recipe
-takes every second voxel of the whole volume, and the others a box at a random place. Power is that
-of finding a ball of 33 voxels that is added to the first group, in a fifth as many repeats.
-"Before" is the pooled variance, which `--equal-variances` selects.
+takes every third voxel along each axis of the whole volume, and the others a box at a random place.
+Power is that of finding a ball of 33 voxels that is added to the first group, in a fifth as many
+repeats. "Before" is the pooled variance, which `--equal-variances` selects.
 """
 
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ from bidsapp.stages._secondlevel.variances import default_groups, factors_of
 
 # The fewest with which p reaches 0.05. More would add power, and leave the level as it is.
 PERMUTATIONS = 19
-BOX = np.array([12, 12, 7])
+BOX = np.array([10, 10, 6])
 TESTS = {
     "uncorrected": "uncorrected p",
     "voxel": "voxel FWE",
@@ -87,8 +87,8 @@ class Noise:
     def region(self, whole: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Residuals (participant, voxel), and the voxels' indices."""
         if whole:
-            inside = self.finite[::2, ::2, ::2]
-            return self.residuals[:, ::2, ::2, ::2][:, inside], np.argwhere(inside)
+            inside = self.finite[::3, ::3, ::3]
+            return self.residuals[:, ::3, ::3, ::3][:, inside], np.argwhere(inside)
         corner = rng.integers(np.array(self.finite.shape) - BOX + 1)
         box = tuple(map(slice, corner, corner + BOX))
         if (inside := self.measured[box]).mean() < 0.9:

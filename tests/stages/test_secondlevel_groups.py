@@ -112,6 +112,14 @@ def test_a_test_takes_the_factors_that_it_compares():
     assert len(set(found.labels)) == 3
 
 
+def test_a_paired_design_stays_a_paired_t_test():
+    table = pd.DataFrame({"who": np.repeat(list("abcdefgh"), 2), "time": ["pre", "post"] * 8})
+    design = formula_design("time + who", table)
+    weights = np.eye(len(design.columns))[1]
+    found = default_groups(factors_of(design), design.matrix, weights, list(table.who))
+    assert (found.labels, found.caveats) == ((), ())
+
+
 def test_many_levels_share_a_variance_and_say_so():
     found = groups_of("C(site)", {"site": np.arange(60) % 15}, "C(site)[T.1]")
     assert not found.labels and "--unequal-variances" in found.caveats[0]

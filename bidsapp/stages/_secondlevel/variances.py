@@ -103,15 +103,17 @@ class _Rows:
         return count >= _FEWEST and self.dof[list(rows)].sum() >= _LEAST_DOF - 1e-9
 
     def split(self, rows: Sequence[int], factor: Factor) -> tuple[dict[str, list[int]], list[str]]:
-        """Part the rows by level. Name those too small, which join the next smallest."""
+        """Part the rows by level. Name those too small, which join the smallest other."""
         levels: dict[str, list[int]] = {}
         for i in rows:
             levels.setdefault(factor.labels[i], []).append(i)
         small = sorted(name for name, own in levels.items() if not self._is_enough(own))
-        while len(levels) > 1 and not all(map(self._is_enough, levels.values())):
-            by_size = sorted(levels, key=lambda x: (self._is_enough(levels[x]), len(levels[x]), x))
-            first, second = by_size[:2]
-            levels[f"{first} or {second}"] = levels.pop(first) + levels.pop(second)
+        large = [name for name in levels if name not in small]
+        if not large:
+            return {"": list(rows)}, small
+        joined = [min(large, key=lambda name: (len(levels[name]), name)), *small]
+        shared = [i for name in joined for i in levels.pop(name)]
+        levels[" or ".join(joined)] = shared
         return levels, small
 
     def is_between(self, factor: Factor) -> bool:
@@ -135,7 +137,8 @@ def default_groups(
     groups: Mapping[str, list[int]] = {"": list(range(len(design)))}
     used, caveats = [], []
     for factor in compared or between:
-        finer, small = {}, []
+        finer: dict[str, list[int]] = {}
+        small: list[str] = []
         for name, rows in groups.items():
             levels, lacking = sample.split(rows, factor)
             start = f"{name}; " if name else ""
@@ -151,8 +154,8 @@ def default_groups(
         if small:
             caveats.append(
                 f"Too few participants to estimate a variance: {listing(small)}. Such a group "
-                f"shares that of the next smallest, so p values of {factor.name} hold only if the "
-                f"two vary alike. A group needs {_FEWEST} participants, and more with covariates."
+                f"shares one with others, so the p values of {factor.name} hold only if they "
+                f"vary alike. A group needs {_FEWEST} participants, and more with covariates."
             )
         if len(finer) > len(groups):
             groups = finer
