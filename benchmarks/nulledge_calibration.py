@@ -1,6 +1,6 @@
 """How often each null rejects at 0.05, on ABIDE's connectomes with other people's traits.
 
-python benchmarks/nulledge_calibration.py {pairs,map,similarity,skewed} [PEOPLE ...]
+python benchmarks/nulledge_calibration.py {pairs,map,similarity} [PEOPLE ...]
 
 BOLDALIGN_TEST_DATA must hold abide-connectomes. A planted effect is a random mixture of the
 connectomes of people outside the sample, so it has their network structure.
@@ -18,10 +18,13 @@ from scipy.stats import zscore
 from bidsapp.methods._arrays import Floats
 from bidsapp.methods.nulledge import EdgeModel
 
-REPEATS, POWER_REPEATS = 1000, 300
+REPEATS, POWER_REPEATS = 500, 200
 TRAIT_CORRELATIONS = (0.0, 0.5, 0.85)
 # An effect's size, in edge deviations for each deviation of the trait, and the two maps' likeness.
 EFFECTS = {"none": (0.0, 0.0), "unrelated": (0.2, 0.0), "alike": (0.2, 0.6)}
+# No effect is planted, and the first trait is each participant's own.
+REAL = "real"
+EFFECTS[REAL] = EFFECTS["none"]
 NULLS = ("matched", "signflip")
 
 
@@ -54,6 +57,8 @@ class Simulation:
         """A sample's edges, two shuffled traits that correlate at `rho`, and two effects."""
         chosen = rng.choice(len(self.edges), people, replace=False)
         traits = np.column_stack([rng.choice(x, people, replace=False) for x in self.traits.T])
+        if effects == REAL:
+            traits[:, 0] = self.traits[chosen, 0]
         size, likeness = EFFECTS[effects]
         mixture = mixing(likeness) @ rng.standard_normal((2, len(self.edges)))
         mixture[:, chosen] = 0
@@ -76,7 +81,7 @@ class Simulation:
         rejected = np.zeros(len(nulls))
         for seed in range(repeats):
             edges, x, maps = self.draw(rng, people, rho or 0.0, effects)
-            if effects != "none":
+            if EFFECTS[effects][0]:
                 edges += np.outer(x[:, 0], maps[0]) if rho is None else x @ maps
             model = EdgeModel(edges, **options)
             test, other = (model.compare_map, maps[1]) if rho is None else (model.compare, x[:, 1])
@@ -88,7 +93,7 @@ class Simulation:
 
 
 def main(table: str, sizes: list[int]) -> None:
-    simulation = Simulation(("age", "mean_fd")) if table == "skewed" else Simulation()
+    simulation = Simulation(("mean_fd", "age")) if table == "similarity" else Simulation()
     weights = np.random.default_rng(0).exponential(size=simulation.edges.shape[1])
     others = {
         "weighted": {"weights": weights},
@@ -98,17 +103,17 @@ def main(table: str, sizes: list[int]) -> None:
     for people in sizes:
         if table == "similarity":
             for name, options in others.items():
-                for rho, effects in ((0.0, "unrelated"), (0.85, "none"), (0.85, "unrelated")):
-                    rate = simulation.row(people, rho, effects, ("matched",), 39, **options)
+                for rho, effects in ((0.85, "none"), (0.85, "unrelated"), (0.0, REAL)):
+                    rate = simulation.row(people, rho, effects, ("matched",), 79, **options)
                     print(people, name, rho, effects, "matched", *rate, flush=True)
             continue
         for rho in [None] if table == "map" else TRAIT_CORRELATIONS:
-            for effects in ("none", "unrelated") if table == "skewed" else EFFECTS:
+            for effects in ("none", "unrelated", "alike"):
                 rates = zip(NULLS, simulation.row(people, rho, effects), strict=True)
                 print(people, rho, effects, *(" ".join(pair) for pair in rates), flush=True)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] not in (["pairs"], ["map"], ["similarity"], ["skewed"]):
+    if sys.argv[1:2] not in (["pairs"], ["map"], ["similarity"]):
         raise SystemExit(__doc__)
     main(sys.argv[1], [int(word) for word in sys.argv[2:]] or [40, 160])

@@ -44,6 +44,8 @@ _READERS = {
 _OWN_READERS = {
     "atlas": ("connectome", "nulledge"),
     "analysis_label": ("secondlevel", "nulledge"),
+    "blocks": ("secondlevel", "nulledge"),
+    "whole_blocks": ("secondlevel", "nulledge"),
     "model": ("glm", "secondlevel"),
     "reference": ("register", "sync"),
 }

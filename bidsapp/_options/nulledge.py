@@ -18,6 +18,7 @@ class NullEdge:
     edge_similarity: Literal["pearson", "spearman"] = "pearson"
     edge_weights: Path | None = None
     max_missing_edges: float = 0.5
+    edge_null: Literal["matched", "joint"] = "matched"
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -34,7 +35,13 @@ def add_flags(parser: ArgumentParser) -> None:
         "--edge-map",
         type=values.path,
         metavar="FILE",
-        help="a matrix of effects from other people, to compare with each trait's",
+        help="a matrix of effects from other participants, to compare with each trait's",
+    )
+    add(
+        "--edge-null",
+        choices=("matched", "joint"),
+        help="matched holds each effect in turn and redraws the other; joint redraws both at once, "
+        "and rejects too often if a trait has a real effect (default: matched)",
     )
     add(
         "--edge-similarity",
@@ -51,6 +58,6 @@ def add_flags(parser: ArgumentParser) -> None:
         "--max-missing-edges",
         type=fraction,
         metavar="FRACTION",
-        help="leave out a person who lacks more than this share of the edges; any edge that "
-        "another person lacks is then left out (default: 0.5)",
+        help="leave out a participant who lacks more than this share of the edges; any edge that "
+        "another participant lacks is then left out (default: 0.5)",
     )

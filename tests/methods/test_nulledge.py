@@ -3,15 +3,26 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from bidsapp.methods.errors import MethodError
-from bidsapp.methods.nulledge import EdgeModel, _space, compare_effects, null_space
+from bidsapp.methods.nulledge import (
+    Comparison,
+    EdgeModel,
+    _corrected,
+    _space,
+    compare_effects,
+    null_space,
+)
+from bidsapp.methods.nulledge._blocks import as_blocks
+from bidsapp.methods.nulledge._noise import fit_traits
 from bidsapp.methods.nulledge._signflip import random_signs
+from tests.studies import read_table
 
-METHODS = ["matched", "signflip"]
+METHODS = ["matched", "joint", "signflip"]
 
 
 def clustered(rng, count, edges):
@@ -106,14 +117,15 @@ def test_spearman_averages_tied_ranks():
     assert np.isnan(found.p)
 
 
+@pytest.mark.parametrize("method", ["matched", "joint"])
 @pytest.mark.parametrize("test", ["compare", "compare_map"])
-def test_matched_draws_agree_between_gram_matrices_and_maps(test):
+def test_draws_agree_between_gram_matrices_and_maps(test, method):
     y, x1, x2, z = sample()
     second = x2 if test == "compare" else np.sin(np.arange(120))
 
     def null(values, other=second, **options):
         run = getattr(EdgeModel(values, z, **options), test)
-        return run(x1, other, method="matched", draws=60, seed=3).null
+        return run(x1, other, method=method, draws=60, seed=3).null
 
     np.testing.assert_allclose(null(y), null(y, similarity=pearson), atol=1e-8)
     repeated = second if test == "compare" else np.repeat(second, WEIGHTS)
@@ -121,7 +133,7 @@ def test_matched_draws_agree_between_gram_matrices_and_maps(test):
     np.testing.assert_allclose(null(y, weights=WEIGHTS), expected, atol=1e-9)
 
 
-def test_with_no_effects_matched_is_a_permutation_test_of_its_statistic():
+def test_with_no_effects_joint_is_a_permutation_test_of_its_statistic():
     y, x1, x2, _ = sample(seed=4)
     x = np.column_stack([np.ones(30), x1, x2])
     fitted = (x - x.mean(axis=0)) @ np.linalg.pinv(x) @ y
@@ -136,7 +148,7 @@ def test_with_no_effects_matched_is_a_permutation_test_of_its_statistic():
     _, v, c = statistic(x)
     assert (np.diag(c) < np.diag(v)).all()  # so tau is 0
     orders = np.random.default_rng([5, 0]).permuted(np.tile(np.arange(30), (99, 1)), axis=1)
-    null = compare_effects(y, x1, x2, method="matched", draws=99, seed=5).null
+    null = compare_effects(y, x1, x2, method="joint", draws=99, seed=5).null
     inside = np.abs(null) < 0.999
     found = (null - v[0, 1] / np.sqrt(c[0, 0] * c[1, 1])) / np.hypot(1, null)
     expected = np.array([statistic(x[order])[0] for order in orders])
@@ -144,7 +156,27 @@ def test_with_no_effects_matched_is_a_permutation_test_of_its_statistic():
     np.testing.assert_allclose(found[inside], expected[inside], atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("similarity", "pair", "with_map"),
+    [
+        ("pearson", [20 / 300, -0.4956875417, -0.2218860318], [88 / 300, 0.1494371968, 0.04084129]),
+        ("spearman", [6 / 300, -0.5350649351, -0.1923953052], [78 / 300, 0.1491631363, 0.03752344]),
+    ],
+)
+def test_joint_gives_the_numbers_of_release_794edae(similarity, pair, with_map):
+    y, x1, x2, z = sample()
+    model, how = EdgeModel(y, z, similarity=similarity), {"draws": 299, "seed": 1}
+    for found, expected in (
+        (model.compare(x1, x2, method="joint", **how), pair),
+        (model.compare_map(x1, np.sin(np.arange(120)), method="joint", **how), with_map),
+    ):
+        np.testing.assert_allclose([found.p, found.null[0], found.null[-1]], expected, atol=1e-8)
+    assert Comparison("matched", found.r, found.p, found.null, found.effects).corrected is None
+
+
 def rejections(repeats, rho, effect, *, shared=0.0, people=30, skewed=False, test=None, **options):
+    """With `real`, the first trait's effect is the component in which participants differ most."""
+    real = options.pop("real", 0) * np.random.default_rng(120).standard_normal(120)
     rng, count = np.random.default_rng(11), 0
     method = options.pop("method", "matched")
     for seed in range(repeats):
@@ -154,7 +186,7 @@ def rejections(repeats, rho, effect, *, shared=0.0, people=30, skewed=False, tes
         maps = np.linalg.cholesky([[1, shared], [shared, 1]]) @ clustered(rng, 2, 120)
         planted = np.outer(x[:, 0], maps[0]) if test else x @ maps
         y = clustered(rng, people, 120) + effect * planted + np.outer(z, np.arange(120) % 3)
-        model = EdgeModel(y, z, **options)
+        model = EdgeModel(y + np.outer(x[:, 0], real), z, **options)
         run, other = (model.compare_map, maps[1]) if test else (model.compare, x[:, 1])
         count += run(x[:, 0], other, method=method, draws=39, seed=seed).p <= 0.05
     return count / repeats
@@ -163,27 +195,161 @@ def rejections(repeats, rho, effect, *, shared=0.0, people=30, skewed=False, tes
 @pytest.mark.parametrize(
     "case",
     [
-        {"rho": 0.0, "effect": 0.5},
-        {"rho": 0.85, "effect": 0.0},
-        {"rho": 0.85, "effect": 0.3},
         {"rho": 0.85, "effect": 0.0, "skewed": True},
-        {"rho": 0.5, "effect": 0.0, "people": 12},
-        {"rho": 0.5, "effect": 0.3, "weights": WEIGHTS},
-        {"rho": 0.5, "effect": 0.3, "similarity": "spearman"},
-        {"rho": 0.0, "effect": 0.0, "test": "map"},
+        {"rho": 0.5, "effect": 0.0, "people": 7, "real": 1},
+        {"rho": 0.5, "effect": 0.0, "real": 0.5, "similarity": "spearman"},
+        {"rho": 0.0, "effect": 0.0, "real": 0.5, "test": "map"},
         {"rho": 0.0, "effect": 0.5, "test": "map"},
     ],
     ids=lambda case: "-".join(f"{k}={v}"[:16] for k, v in case.items()),
 )
-def test_matched_is_calibrated(case):
+def test_matched_rejects_no_more_than_its_level(case):
+    assert rejections(600, **case) <= stats.binom.interval(0.999, 600, 0.05)[1] / 600
+
+
+def test_matched_is_calibrated_beside_a_real_effect_and_joint_is_not():
     low, high = stats.binom.interval(0.999, 600, 0.05)
-    assert low / 600 <= rejections(600, **case) <= high / 600
+    assert low / 600 <= rejections(600, 0.5, 0.0, real=0.5) <= high / 600
+    assert rejections(100, 0.5, 0.0, real=0.5, method="joint") > 3 * 0.05
+    assert rejections(100, 0.0, 0.0, real=0.5, method="joint", test="map") > 3 * 0.05
 
 
 def test_matched_finds_alike_effects_and_signflip_fails_for_correlated_traits():
     assert rejections(60, 0.5, 0.7, shared=0.95) > 0.8
-    assert rejections(60, 0.0, 0.7, shared=0.8, test="map") > 0.8
+    assert rejections(60, 0.0, 0.35, shared=0.95, test="map") > 0.8
     assert rejections(60, 0.85, 0.0, method="signflip") > 10 * 0.05
+
+
+def test_real_motion_is_not_like_noise(data):
+    folder = data / "abide-connectomes"
+    r = np.load(folder / "edges.npz")["r"].astype(float)
+    edges = np.arctanh(r[:, (np.abs(r) < 1).all(axis=0)])
+    motion = np.array(read_table(folder / "participants.tsv")["mean_fd"])
+    model, others = EdgeModel(edges[::6]), EdgeModel(edges[1::6])
+    rng, p = np.random.default_rng(0), []
+    for seed in range(150):
+        noise, how = rng.standard_normal(len(edges)), {"method": "matched", "draws": 99}
+        pair = model.compare(noise[::6], motion[::6], **how, seed=seed)
+        noise_map = others.forward_project(noise[1::6])
+        p.append([pair.p, model.compare_map(motion[::6], noise_map, **how, seed=seed).p])
+    assert ((np.array(p) <= 0.1).sum(axis=0) <= stats.binom.interval(0.999, 150, 0.1)[1]).all()
+
+
+def relatives(rng, block, alike=0.0):
+    """Blocks share much of the variance of the edges, and half that of two alike traits."""
+    count = len(block)
+    x = rng.standard_normal((count, 2)) + rng.standard_normal((count, 2))[block]
+    x = x @ np.linalg.cholesky([[1, 0.5], [0.5, 1]]).T
+    maps = np.linalg.cholesky([[1, 0.8], [0.8, 1]]) @ clustered(rng, 2, 120)
+    noise = clustered(rng, count, 120) / 2 + rng.standard_normal((count, 120))[block]
+    return noise + alike * x @ maps, *x.T, pearson(*maps)
+
+
+FAMILIES, SITES = np.repeat(np.arange(20), [1, 2, 3, 6] * 5), np.arange(60) % 10
+
+
+@pytest.mark.parametrize(("block", "whole"), [(FAMILIES, True), (SITES, False)])
+def test_blocks_keep_the_level_that_free_shuffles_lose(block, whole):
+    def rate(repeats, alike=0.0, **options):
+        rng, how = np.random.default_rng(0), {"method": "matched", "draws": 39, **options}
+        studies = (relatives(rng, block, alike)[:3] for _ in range(repeats))
+        return np.mean(
+            [compare_effects(*x, seed=i, **how).p <= 0.05 for i, x in enumerate(studies)]
+        )
+
+    options = {"blocks": block, "whole_blocks": whole}
+    assert rate(400, **options) <= stats.binom.interval(0.999, 400, 0.05)[1] / 400
+    assert rate(100) > 2 * 0.05
+    assert rate(30, 0.5, **options) > 0.7
+
+
+@settings(max_examples=30)
+@given(st.lists(st.sampled_from("abcd"), min_size=2, max_size=9), st.booleans(), st.integers(1, 40))
+def test_rearrangements_keep_to_blocks(labels, whole, count):
+    values, labels = np.arange(1.0, len(labels) + 1), np.array(labels)
+    drawn = as_blocks(labels, whole, len(labels)).rearrange(values, np.random.default_rng(0), count)
+    assert drawn.shape == (count, len(labels))
+    for own in (labels == label for label in set(labels)):
+        kept = drawn[:, own] * np.sign(drawn[:, own][:, :1]) if whole else np.sort(drawn[:, own])
+        assert (kept == values[own]).all()
+
+
+@pytest.mark.parametrize(
+    ("trait", "options", "distinct"),
+    [
+        ([3, 1, 4, 0, 5, 9], {}, 720),
+        ([0, 1, 0, 1, 0, 1], {}, 20),
+        ([0, 0, 0, 0, 0, 0, 0, 1], {}, 8),
+        ([3, 1, 4, 0, 5, 9, 2, 6], {"blocks": list("aabbccdd")}, 16),
+        ([3, 1, 4, 0, 5, 9, 2, 6], {"blocks": list("aaabbcde"), "whole_blocks": True}, 32),
+    ],
+)
+def test_p_is_never_below_what_the_rearrangements_allow(trait, options, distinct):
+    rng = np.random.default_rng(0)
+    other, effect = rng.standard_normal(len(trait)), rng.standard_normal(120)
+    y = 30 * np.outer(trait + other, effect) + rng.standard_normal((len(trait), 120))
+    model, how = EdgeModel(y, **options), {"method": "matched", "draws": 2000}
+    for seed in range(3):
+        pair = model.compare(other, trait, **how, seed=seed)
+        with_map = model.compare_map(trait, effect, **how, seed=seed)
+        for found in (pair, with_map):
+            assert found.p >= found.p_floor == pytest.approx(2 / distinct)
+            assert len(found.null) == 2000
+    assert model.compare(other, trait, method="matched", draws=3, seed=0).p_floor == 0.5
+
+
+def test_corrected_r_takes_out_statsmodels_robust_covariance():
+    y, x1, x2, z = sample(people=40, edges=60)
+    x = stats.zscore(np.column_stack([x1, x2]))
+    y = y * np.exp(x[:, :1] / 3) + x @ clustered(np.random.default_rng(1), 2, 60)
+    design = np.column_stack([x, z, np.ones(40)])
+    fits = [sm.OLS(edge, design).fit(cov_type="HC2") for edge in y.T - y.mean(axis=1)]
+    signal = sum(np.outer(fit.params, fit.params) - fit.cov_params() for fit in fits)
+    found = compare_effects(y, x1, x2, z, method="matched", draws=0, seed=0).corrected
+    assert found.r == pytest.approx(signal[0, 1] / np.sqrt(signal[0, 0] * signal[1, 1]))
+    assert found.low < found.r < found.high and found.reason is None
+
+
+def test_corrected_r_is_unbiased_and_its_interval_covers_in_families():
+    rng, found = np.random.default_rng(0), []
+    for _ in range(300):
+        *study, truth = relatives(rng, FAMILIES, 0.6)
+        model = EdgeModel(study[0], blocks=FAMILIES, whole_blocks=True)
+        result = model.compare(*study[1:], method="matched", draws=0, seed=0)
+        corrected = result.corrected
+        found.append(np.array([result.r, corrected.r, corrected.low, corrected.high]) - truth)
+    found = np.array(found)
+    raw, error, low, high = found[np.isfinite(found[:, 1])].T
+    assert len(error) > 0.9 * 300 and raw.mean() < -0.1 and abs(error.mean()) < 0.03
+    assert np.mean((low <= 0) & (high >= 0)) >= 0.92 and np.median(high - low) < 0.6
+
+
+def test_the_chance_size_of_an_effect_is_its_spread_under_the_null(monkeypatch):
+    monkeypatch.setattr(_corrected, "_UNITS_AT_ONCE", 7)
+    rng, found = np.random.default_rng(0), []
+    for _ in range(300):
+        y, x = relatives(rng, FAMILIES)[:2]
+        space = EdgeModel(y)._space
+        fit = fit_traits(space, stats.zscore(x)[None], FAMILIES)
+        size = (fit.observed - fit.error).item()
+        found.append([size, _corrected._chance_size(space.gram, fit, FAMILIES, 0)])
+    sizes, errors = np.transpose(found)
+    assert 0.8 < np.sqrt(np.mean(errors**2)) / sizes.std() < 1.4
+
+
+def test_corrected_r_says_why_it_is_missing():
+    y, x1, x2, _ = sample()
+    real = y + np.outer(stats.zscore(x1), np.sin(np.arange(120)))
+    for arguments, options, reason in [
+        ((y, x1, x2), {}, "neither trait has a detectable effect"),
+        ((real, x1, x2), {}, "the second trait has no detectable effect"),
+        ((real, x2, x1), {}, "the first trait has no detectable effect"),
+        ((real, x1, np.arange(30) == 3), {}, "rests on one participant"),
+        ((real, x1, x2), {"similarity": "spearman"}, "only Pearson's"),
+        ((np.outer(x1, y[0]) + np.outer(x2, y[1]), x1, x2), {}, "no residuals"),
+    ]:
+        found = compare_effects(*arguments, method="matched", draws=0, seed=0, **options).corrected
+        assert reason in found.reason and np.isnan([found.r, found.low, found.high]).all()
 
 
 @pytest.mark.parametrize(("people", "edges"), [(30, 120), (40, 15)])
@@ -283,6 +449,13 @@ Y, X1, X2, Z = sample()
         ({"similarity": np.add}, "one finite number"),
         ({"weights": -np.ones(120)}, "negative"),
         ({"weights": WEIGHTS, "similarity": "spearman"}, "Pearson's r only"),
+        ({"blocks": [0, 1]}, "each of the 30"),
+        ({"whole_blocks": True}, "each of the 30"),
+        ({"blocks": [np.nan, *range(29)]}, "missing labels"),
+        ({"blocks": np.arange(30)}, "covariates and blocks"),
+        ({"blocks": X1 > 100, "x1": X1 > 100}, "whole blocks"),
+        ({"blocks": X1 > 100, "method": "signflip"}, "cannot keep to blocks"),
+        ({"blocks": X1 > 100, "method": "joint"}, "cannot keep to blocks"),
     ],
 )
 def test_bad_input_is_explained(change, message):

@@ -1,3 +1,5 @@
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -84,6 +86,60 @@ def test_results_match_least_squares_and_the_library(boldalign, cohort):
         np.testing.assert_allclose(draws[method], expected.null, atol=1e-8)
     assert (cohort.out / "group.html").read_text().count("data:image/png") == 2
     assert not validation_errors(cohort.out)
+
+
+def test_corrected_r_is_in_the_table_the_sidecars_and_the_report(boldalign, cohort):
+    boldalign(*cohort.test(), report=True)
+    table, page = cohort.stats(), (cohort.out / "group.html").read_text()
+    found = compare_effects(cohort.z, cohort.a, cohort.b, method="matched", draws=0, seed=0)
+    r, low, high = (table[f"r_corrected{end}"][0] for end in ("", "_low", "_high"))
+    assert [r, low, high] == pytest.approx(astuple(found.corrected)[:3])
+    assert table["r"][0] < low and high == 1  # the two planted effects are one
+    about = read_sidecar(only(cohort.out, "*contrast-aVsB_*term-a_*relmat.tsv"))
+    assert about["CorrectedRInterval95"] == pytest.approx([low, high])
+    assert f"{low:.2f} to 1.00" in page
+
+    boldalign(*cohort.test("--covariates", "b", traits=("a", "c")), report=True)
+    table, [lacking] = cohort.stats(), read_sidecar(only(cohort.out, "*stats.tsv"))["Similarities"]
+    assert np.isnan(table["r_corrected"][0]) and lacking["CorrectedR"] is None
+    assert "second trait has no detectable effect" in table["r_corrected_note"][0]
+    assert lacking["CorrectedRNote"] in (cohort.out / "group.html").read_text()
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_blocks_reach_the_test_and_a_change_of_them_is_not_skipped(boldalign, cohort, whole):
+    cohort.rows[0][4] = "n/a"
+    cohort.write_traits()
+    boldalign(*cohort.test())
+    log = boldalign(*cohort.test("--blocks", "site", *["--whole-blocks"] * whole), report=True).err
+    given, table = (cohort.z[1:], cohort.a[1:], cohort.b[1:]), cohort.stats()
+    blocks = {"blocks": cohort.site[1:], "whole_blocks": whole}
+    expected = compare_effects(*given, method="matched", draws=199, seed=0, **blocks)
+    draws = read_table(only(cohort.out, "*_draws.tsv"))
+    np.testing.assert_allclose(draws["matched"], expected.null, atol=1e-8)
+    effects = cohort.fit(EVERYONE[1:], () if whole else [cohort.site == 1, cohort.site == 2])
+    assert table["r"][0] == pytest.approx(np.corrcoef(effects)[0, 1])
+    assert table["p"][0] >= table["p_floor"][0] == (2 / 2**3 if whole else 2 / 200)
+    assert ("p cannot be below 0.25" in log) == whole
+    assert np.isnan(table["p"][1]) and "signflip null cannot keep" in log and "no effect" not in log
+    sidecar = read_sidecar(only(cohort.out, "*stats.tsv"))
+    assert sidecar["ExcludedParticipants"] == {"sub-00": "n/a for site"}
+    assert sidecar["ExchangeabilityBlocks"][:3] == list("yzx") and sidecar["WholeBlocks"] == whole
+    assert "3 blocks of site" in (cohort.out / "group.html").read_text()
+
+
+def test_a_participant_alone_in_a_block_is_named(boldalign, cohort):
+    cohort.rows[4][4] = "w"
+    cohort.write_traits()
+    assert "within blocks: sub-04" in boldalign(*cohort.test("--blocks", "site")).err
+
+
+def test_the_joint_null_is_given_on_request(boldalign, cohort):
+    assert "rejects too often" in boldalign(*cohort.test("--edge-null", "joint")).err
+    expected = compare_effects(cohort.z, cohort.a, cohort.b, method="joint", draws=199, seed=0)
+    assert cohort.stats()["method"] == ["joint", "signflip"]
+    draws = read_table(only(cohort.out, "*_draws.tsv"))
+    np.testing.assert_allclose(draws["joint"], expected.null, atol=1e-8)
 
 
 def test_any_number_of_threads_gives_the_same_bytes(boldalign, cohort):
@@ -182,9 +238,9 @@ def test_an_earlier_result_that_is_the_edge_map_is_never_replaced(boldalign, coh
     path = only(cohort.out, "*term-b*relmat.tsv")
     before, again = path.read_bytes(), cohort.test("--edge-map", path, traits="a")
     assert "--analysis-label" in boldalign(*again, code=64).err
-    log = boldalign(*again, "--analysis-label", "map", "--formula", "c", "--blocks", "site").err
+    log = boldalign(*again, "--analysis-label", "map", "--formula", "c").err
     assert path.read_bytes() == before and only(cohort.out, "*model-map*stats.tsv")
-    assert "does not use --formula" in log and "does not use --blocks" in log
+    assert "does not use --formula" in log
 
 
 def test_our_own_matrix_without_a_run_is_no_concatenation(boldalign, cohort):
@@ -227,6 +283,10 @@ def dangling(cohort):
         (id, ["a", "b", "--covariates", "b"], 64, "named twice"),
         (id, ["a", "sit"], 65, "did you mean 'site'"),
         (id, ["a", "site"], 65, "3 categories"),
+        (id, ["a", "b", "--whole-blocks"], 64, "needs --blocks"),
+        (id, ["a", "b", "--blocks", "sit"], 65, "did you mean 'site'"),
+        (id, ["a", "sex", "--blocks", "sex"], 65, "Pass --whole-blocks"),
+        (id, ["a", "b", "--blocks", "site", "--edge-null", "joint"], 64, "cannot keep to"),
         (id, ["a", "b", "--atlas", "B"], 18, "atlas-A"),
         (id, ["a", "b", "--participant-label", "01", "02"], 65, "needs 5 people"),
         (id, ["a", "b", "--edge-map", "absent.tsv"], 66, "absent.tsv"),

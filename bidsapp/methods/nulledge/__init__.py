@@ -5,14 +5,14 @@ Greene laboratories (github.com/DosenbachGreene/nulledge). That null rejects too
 traits are correlated; the `matched` null does not.
 """
 
-from typing import Literal
-
 from numpy.typing import ArrayLike
 
-from bidsapp.methods.nulledge._model import Comparison, EdgeModel, null_space
+from bidsapp.methods.nulledge._comparison import Comparison, Method
+from bidsapp.methods.nulledge._corrected import CorrectedSimilarity
+from bidsapp.methods.nulledge._model import EdgeModel, null_space
 from bidsapp.methods.nulledge._similarity import Similarity
 
-__all__ = ["Comparison", "EdgeModel", "compare_effects", "null_space"]
+__all__ = ["Comparison", "CorrectedSimilarity", "EdgeModel", "compare_effects", "null_space"]
 
 
 def compare_effects(
@@ -21,11 +21,13 @@ def compare_effects(
     x2: ArrayLike,
     covariates: ArrayLike | None = None,
     *,
-    method: Literal["matched", "signflip"],
+    method: Method,
     draws: int,
     seed: int,
     similarity: Similarity = "pearson",
     weights: ArrayLike | None = None,
+    blocks: ArrayLike | None = None,
+    whole_blocks: bool = False,
 ) -> Comparison:
     """Test the similarity of the effects of `x1` and `x2` (people,) on `edges` (people, edge).
 
@@ -39,5 +41,12 @@ def compare_effects(
     >>> compare_effects(edges, x1, x2, method="matched", draws=999, seed=0).p
     0.002
     """
-    model = EdgeModel(edges, covariates, similarity=similarity, weights=weights)
+    model = EdgeModel(
+        edges,
+        covariates,
+        similarity=similarity,
+        weights=weights,
+        blocks=blocks,
+        whole_blocks=whole_blocks,
+    )
     return model.compare(x1, x2, method=method, draws=draws, seed=seed)

@@ -1,170 +1,192 @@
-"""A null matched to the covariance of the estimated effects.
+"""The matched null: hold one map as it is, and redraw the other.
 
-Let the noise have the covariance S over edges, and let each trait's true effect be an independent
-draw from tau_k S. The rows of the estimate B then have the covariance V + diag(tau), where
-V = (X'X)^-1. With C = BB' in units of the noise's total variance, tau_k is max(0, C_kk - V_kk),
-and the statistic is
+Two effects are unrelated if either is absent, or is a random pattern with the network structure of
+the residuals, whatever the other is. A real effect is seldom such a pattern: that of motion lies
+along the few components in which participants differ most, and so resembles noise more than noise
+does. Each map is therefore held in turn, and the test takes the larger of the two p values, which
+is valid if either null is true (an intersection-union test; Berger 1982).
 
-    t = (C_12 - V_12) / sqrt(C_11 C_22 + C_12^2) = (r - r0) / sqrt(1 + r^2),
+With C the effects' inner products and N the part of them that is noise, the statistic is
 
-with r0 = V_12 / sqrt(C_11 C_22). Whitened by V + diag(tau), the rows of B are distributed as the
-residuals are. So each draw puts them back among the residuals, fits the traits in a shuffled order
-of people, and gives that fit the covariance V + diag(tau). With no effects this is a permutation
-test. Gaussian draws on the residuals' eigenvalues have the same aim, but reject too often with few
-people or skewed traits.
+    t = (C_12 - N_12) / sqrt(C_11 C_22 + C_12^2) = (r - r0) / sqrt(1 + r^2),
+
+with r0 = N_12 / sqrt(C_11 C_22). To redraw b_2, it is shrunk to the size of its noise and put back
+among the residuals. Each draw fits them on a rearranged trait, and undoes the shrinking. The errors
+of b_1 and b_2 are correlated, so what is held is b_1 - k b_2, with the slope k that makes it
+independent of b_2. Gaussian draws on the residuals' eigenvalues have the same aim, but reject too
+often with few participants or skewed traits.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from bidsapp.methods._arrays import Floats
-from bidsapp.methods.errors import MethodError
+from bidsapp.methods.nulledge._blocks import Blocks
+from bidsapp.methods.nulledge._noise import NEGLIGIBLE, Fit
 from bidsapp.methods.nulledge._signflip import Sampler
-from bidsapp.methods.nulledge._similarity import Similarity, correlation, measure, standardise
-from bidsapp.methods.nulledge._space import Space, combine_people, products, score_people, without
+from bidsapp.methods.nulledge._similarity import Similarity, measure_against, standardise
+from bidsapp.methods.nulledge._space import Space, combine_people, without
 
-_NEGLIGIBLE = 1e-12
-
-
-def _power(matrices: Floats, exponent: float) -> Floats:
-    """Raise symmetric matrices to a power. Their roots do not depend on the traits' order."""
-    values, vectors = np.linalg.eigh(matrices)
-    floor = _NEGLIGIBLE * values[..., -1:]
-    return (vectors * np.maximum(values, floor)[..., None, :] ** exponent) @ vectors.mT
+# Makes this many null values of Pearson's r, and the loadings (draw, n) of the redrawn maps.
+Redraw: TypeAlias = Callable[[np.random.Generator, int], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
-class _Fit:
-    """The fit of k traits, one or two.
+class _Pool:
+    """The residuals and one trait's shrunken effect, from which that effect is redrawn.
 
-    `frame` (k, people) is their orthonormal basis, and `whitened` the loadings of the whitened
-    effects. `root` is that of V + diag(tau), and `observed` is BB'. `noise` is the residuals'
-    total variance, and `total` the sum of squares of the residuals and the whitened effects.
+    `frame` (n,) is the effect's loadings at unit length, and `length` their own. `shrinkage`
+    brings the effect to the size of its noise, and is 1 for one that is no larger.
     """
 
     gram: Floats
-    nuisance: Floats
+    fit: Fit
+    blocks: Blocks
     frame: Floats
-    whitened: Floats
-    root: Floats
-    covariance: Floats
-    observed: Floats
-    noise: float
-    total: float
-    dof: int
+    length: float
+    shrinkage: float
 
-    def shuffle(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats, Floats]:
-        """Draw the loadings (draw, k, people) of null effects, their BB', and the noise left."""
-        people = len(self.gram)
-        orders = rng.permuted(np.tile(np.arange(people), (count, 1)), axis=1)
-        frames = without(self.frame[:, orders].swapaxes(0, 1), self.nuisance)
-        # An order that turns a trait into a covariate has no fit, and counts as a tie.
-        frames[np.linalg.eigvalsh(frames @ frames.mT)[:, 0] < _NEGLIGIBLE] = self.frame
-        frames = _power(frames @ frames.mT, -0.5) @ frames
-        loadings = frames + (frames @ self.frame.T) @ (self.whitened - self.frame)
-        inner = products(loadings, self.gram)
-        noise = (self.total - np.trace(inner, axis1=1, axis2=2)) / self.dof
-        return self.root @ loadings, self.root @ inner @ self.root, noise
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
+        """Give rearranged frames (draw, n), and the loadings of the null effects that they fit."""
+        frames = self.blocks.rearrange(self.frame, rng, count)
+        frames = without(frames, self.fit.basis) + np.outer(frames @ self.frame, self.frame)
+        # A rearrangement that turns the trait into a covariate has no fit, and counts as a tie.
+        frames[_dot(frames, frames) < NEGLIGIBLE] = self.frame
+        frames /= np.linalg.norm(frames, axis=1, keepdims=True)
+        shrunken = frames - (1 - self.shrinkage) * np.outer(frames @ self.frame, self.frame)
+        return frames, shrunken * (self.length / self.shrinkage)
 
 
-def _fit(space: Space, traits: Floats) -> _Fit:
-    covariance = np.linalg.inv(traits @ traits.T)
-    loadings, frame = covariance @ traits, _power(covariance, 0.5) @ traits
-    modelled = np.vstack([space.nuisance.T, frame])
-    dof = len(space.gram) - len(modelled)
-    residual = float(np.trace(space.gram) - np.trace(products(modelled, space.gram)))
-    if residual <= _NEGLIGIBLE * np.trace(space.gram):
-        raise MethodError(
-            "The traits and covariates explain the edges exactly, so there is no noise to build "
-            "the matched null from. Check that the edges are each person's own."
-        )
-    observed = products(loadings, space.gram)
-    tau = np.maximum(np.diag(observed * dof / residual - covariance), 0)
-    root = _power(covariance + np.diag(tau), 0.5)
-    whitened = np.linalg.solve(root, loadings)
-    total = residual + float(np.trace(products(whitened, space.gram)))
-    fixed = space.gram, space.nuisance, frame, whitened, root, covariance
-    return _Fit(*fixed, observed, residual / dof, total, dof)
+def _pool(gram: Floats, fit: Fit, blocks: Blocks, trait: int) -> _Pool:
+    length = float(np.linalg.norm(fit.loadings[trait]))
+    error, observed = fit.error[trait, trait], fit.observed[trait, trait]
+    shrinkage = float(np.sqrt(error / max(observed, error)))
+    return _Pool(gram, fit, blocks, fit.loadings[trait] / length, length, shrinkage)
 
 
-def _noise_correlation(fit: _Fit, inner: Floats, noise: Floats | float) -> Floats:
-    """r0: the part of r that the errors' covariance accounts for."""
-    return fit.covariance[0, 1] * noise / np.sqrt(inner[..., 0, 0] * inner[..., 1, 1])
+def _dot(first: Floats, second: Floats) -> Floats:
+    return np.asarray(np.einsum("ij,ij->i", first, second))
 
 
-def _as_correlations(fit: _Fit, inner: Floats, noise: Floats) -> Floats:
-    """Give the r at which the observed maps would have each draw's t.
+def as_correlations(t: Floats, r0: Floats | float) -> Floats:
+    """Give the r at which the observed maps, whose noise accounts for `r0`, would have each t.
 
     With r = tan(a), t is sin(a) - r0 cos(a), which can be solved for a.
     """
-    r = correlation(inner)
-    t = (r - _noise_correlation(fit, inner, noise)) / np.hypot(1, r)
-    r0 = _noise_correlation(fit, fit.observed, fit.noise)
     angle = np.arctan(r0) + np.arcsin(np.clip(t / np.hypot(1, r0), -1, 1))
     return np.tan(np.clip(angle, -np.pi / 4, np.pi / 4))
 
 
-def _pair_pearson(fit: _Fit, rng: np.random.Generator, count: int) -> Floats:
-    return _as_correlations(fit, *fit.shuffle(rng, count)[1:])
+def _redraw_in_pair(
+    pool: _Pool, trait: int, rng: np.random.Generator, count: int
+) -> tuple[Floats, Floats]:
+    fit, gram, error = pool.fit, pool.gram, pool.fit.error
+    size = error[trait, trait] / pool.shrinkage**2
+    slope = error[0, 1] / size
+    held = fit.loadings[1 - trait] - slope * fit.loadings[trait]
+    held_scores = held @ gram
+
+    frames, drawn = pool.draw(rng, count)
+    drawn_square = _dot(drawn @ gram, drawn)
+    # The residuals' scores leave out the frame's own direction, which holds the observed effect.
+    scores = fit.scores(held, gram) + (held_scores @ pool.frame) * pool.frame
+    shared = drawn @ scores
+    other_square = held_scores @ held + 2 * slope * shared + slope**2 * drawn_square
+    product = shared + slope * drawn_square
+
+    # A draw's noise is estimated as the data's was: from what its fit leaves of the pool.
+    to_pool = (pool.shrinkage / pool.length) ** 2
+    left = 1 + (fit.observed[trait, trait] - drawn_square) * to_pool / fit.residual
+    drawn_error = left * _dot(frames @ fit.noise, frames) / to_pool
+    t = (product - slope * drawn_error) / np.sqrt(abs(other_square) * drawn_square + product**2)
+    r0 = error[0, 1] / np.sqrt(fit.observed[0, 0] * fit.observed[1, 1])
+    return as_correlations(t, r0), drawn
 
 
-def _pair_maps(
-    fit: _Fit,
-    edges: Floats,
-    scales: Floats,
-    similarity: Similarity,
+def pair_nulls(gram: Floats, fit: Fit, blocks: Blocks) -> list[Redraw]:
+    """The nulls that redraw the first effect, and the second."""
+    return [partial(_redraw_in_pair, _pool(gram, fit, blocks, trait), trait) for trait in (0, 1)]
+
+
+def _redraw_effect(
+    pool: _Pool, map_scores: Floats, rng: np.random.Generator, count: int
+) -> tuple[Floats, Floats]:
+    _, drawn = pool.draw(rng, count)
+    return drawn @ map_scores / np.sqrt(_dot(drawn @ pool.gram, drawn)), drawn
+
+
+def _redraw_map(
+    gram: Floats,
+    nuisance: Floats,
+    fit: Fit,
+    map_scores: Floats,
     rng: np.random.Generator,
     count: int,
-) -> Floats:
-    """Mix each pair of null maps to the observed lengths and the null's r, and measure that."""
-    loadings, inner, noise = fit.shuffle(rng, count)
-    wanted = np.tile(fit.observed, (count, 1, 1))
-    lengths = np.sqrt(np.diag(fit.observed).prod())
-    wanted[:, 0, 1] = wanted[:, 1, 0] = lengths * _as_correlations(fit, inner, noise)
-    mixed = _power(wanted, 0.5) @ _power(inner, -0.5) @ loadings
-    maps = combine_people(mixed / scales[:, None], edges)
-    return np.array([measure(first, second, similarity) for first, second in maps])
+) -> tuple[Floats, Floats]:
+    """Draw the maps that a trait without any effect would have in participants such as these.
 
-
-def sampler(space: Space, traits: Floats, scales: Floats, similarity: Similarity) -> Sampler:
-    """`traits` (2, people) are free of the covariates, and were divided by their `scales`."""
-    fit = _fit(space, traits)
-    if similarity == "pearson":
-        return partial(_pair_pearson, fit)
-    return partial(_pair_maps, fit, space.edges, scales, similarity)
-
-
-def _map_pearson(fit: _Fit, scores: Floats, rng: np.random.Generator, count: int) -> Floats:
-    loadings, inner, _ = fit.shuffle(rng, count)
-    return loadings[:, 0] @ scores / np.sqrt(inner[:, 0, 0])
-
-
-def _map_maps(
-    fit: _Fit,
-    edges: Floats,
-    scale: float,
-    other: Floats,
-    similarity: Similarity,
-    rng: np.random.Generator,
-    count: int,
-) -> Floats:
-    loadings, inner, _ = fit.shuffle(rng, count)
-    maps = combine_people(loadings[:, 0] * np.sqrt(fit.observed / inner)[:, 0] / scale, edges)
-    return np.array([measure(each, other, similarity) for each in maps])
-
-
-def map_sampler(
-    space: Space, trait: Floats, scale: float, other: Floats, similarity: Similarity
-) -> Sampler:
-    """Hold another study's map fixed, and draw the effect of `trait` (1, people).
-
-    That map's errors are independent of ours, so nothing need be assumed of its shape.
+    That trait is unknown, so its values are Gaussian. Its study did not adjust for ours, so our
+    trait's effect stays in the edges that are mixed. The map joins them, at a participant's size,
+    as the observation must be among the draws.
     """
-    fit = _fit(space, trait)
-    if similarity != "pearson":
-        return partial(_map_maps, fit, space.edges, scale, other, similarity)
-    unit = standardise(other, space.weights)
-    scores = score_people(unit if space.weights is None else unit * space.weights, space.edges)
-    return partial(_map_pearson, fit, scores)
+    loadings, square = fit.loadings[0], fit.observed[0, 0]
+    total = fit.residual + square / (loadings @ loadings)
+    size = np.sqrt(total / (len(gram) - nuisance.shape[1]))
+    drawn = without(rng.standard_normal((count, len(gram))), nuisance)
+    of_map = size * rng.standard_normal(count)
+    product = drawn @ (loadings @ gram - loadings @ fit.noise) + of_map * (loadings @ map_scores)
+    drawn_square = _dot(drawn @ gram, drawn) + 2 * of_map * (drawn @ map_scores) + of_map**2
+    return np.clip(product / np.sqrt(square * drawn_square), -1, 1), drawn
+
+
+def map_nulls(space: Space, fit: Fit, blocks: Blocks, map_scores: Floats) -> list[Redraw]:
+    """The nulls that redraw a trait's effect, and another study's map.
+
+    `map_scores` (n,) are the inner products of the participants' edges with the standardised map.
+    """
+    return [
+        partial(_redraw_effect, _pool(space.gram, fit, blocks, 0), map_scores),
+        partial(_redraw_map, space.gram, space.nuisance, fit, map_scores),
+    ]
+
+
+def _pearson(redraw: Redraw, rng: np.random.Generator, count: int) -> Floats:
+    return redraw(rng, count)[0]
+
+
+def _from_maps(
+    redraw: Redraw,
+    edges: Floats,
+    effects: Floats,
+    redrawn: int,
+    similarity: Similarity,
+    rng: np.random.Generator,
+    count: int,
+) -> Floats:
+    """Build each draw's map, with the observed mean and length and the draw's r, and measure it."""
+    held, replaced = effects[1 - redrawn], effects[redrawn]
+    along, mean = standardise(held, None), replaced.mean()
+    length = np.linalg.norm(replaced - mean)
+    measure = measure_against(held, similarity, held_first=redrawn == 1)
+    correlations, loadings = redraw(rng, count)
+    found = []
+    for r, drawn in zip(correlations, combine_people(loadings, edges), strict=True):
+        across = standardise(drawn - (drawn @ along) * along, None)
+        found.append(measure(mean + length * (r * along + np.sqrt(max(1 - r**2, 0)) * across)))
+    return np.array(found)
+
+
+def samplers(
+    nulls: list[Redraw], edges: Floats, effects: Floats, similarity: Similarity
+) -> list[Sampler]:
+    """Put on the scale of `similarity` the `nulls` that redraw each of `effects` (2, edge)."""
+    if similarity == "pearson":
+        return [partial(_pearson, null) for null in nulls]
+    return [
+        partial(_from_maps, null, edges, effects, redrawn, similarity)
+        for redrawn, null in enumerate(nulls)
+    ]

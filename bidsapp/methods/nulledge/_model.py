@@ -1,8 +1,8 @@
 """The linear model of edges on traits and covariates, and its tests."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
-from typing import Literal
+from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,33 +10,21 @@ from numpy.typing import ArrayLike
 from bidsapp.methods._arrays import Floats, Progress, require_whole
 from bidsapp.methods._linalg import RANK_TOLERANCE, column_norms
 from bidsapp.methods.errors import MethodError
-from bidsapp.methods.nulledge import _checks, _matched, _signflip
+from bidsapp.methods.nulledge import _checks, _joint, _matched, _signflip
+from bidsapp.methods.nulledge._blocks import as_blocks
+from bidsapp.methods.nulledge._comparison import Comparison, Method, conclude, least_p
+from bidsapp.methods.nulledge._corrected import CorrectedSimilarity, correct
+from bidsapp.methods.nulledge._noise import NO_NOISE, Fit, fit_traits
 from bidsapp.methods.nulledge._similarity import Similarity, measure
 from bidsapp.methods.nulledge._space import Mapper, Space, combine_people, score_people, without
-
-Method = Literal["matched", "signflip"]
 
 DRAWS_AT_ONCE = 250
 _MAP_CELLS_AT_ONCE = 2**23
 _FEWEST_DOF = 2
 # The nulls work with squares, so they need a wider margin than a least-squares fit does.
 _COLLINEAR = 1e-5
-# A draw this close to the observed value is a tie, whatever the rounding.
-_TIE = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """The similarity `r` of the two `effects` (2, edge), and its `null` draws on the same scale.
-
-    `p` is two-sided and never 0; with no draws it is NaN.
-    """
-
-    method: str
-    r: float
-    p: float
-    null: Floats
-    effects: Floats
+# A map that varies by less than this share of its size is flat.
+_FLAT = 1e-9
 
 
 def null_space(covariates: ArrayLike) -> Floats:
@@ -49,28 +37,32 @@ def null_space(covariates: ArrayLike) -> Floats:
     return np.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :]
 
 
-def _p_value(method: Method, r: float, null: Floats) -> float:
-    """The matched null is not centred on 0, so its smaller tail is doubled."""
-    if not len(null):
-        return np.nan
-    tie = _TIE * max(abs(r), np.abs(null).max())
-    if method == "signflip":
-        return (1 + int((np.abs(null) >= abs(r) - tie).sum())) / (1 + len(null))
-    tail = int(min((null >= r - tie).sum(), (null <= r + tie).sum()))
-    return min(1.0, 2 * (1 + tail) / (1 + len(null)))
-
-
-def _batch(sampler: _signflip.Sampler, seed: int, task: tuple[int, int]) -> Floats:
+def _batch(samplers: Sequence[_signflip.Sampler], seed: int, task: tuple[int, int]) -> Floats:
     start, count = task
-    return sampler(np.random.default_rng([seed, start]), count)
+    rng = np.random.default_rng([seed, start])
+    return np.array([sampler(rng, count) for sampler in samplers])
 
 
 class EdgeModel:
-    """People's `edges` (people, edge), adjusted for an intercept and `covariates` (people, k).
+    """Participants' edges, adjusted for covariates, on which traits' effects are compared.
 
-    `similarity` is "pearson", "spearman" or a function of two maps; `weights` (edge,) weight
-    Pearson's r. `mapper` works as `map` does, and may run the heavy pieces side by side. The
-    edges are not copied, and must not change while the model is in use.
+    Parameters
+    ----------
+    edges : (participants, edge)
+        They are not copied, and must not change while the model is in use.
+    covariates : (participants, k), optional
+        An intercept is always added.
+    similarity : "pearson", "spearman" or a function of two maps
+    weights : (edge,), optional
+        Weights for Pearson's r.
+    blocks : (participants,), optional
+        The labels of exchangeability blocks, such as sites. Traits are shuffled only within them.
+        Differences between blocks then cannot be tested, so the blocks join the covariates.
+    whole_blocks : bool
+        Flip the sign of a trait in each block as one, and do not adjust for the blocks. This is
+        for related participants, such as families, which may differ in size.
+    mapper : callable
+        Works as `map` does, and may run the heavy pieces side by side.
     """
 
     def __init__(
@@ -80,6 +72,8 @@ class EdgeModel:
         *,
         similarity: Similarity = "pearson",
         weights: ArrayLike | None = None,
+        blocks: ArrayLike | None = None,
+        whole_blocks: bool = False,
         mapper: Mapper = map,
     ) -> None:
         values = _checks.as_edges(edges)
@@ -89,7 +83,10 @@ class EdgeModel:
         if weights is not None and similarity != "pearson":
             raise MethodError("Weights apply to Pearson's r only; drop them or the similarity.")
         given = np.empty((self._people, 0)) if covariates is None else covariates
-        nuisance = _checks.nuisance_basis(_checks.as_columns(given, "covariates", self._people))
+        columns = _checks.as_columns(given, "covariates", self._people)
+        self._blocks = as_blocks(blocks, whole_blocks, self._people)
+        self._has_blocks = blocks is not None
+        nuisance = _checks.nuisance_basis(np.hstack([columns, self._blocks.covariates]))
         checked = None if weights is None else _checks.as_weights(weights, self._count)
         self._space = Space(values, nuisance, checked, mapper)
         self._similarity = similarity
@@ -100,6 +97,11 @@ class EdgeModel:
         rows = without(shifted.T, self._space.nuisance)
         scales = np.linalg.norm(rows, axis=1)
         if (scales <= RANK_TOLERANCE * column_norms(shifted)).any():
+            if self._blocks.covariates.size:
+                raise MethodError(
+                    "A trait is constant within each block, or the covariates explain the rest of "
+                    "it, so shuffling within blocks cannot test it; flip whole blocks instead."
+                )
             raise MethodError(
                 "A trait is constant, or the covariates explain all of it; use another trait, "
                 "fewer covariates or more people."
@@ -147,39 +149,67 @@ class EdgeModel:
         return traits[:, 0] if np.ndim(effects) == 1 else traits
 
     def _check(self, method: str, draws: int, seed: int) -> None:
-        if method not in ("matched", "signflip"):
-            raise MethodError(f"method is {method!r}; use matched or signflip.")
+        if method not in get_args(Method):
+            raise MethodError(f"method is {method!r}; use joint, matched or signflip.")
         require_whole(draws, "draws")
         require_whole(seed, "seed")
+        if draws and self._has_blocks and method != "matched":
+            raise MethodError(f"The {method} null cannot keep to blocks; use the matched one.")
         if self._people < (needed := self._space.nuisance.shape[1] + 2 + _FEWEST_DOF):
+            adjusted = "covariates and blocks" if self._blocks.covariates.size else "covariates"
             raise MethodError(
-                f"With these covariates the test needs {needed} people, and there are "
-                f"{self._people}; use more people or fewer covariates."
+                f"With these {adjusted} the test needs {needed} people, and there are "
+                f"{self._people}; use more people or fewer {adjusted}."
             )
 
     def _observed(self, effects: Floats) -> float:
         weights = self._space.weights
         counted = effects if weights is None else effects[:, weights > 0]
-        if (np.ptp(counted, axis=1) <= _TIE * np.abs(counted).max(axis=1)).any():
+        if (np.ptp(counted, axis=1) <= _FLAT * np.abs(counted).max(axis=1)).any():
             raise MethodError("A map is the same at every edge, so it has no pattern to compare.")
         return measure(effects[0], effects[1], self._similarity, weights)
 
-    def _null(
-        self, sampler: _signflip.Sampler, draws: int, seed: int, progress: Progress | None
+    def _draw(
+        self,
+        samplers: Sequence[_signflip.Sampler],
+        draws: int,
+        seed: int,
+        progress: Progress | None,
     ) -> Floats:
+        """Give each sampler's null (sampler, draw)."""
+        if not draws:
+            return np.empty((1, 0))
         width = DRAWS_AT_ONCE
         if self._similarity != "pearson":
             width = max(min(width, _MAP_CELLS_AT_ONCE // self._count), 1)
         tasks = [(start, min(width, draws - start)) for start in range(0, draws, width)]
         batches = []
-        for batch in self._space.mapper(partial(_batch, sampler, seed), tasks):
+        for batch in self._space.mapper(partial(_batch, samplers, seed), tasks):
             batches.append(batch)
             if progress:
-                progress(len(batch))
-        null = np.concatenate(batches)
-        if not np.isfinite(null).all():
+                progress(batch.shape[1])
+        nulls = np.hstack(batches)
+        if not np.isfinite(nulls).all():
             raise MethodError("The edges vary too little between people to draw a null from.")
-        return null
+        return nulls
+
+    def _corrected(self, fit: Fit | None, map_scores: Floats | None = None) -> CorrectedSimilarity:
+        if self._similarity != "pearson":
+            return CorrectedSimilarity(reason="only Pearson's r can be corrected for noise")
+        if fit is None:
+            return CorrectedSimilarity(reason="the model leaves no residuals to estimate noise by")
+        return correct(self._space.gram, fit, self._blocks.units, map_scores)
+
+    def _matched_samplers(
+        self, fit: Fit | None, effects: Floats, map_scores: Floats | None = None
+    ) -> list[_signflip.Sampler]:
+        if fit is None:
+            raise MethodError(NO_NOISE)
+        if map_scores is None:
+            nulls = _matched.pair_nulls(self._space.gram, fit, self._blocks)
+        else:
+            nulls = _matched.map_nulls(self._space, fit, self._blocks, map_scores)
+        return _matched.samplers(nulls, self._space.edges, effects, self._similarity)
 
     def compare(
         self,
@@ -191,18 +221,29 @@ class EdgeModel:
         seed: int,
         progress: Progress | None = None,
     ) -> Comparison:
-        """Fit two traits (people,) together, and test the similarity of their effects."""
+        """Fit two traits (people,) together, and test the similarity of their effects.
+
+        `matched` holds each effect in turn and redraws the other; it is the `method` to report.
+        `joint` redraws both at once, and `signflip` is the published null.
+        """
         self._check(method, draws, seed)
         pair = _checks.as_vector(x1, "x1", self._people), _checks.as_vector(x2, "x2", self._people)
         traits = np.column_stack(pair)
         effects = self.forward_project(traits)
         r = self._observed(effects)
-        null: Floats = np.empty(0)
-        if draws:
-            prepare = _matched.sampler if method == "matched" else _signflip.sampler
-            sampler = prepare(self._space, *self._adjusted(traits), self._similarity)
-            null = self._null(sampler, draws, seed, progress)
-        return Comparison(method, r, _p_value(method, r, null), null, effects)
+        rows, scales = self._adjusted(traits)
+        fit, corrected, samplers = None, None, []
+        if method != "signflip":
+            fit = fit_traits(self._space, rows, self._blocks.units)
+            corrected = self._corrected(fit)
+        if draws and method == "matched":
+            samplers = self._matched_samplers(fit, effects)
+        elif draws:
+            prepare = _joint.sampler if method == "joint" else _signflip.sampler
+            samplers = [prepare(self._space, rows, scales, self._similarity)]
+        nulls = self._draw(samplers, draws, seed, progress)
+        floor = least_p(method, draws, map(self._blocks.count, pair))
+        return conclude(method, r, effects, nulls, floor, corrected)
 
     def compare_map(
         self,
@@ -216,22 +257,28 @@ class EdgeModel:
     ) -> Comparison:
         """Test a trait's effect against a map (edge,) that was estimated in other people.
 
-        `matched` compares the trait's own effect with the map as it is. `signflip` back-projects
-        the map to a trait and fits the two together, so its r and effects are different ones.
+        `matched` and `joint` compare the trait's own effect with the map as it is. `matched`
+        redraws each of the two in turn, and `joint` only the effect. `signflip` back-projects the
+        map to a trait and fits the two together, so its r and effects are different ones.
         """
         self._check(method, draws, seed)
         trait = _checks.as_vector(x, "x", self._people)
         other = _checks.as_vector(edge_map, "edge_map", self._count, "edges")
         effects = np.array([self.forward_project(trait), other])
         r = self._observed(effects)
-        null: Floats = np.empty(0)
         if method == "signflip":
             inferred = self.back_project(other)
             return self.compare(
                 trait, inferred, method=method, draws=draws, seed=seed, progress=progress
             )
-        if draws:
-            row, scale = self._adjusted(trait[:, None])
-            sampler = _matched.map_sampler(self._space, row, scale[0], other, self._similarity)
-            null = self._null(sampler, draws, seed, progress)
-        return Comparison(method, r, _p_value(method, r, null), null, effects)
+        row, scale = self._adjusted(trait[:, None])
+        fit = fit_traits(self._space, row, self._blocks.units)
+        map_scores = self._space.score_map(other)
+        samplers = []
+        if draws and method == "matched":
+            samplers = self._matched_samplers(fit, effects, map_scores)
+        elif draws:
+            samplers = [_joint.map_sampler(self._space, row, scale[0], other, self._similarity)]
+        nulls = self._draw(samplers, draws, seed, progress)
+        floor = least_p(method, draws, [self._blocks.count(trait)])
+        return conclude(method, r, effects, nulls, floor, self._corrected(fit, map_scores))

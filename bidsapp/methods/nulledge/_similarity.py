@@ -45,3 +45,15 @@ def measure(
         first, second = _ranks(first), _ranks(second)
     terms = standardise(first, weights) * standardise(second, weights)
     return float(np.clip(terms.sum() if weights is None else terms @ weights, -1, 1))
+
+
+def measure_against(
+    held: Floats, similarity: Similarity, *, held_first: bool
+) -> Callable[[Floats], float]:
+    """Give the function that measures a map against `held`, which is ranked only once."""
+    if similarity == "spearman":
+        ranks = standardise(_ranks(held), None)
+        return lambda other: float(standardise(_ranks(other), None) @ ranks)
+    if held_first:
+        return lambda other: measure(held, other, similarity)
+    return lambda other: measure(other, held, similarity)

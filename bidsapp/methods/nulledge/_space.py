@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from bidsapp.methods._arrays import Floats
+from bidsapp.methods.nulledge._similarity import standardise
 
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
@@ -118,3 +119,8 @@ class Space:
         del raw
         used = slice(None, -min(people, count) - 1, -1)
         return np.maximum(values[used], 0), np.ascontiguousarray(vectors[:, used])
+
+    def score_map(self, values: Floats) -> Floats:
+        """The inner products (people,) of the edges with a map, centred and of unit length."""
+        unit = standardise(values, self.weights)
+        return score_people(unit if self.weights is None else unit * self.weights, self.edges)

@@ -23,7 +23,7 @@ from bidsapp.methods.errors import MethodError
 from bidsapp.methods.nulledge import EdgeModel
 from bidsapp.report._blocks import Section
 from bidsapp.stages._job import Context, Job, command_for
-from bidsapp.stages._nulledge import results
+from bidsapp.stages._nulledge import results, wording
 from bidsapp.stages._nulledge.people import Design, exclusions, make_design
 from bidsapp.stages._nulledge.reading import Edges, parcel_names, read_edges
 
@@ -46,8 +46,10 @@ def _check_flags(options: Options) -> None:
         raise UsageError(f"nulledge makes at most {_MOST_DRAWS} draws. Lower --permutations.")
     if options.secondlevel.formula:
         warn("nulledge does not use --formula. Name what it adjusts for in --covariates.")
-    if options.secondlevel.blocks:
-        warn("nulledge does not use --blocks. It takes all people to be exchangeable.")
+    if options.secondlevel.whole_blocks and not options.secondlevel.blocks:
+        raise UsageError("--whole-blocks needs --blocks COLUMN. Add it.")
+    if options.secondlevel.blocks and chosen.edge_null != "matched":
+        raise UsageError(f"--edge-null {chosen.edge_null} cannot keep to --blocks. Drop either.")
 
 
 def plan(study: Study, options: Options) -> list[Job]:
@@ -65,7 +67,9 @@ def plan(study: Study, options: Options) -> list[Job]:
     having = {label for each in sets for label in each.people}
     study.require_named(having, "correlation matrix", f"make theirs with: {command}")
     columns = [*chosen.traits, *group.covariates]
-    traits = read_traits(study, columns, group.categorical, study.participants)
+    blocks = [name for name in [options.secondlevel.blocks] if name and name not in columns]
+    categorical = [*group.categorical, *blocks]
+    traits = read_traits(study, [*columns, *blocks], categorical, study.participants)
     jobs, label = [], options.secondlevel.analysis_label
     for each in sets:
         each = replace(each, entities={**each.entities, **({"model": label} if label else {})})
@@ -85,6 +89,8 @@ def _tests(edges: Edges, design: Design, draws: int, context: Context) -> list[r
         design.covariates,
         similarity=options.nulledge.edge_similarity,
         weights=edges.weights,
+        blocks=design.blocks or None,
+        whole_blocks=design.whole_blocks,
         mapper=context.map,
     )
     traits = design.traits
@@ -96,12 +102,13 @@ def _tests(edges: Edges, design: Design, draws: int, context: Context) -> list[r
             ((name, results.EDGE_MAP), partial(model.compare_map, trait, edges.other))
             for name, trait in traits.items()
         ]
-    tests = []
-    with progress("null draws", 2 * draws * len(pairs), "draws") as advance:
+    tests, flips = [], 0 if design.blocks else draws  # the published null knows no blocks
+    with progress("null draws", (draws + flips) * len(pairs), "draws") as advance:
         for names, compare in pairs:
-            run = partial(compare, draws=draws, seed=options.running.random_seed, progress=advance)
+            run = partial(compare, seed=options.running.random_seed, progress=advance)
             try:
-                tests.append(results.Test(names, run(method="matched"), run(method="signflip")))
+                main = run(method=options.nulledge.edge_null, draws=draws)
+                tests.append(results.Test(names, main, run(method="signflip", draws=flips)))
             except MethodError as error:
                 raise DataError(f"Cannot compare {' with '.join(names)}. {error}") from None
     return tests
@@ -110,8 +117,16 @@ def _tests(edges: Edges, design: Design, draws: int, context: Context) -> list[r
 def _warn_of_limits(tests: Sequence[results.Test], design: Design, draws: int) -> None:
     if draws and 2 * len(tests) / (draws + 1) > results.ALPHA:
         warn(f"With {draws} draws no corrected p can reach {results.ALPHA}. Raise --permutations.")
+    for test in tests:
+        if test.has_few_rearrangements and test.main.p_floor * len(tests) > results.ALPHA:
+            warn(
+                f"{test.title}: these participants can be rearranged in so few ways that p cannot "
+                f"be below {test.main.p_floor:.3g}. A smaller p needs more participants or blocks."
+            )
     if len(design.people) < results.FEW_PEOPLE:
         warn(f"With {len(design.people)} people the test has little power.")
+    if draws and tests[0].main.method == "joint":
+        warn(wording.JOINT)
 
 
 def _warn_of_own_map(path: Path | None, files: Mapping[str, Sequence[BidsFile]]) -> None:
@@ -139,7 +154,8 @@ def _work(
         print(
             f"nulledge {stem(matrices.entities)}: {len(files)} people, {len(names)} parcels, "
             f"{draws} draws; traits: {listing(design.traits)}; "
-            f"covariates: {listing(['intercept', *design.covariate_names])}"
+            f"covariates: {listing(['intercept', *design.covariate_names])}; "
+            f"{wording.rearrangement(design, options)}"
         )
         return None
     edges = read_edges(files, names, context)
@@ -152,8 +168,10 @@ def _work(
     with writing(context.root) as writer:
         results.write_results(writer, analysis, options)
     for test in tests:
-        chance = f", matched p = {test.matched.p:.3g}" if draws else ""
-        inform(f"{test.title}: r = {test.matched.r:.3f}{chance}")
+        chance = f"; {wording.p_value(test)}" if draws else ""
+        inform(f"{test.title}: r = {test.main.r:.3f}; {wording.corrected_r(test)}{chance}")
+    if draws and design.blocks:
+        inform(wording.NO_SIGNFLIP)
     if not context.wants_report:
         return None
     from bidsapp.stages._nulledge.summary import section

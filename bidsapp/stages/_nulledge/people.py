@@ -1,5 +1,6 @@
-"""Who enters the null-edge test, with their traits and covariates."""
+"""Who enters the null-edge test, with their traits, covariates and exchangeability blocks."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -18,7 +19,10 @@ _FEWEST_PEOPLE = 5
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`left_out` gives the reason for each person who is not among `people`."""
+    """`left_out` gives the reason for each person who is not among `people`.
+
+    `blocks` holds each participant's exchangeability block, or nothing.
+    """
 
     people: Sequence[str]
     left_out: Mapping[str, str]
@@ -26,10 +30,29 @@ class Design:
     covariates: Floats
     covariate_names: list[str]
     source: str
+    blocks: tuple[str, ...]
+    whole_blocks: bool
+
+    @property
+    def adjusts_for_blocks(self) -> bool:
+        return bool(self.blocks) and not self.whole_blocks
+
+    @property
+    def alone(self) -> list[str]:
+        """Those who tell nothing about the effects, since their block's mean is fitted."""
+        if not self.adjusts_for_blocks:
+            return []
+        sizes = Counter(self.blocks)
+        return [who for who, own in zip(self.people, self.blocks, strict=True) if sizes[own] == 1]
 
     def announce(self) -> None:
         if self.left_out:
             warn(f"{len(self.left_out)} people are left out: {_reasons(self.left_out)}.")
+        if alone := [f"sub-{label}" for label in self.alone]:
+            warn(
+                f"{len(alone)} participants are alone in their blocks, and add nothing to a test "
+                f"within blocks: {listing(alone, 10)}. If blocks are families, pass --whole-blocks."
+            )
 
 
 def _reasons(left_out: Mapping[str, str]) -> str:
@@ -54,6 +77,13 @@ def exclusions(study: Study, matrices: MatrixSet, traits: Traits) -> dict[str, s
     return left_out
 
 
+def _blocks(traits: Traits, people: Sequence[str], column: str | None) -> tuple[str, ...]:
+    if not column:
+        return ()
+    cells = traits.table.texts(column)
+    return tuple(str(cells[traits.rows[label]]) for label in people)
+
+
 def make_design(
     traits: Traits, people: Sequence[str], left_out: Mapping[str, str], options: Options
 ) -> Design:
@@ -73,4 +103,12 @@ def make_design(
         chosen |= columns
     covariates = replace(traits, names=options.group.covariates).columns(people)
     matrix = np.column_stack([np.empty((len(people), 0)), *covariates.values()])
-    return Design(people, left_out, chosen, matrix, list(covariates), traits.uri)
+    column, whole = options.secondlevel.blocks, options.secondlevel.whole_blocks
+    blocks = _blocks(traits, people, column)
+    for name, values in chosen.items() if blocks and not whole else ():
+        if len(set(zip(blocks, values, strict=True))) == len(set(blocks)):
+            raise DataError(
+                f"{traits.table.path}: the trait {name!r} is the same throughout each {column!r}, "
+                "so shuffling within --blocks cannot test it. Pass --whole-blocks."
+            )
+    return Design(people, left_out, chosen, matrix, list(covariates), traits.uri, blocks, whole)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from bidsapp.derivatives._writer import Writer
 from bidsapp.methods._arrays import Floats
 from bidsapp.methods._linalg import decompose
 from bidsapp.methods.multiplicity import holm
-from bidsapp.methods.nulledge import Comparison
+from bidsapp.methods.nulledge import Comparison, CorrectedSimilarity
 from bidsapp.stages._job import parameters
 from bidsapp.stages._nulledge.people import Design
 from bidsapp.stages._nulledge.reading import Edges
@@ -27,8 +28,9 @@ _DESC = "nulledge"
 _COLUMNS = {
     "trait1": "The first trait. A category is 1 for the level that is named, and otherwise 0.",
     "trait2": f"The second trait, or '{EDGE_MAP}'.",
-    "method": "The null: matched, whose p is the one to report, or signflip, as published.",
-    "r": "The similarity of the two effects over the edges.",
+    "method": "The null: matched, whose p is the one to report, or joint if that was asked for; "
+    "and signflip, as published, which has no p with exchangeability blocks.",
+    "r": "The similarity of the two estimated effects over the edges.",
     "p": "Two-sided, from the null draws.",
     "p_holm": "p corrected by Holm's method for the number of comparisons.",
     "null_median": "The median of the null draws: the r to expect of unrelated effects.",
@@ -36,13 +38,21 @@ _COLUMNS = {
     "n_participants": "People used.",
     "n_edges": "Edges used.",
     "n_draws": "Null draws.",
+    "p_floor": "The least p that the draws allow and, for matched, the distinct rearrangements.",
+    "r_corrected": "Pearson's r corrected for noise: an estimate of the true effects' correlation. "
+    "An edge map is taken to be exact. It is not repeated in the signflip rows.",
+    "r_corrected_low": "The lower end of the 95% confidence interval of r_corrected.",
+    "r_corrected_high": "Its upper end.",
+    "r_corrected_note": "Why r_corrected is n/a.",
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Test:
+    """`main` is the test by the null that `--edge-null` chose."""
+
     names: tuple[str, str]
-    matched: Comparison
+    main: Comparison
     signflip: Comparison
 
     @property
@@ -51,7 +61,16 @@ class Test:
 
     @property
     def both(self) -> tuple[Comparison, Comparison]:
-        return self.matched, self.signflip
+        return self.main, self.signflip
+
+    @property
+    def corrected(self) -> CorrectedSimilarity:
+        return self.main.corrected or CorrectedSimilarity()
+
+    @property
+    def has_few_rearrangements(self) -> bool:
+        """Whether the participants, and not the draws, set the floor of p."""
+        return self.main.p_floor > 2 / (len(self.main.null) + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +82,7 @@ class Analysis:
     draws: int
 
     @property
-    def corrected(self) -> Floats:
+    def p_holm(self) -> Floats:
         """Holm's p (test, null), with each null's tests as a family."""
         return np.column_stack([holm([test.both[i].p for test in self.tests]) for i in (0, 1)])
 
@@ -71,7 +90,9 @@ class Analysis:
         if test.names[1] not in self.design.traits:
             return np.nan
         traits = np.column_stack([self.design.traits[name] for name in test.names])
-        fit = decompose(np.column_stack([np.ones(len(traits)), self.design.covariates]))
+        labels = self.design.blocks if self.design.adjusts_for_blocks else [""] * len(traits)
+        intercepts = np.array(labels)[:, None] == np.unique(labels)
+        fit = decompose(np.column_stack([intercepts, self.design.covariates]))
         return float(np.atleast_2d(np.corrcoef(fit.residuals(traits).T))[0, 1])
 
 
@@ -99,6 +120,18 @@ def protect_inputs(entities: Mapping[str, str], options: Options) -> None:
             )
 
 
+def _similarity(test: Test) -> dict[str, object]:
+    return {
+        "Comparison": test.names,
+        "R": test.main.r,
+        "CorrectedR": test.corrected.r,
+        "CorrectedRInterval95": [test.corrected.low, test.corrected.high],
+        "CorrectedRNote": test.corrected.reason,
+        "P": test.main.p,
+        "PFloor": test.main.p_floor,
+    }
+
+
 def _write_effects(writer: Writer, analysis: Analysis, sidecar: Mapping[str, object]) -> None:
     entities, edges = analysis.matrices.entities, analysis.edges
     for path in _earlier(writer.root, entities):
@@ -106,11 +139,11 @@ def _write_effects(writer: Writer, analysis: Analysis, sidecar: Mapping[str, obj
     terms = file_labels(dict.fromkeys(name for test in analysis.tests for name in test.names))
     pairs = file_labels(" vs ".join(test.names) for test in analysis.tests)
     for test in analysis.tests:
-        for name, effect in zip(test.names, test.matched.effects, strict=True):
+        for name, effect in zip(test.names, test.main.effects, strict=True):
             tags = {"contrast": pairs[" vs ".join(test.names)], "term": terms[name]}
             path = output_path("relmat", entities, **tags, stat="effect", desc=_DESC)
             units = "Fisher's z per unit" if name in analysis.design.traits else "as given"
-            about = {**sidecar, "Term": name, "Comparison": test.names, "Units": units}
+            about = {**sidecar, "Term": name, "Units": units, **_similarity(test)}
             square = edges.square(effect).tolist()
             rows = ([parcel, *row] for parcel, row in zip(edges.names, square, strict=True))
             writer.table(path, ["Node", *edges.names], rows, about)
@@ -123,10 +156,18 @@ def _sidecar(analysis: Analysis, options: Options) -> dict[str, object]:
     uris = {key: path.as_uri() for key, path in given.items() if path}
     return {
         "Sources": [*(file.uri for file in files), design.source, *uris.values()],
-        "Parameters": {**parameters(options.group, chosen), "permutations": analysis.draws},
+        "Parameters": {
+            **parameters(options.group, chosen),
+            "permutations": analysis.draws,
+            "blocks": options.secondlevel.blocks,
+            "whole-blocks": design.whole_blocks,
+        },
         "RandomSeed": options.running.random_seed,
         **uris,
         "Covariates": ["intercept", *design.covariate_names],
+        "ExchangeabilityBlocks": list(design.blocks) or None,
+        "WholeBlocks": design.whole_blocks,
+        "AdjustedForBlocks": design.adjusts_for_blocks,
         "Participants": [f"sub-{label}" for label in design.people],
         "ExcludedParticipants": {f"sub-{label}": why for label, why in design.left_out.items()},
         "Edges": edges.values.shape[1],
@@ -135,24 +176,33 @@ def _sidecar(analysis: Analysis, options: Options) -> dict[str, object]:
     }
 
 
+def _rows(analysis: Analysis) -> Iterator[list[object]]:
+    """A row for each comparison and null, in the order of `_COLUMNS`."""
+    for test, holm_ps in zip(analysis.tests, analysis.p_holm, strict=True):
+        trait_r = analysis.trait_r(test)
+        for each, p_holm in zip(test.both, holm_ps, strict=True):
+            corrected = each.corrected or CorrectedSimilarity()
+            yield [
+                *(*test.names, each.method, each.r, each.p, p_holm, null_median(each), trait_r),
+                *(*analysis.edges.values.shape, len(each.null), each.p_floor),
+                *(corrected.r, corrected.low, corrected.high, corrected.reason),
+            ]
+
+
 def write_results(writer: Writer, analysis: Analysis, options: Options) -> None:
     entities, sidecar = analysis.matrices.entities, _sidecar(analysis, options)
     _write_effects(writer, analysis, sidecar)
-    sizes = *analysis.edges.values.shape, analysis.draws
-    rows = [
-        [*test.names, x.method, x.r, x.p, p, null_median(x), analysis.trait_r(test), *sizes]
-        for test, corrected in zip(analysis.tests, analysis.corrected, strict=True)
-        for x, p in zip(test.both, corrected, strict=True)
-    ]
     described = {name: {"Description": text} for name, text in _COLUMNS.items()}
+    about = {**sidecar, "Similarities": list(map(_similarity, analysis.tests)), **described}
     path = output_path("stats", entities, desc=_DESC)
-    writer.table(path, list(_COLUMNS), rows, {**sidecar, **described})
+    writer.table(path, list(_COLUMNS), _rows(analysis), about)
     path = output_path("draws", entities, desc=_DESC)
     writer.discard(path)
     if analysis.draws:
         draws = (
             [*test.names, *pair]
             for test in analysis.tests
-            for pair in zip(test.matched.null.tolist(), test.signflip.null.tolist(), strict=True)
+            for pair in zip_longest(test.main.null.tolist(), test.signflip.null.tolist())
         )
-        writer.table(path, ["trait1", "trait2", "matched", "signflip"], draws, sidecar)
+        header = ["trait1", "trait2", options.nulledge.edge_null, "signflip"]
+        writer.table(path, header, draws, sidecar)
