@@ -3,7 +3,7 @@
 Each design has blocks and brief events. A row gives the highest false-positive rate of three
 tests (t for the blocks, t for the events, F for both) and their mean power. The planted effects
 are 2.8 times the spread of the estimates, which a t test that knew the noise would find 80% of the
-time. "Before" is `--noise arma`; where it is liberal, so is its power.
+time. "Before" is `--noise arma`; where it is liberal, its power is inflated too.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,11 +12,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.real_noise import noises
 from benchmarks.real_noise.rows import Calibration, Rates, Row, Score
 from bidsapp._options.glm import Model
-from bidsapp.methods.design import Design, automatic_polort, build_design, drift_term
+from bidsapp.methods.design import Design, automatic_polort, build_design, drift_term, make_term
 from bidsapp.methods.events import event_term, make_events
 from bidsapp.methods.group import fit_group
 from bidsapp.methods.inference import f_test, t_test
@@ -28,6 +29,7 @@ DESIGNS = 20  # for each recipe, with `repeats` series for each
 STRICT = 0.001
 # A test that knew the noise would have 80% power with these effects, in standard errors.
 EFFECT, STRICT_EFFECT = 2.8, 4.13
+HAXBY_RUNS = "`haxby-1slice`: 8 runs of 121 volumes, 5% censored"
 
 Draw = Callable[[np.random.Generator], tuple[Design, np.ndarray]]
 
@@ -38,8 +40,11 @@ def made_up_design(
     """Blocks of 20 to 30 s (from 12 s at a slow TR) with equal rests, and an event every 10 s."""
     seconds, each = tr * length, np.arange(runs)
     block = rng.uniform(20 if tr < 1 else 12, 30)
-    starts, count = np.arange(rng.uniform(0, block), seconds - 8, 2 * block), int(seconds / 10)
-    blocks = make_events(np.tile(starts, runs), block, runs=each.repeat(len(starts)))
+    # Each run has its own phase. Haxby's runs all share one timing, so blocks that did so too would
+    # find the real task whenever their period came near its 36 s.
+    starts = [np.arange(rng.uniform(0, 2 * block) - block, seconds - 8, 2 * block) for _ in each]
+    blocks = make_events(np.hstack(starts), block, runs=each.repeat([len(x) for x in starts]))
+    count = int(seconds / 10)
     brief = make_events(rng.uniform(0, seconds - 4, runs * count), 1, runs=each.repeat(count))
     times, spm = [tr * np.arange(length)] * runs, parse_response("spm")
     terms = [event_term("blocks", blocks, spm, times), event_term("brief", brief, spm, times)]
@@ -72,6 +77,21 @@ def _real(
     return made_up_design(rng, source.tr, length, runs, censored), np.vstack(series)
 
 
+def _haxby_runs(
+    data: Path, count: int, rng: np.random.Generator, *, with_task: bool
+) -> tuple[Design, np.ndarray]:
+    """Eight whole runs. `with_task` puts the real blocks, which all runs share, in the model."""
+    source, length, runs = noises.read_real(data, "haxby-1slice"), 121, 8
+    design, series = _real(source, length, runs, 0.05, count, rng)
+    if not with_task:
+        return design, series
+    table = pd.read_csv(min(data.glob("haxby-1slice/sub-01/func/*_events.tsv")), sep="\t")
+    pictures = make_events(table["onset"] - 5, table["duration"])  # the stated onsets are late
+    response = event_term("task", pictures, parse_response("spm"), [source.tr * np.arange(length)])
+    task = make_term("task", np.kron(np.eye(runs), response.columns), "nuisance")
+    return build_design([*design.terms, task], design.run_lengths, design.keep), series
+
+
 def _size(length: int, runs: int, censored: float) -> str:
     size = f"{runs} runs of {length} volumes" if runs > 1 else f"{length} volumes"
     return f"{size}, {censored:.0%} censored" if censored else size
@@ -92,7 +112,6 @@ def _recipes(data: Path, count: int) -> Iterator[tuple[str, Draw]]:
     for dataset, *size in (
         ("haxby-1slice", 60, 1, 0.0),
         ("haxby-1slice", 121, 1, 0.0),
-        ("haxby-1slice", 121, 8, 0.05),
         ("forrest-localizer", 60, 1, 0.0),
         ("forrest-localizer", 156, 1, 0.0),
         ("abide-timeseries", 60, 1, 0.0),
@@ -104,6 +123,7 @@ def _recipes(data: Path, count: int) -> Iterator[tuple[str, Draw]]:
     ):
         source = noises.read_real(data, dataset)
         yield f"`{dataset}`: {_size(*size)}", partial(_real, source, *size, count)
+    yield f"{HAXBY_RUNS}, its task modelled", partial(_haxby_runs, data, count, with_task=True)
 
 
 def _rejections(fit: Fit, effects: np.ndarray, level: float) -> np.ndarray:
@@ -115,10 +135,12 @@ def _rejections(fit: Fit, effects: np.ndarray, level: float) -> np.ndarray:
     return (p <= level).mean(axis=1)
 
 
-def _rates(draw: Draw, rng: np.random.Generator) -> dict[tuple[str, float], Rates]:
+def _rates(
+    draw: Draw, rng: np.random.Generator, designs: int = DESIGNS
+) -> dict[tuple[str, float], Rates]:
     """Give the rates by noise model and level."""
     found: dict[tuple[str, float], list[list[np.ndarray]]] = {}
-    for _ in range(DESIGNS):
+    for _ in range(designs):
         design, series = draw(rng)
         fits = [fit_model(series, design, noise=noise) for noise in MODELS]
         spread = fits[0].coefficients[:2].std(axis=1, keepdims=True)
@@ -170,6 +192,13 @@ def measure(data: Path, repeats: int) -> Iterator[Row]:
         recipe = f"`sherlock-pmc`: {estimator} effects over {maps} fits of 100 volumes, t of blocks"
         rates = _combined(source, estimator, maps, count, np.random.default_rng(maps))
         yield Calibration(recipe, count, *rates)
+
+    # Not a true null: the task is a narrow rhythm, which blocks of a like period partly pick up.
+    # The rate then depends much on the design, so there are more designs with fewer series.
+    draw = partial(_haxby_runs, data, max(repeats // 5, 20), with_task=False)
+    unmodelled = _rates(draw, np.random.default_rng(0), 5 * DESIGNS)
+    found = (f"{unmodelled[noise, 0.05].false_positives:.1%}" for noise in MODELS)
+    yield Score(f"Tests with p <= 0.05 in {HAXBY_RUNS}, its task left out of the model", *found)
 
     by_model = list(zip(*strict, strict=True))
     for name, summary in (("median", np.median), ("highest", np.max)):
