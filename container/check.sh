@@ -30,6 +30,5 @@ inside boldalign-compare --exact /data/first/out /data/second/out
 if inside test -e /opt/boldalign/cmdstan; then
     inside boldalign /data/first/raw /data/stan participant --derivatives /data/first/out \
         --stages register --participant-label 02 --reference 01 --register-contrast both \
-        --roi 12,-9,0,15 --register-slice --sampler cmdstan \
-        --register-lambda-transform 15 --register-lambda-intensity 1
+        --roi 12,-9,0,15 --register-slice --sampler cmdstan
 fi

@@ -67,7 +67,7 @@ def templateflow() -> None:
 
 
 def cmdstan() -> None:
-    """Compile the model into the cache folder, where the cmdstan sampler looks for it."""
+    """Compile the models into the cache folder, where the cmdstan sampler looks for them."""
     import cmdstanpy
 
     from bidsapp.methods.registration._stan import compiled_program
@@ -82,14 +82,15 @@ def cmdstan() -> None:
         sys.exit(f"CmdStan {version} could not be installed. To do without, set DOWNLOAD=no.")
     link.symlink_to(folder)
     os.environ["CMDSTAN"] = str(link)  # install_cmdstan changes it, and it is in the model's name
-    program = compiled_program()
+    programs = [compiled_program(posterior) for posterior in ("anatomical", "published")]
     for path in sorted(folder.rglob("*"), reverse=True):
         if path.is_dir() and not path.is_symlink():
             if not any(path.iterdir()):
                 path.rmdir()
         elif not any(map(path.match, _CMDSTAN_KEPT)):
             path.unlink()
-    subprocess.run([program.exe_file, "info"], check=True)
+    for program in programs:
+        subprocess.run([program.exe_file, "info"], check=True)
 
 
 def caches() -> None:

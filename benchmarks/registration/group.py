@@ -75,16 +75,11 @@ def demons(
 
 
 def row(name: str, maps: np.ndarray, templates: np.ndarray, passed: np.ndarray) -> str:
-    """Summarise maps (person, voxel) of the region. Each voxel's t uses the people who have it."""
+    """Summarise everyone's maps (person, voxel). Each voxel's t uses the people who have it."""
     pairs = zip(np.ma.masked_invalid(maps), np.ma.masked_invalid(templates), strict=True)
     r = [np.ma.corrcoef(x, y)[0, 1] for x, y in pairs]
-    every, kept = (
-        stats.ttest_1samp(x, 0, nan_policy="omit").statistic for x in (maps, maps[passed])
-    )
-    return (
-        f"{name:18} {(~passed).sum():6} {np.median(r):9.2f} {every.max():7.2f} {every.mean():7.2f}"
-        f" {kept.max():16.2f}"
-    )
+    t = stats.ttest_1samp(maps, 0, nan_policy="omit").statistic
+    return f"{name:18} {(~passed).sum():8} {np.median(r):9.2f} {t.max():7.2f} {t.mean():7.2f}"
 
 
 def main() -> None:
@@ -105,7 +100,7 @@ def main() -> None:
     sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
     voxel = place.voxel[: region.ndim]
     peer = [demons(*maps, region, voxel) for maps in zip(templates, own, strict=True)]
-    print("method             failed  median r  peak t  mean t  peak t, no failed")
+    print("method             doubtful  median r  peak t  mean t")
     for name, maps, passed in (
         ("unregistered", own, [True] * len(own)),
         ("affine and demons", *zip(*peer, strict=True)),
@@ -113,8 +108,7 @@ def main() -> None:
     ):
         print(row(name, np.array(maps)[:, region], templates[:, region], np.array(passed)))
     print("problems:", [problem for each in about for problem in each["Problems"]])
-    print("priors from landmarks:", sum(each["PriorSource"] == "landmarks" for each in about))
-    print("with a close rival:", sum((each["RivalErrorRatio"] or 9) < 1.25 for each in about))
+    print(f"mean movement: {np.mean([each['MeanDisplacement'] for each in about]):.1f} mm")
 
 
 if __name__ == "__main__":

@@ -11,14 +11,12 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bidsapp.methods.registration import Registration, Settings
+from bidsapp.methods.registration import Registration
 
 # The peak of the group's t, in millimetres, and the slice that holds it.
 PEAK = np.array([7.0, 24.0, 54.0])
 SLICE = 23
 RADIUS = 24.0
-# One pair of lambdas in place of 20, for the benchmarks' --quick.
-QUICK = Settings(lambda_transform=(1,), lambda_intensity=(1,))
 
 
 @cache

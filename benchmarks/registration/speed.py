@@ -1,7 +1,7 @@
 """Speed and memory on one core, and the two samplers side by side.
 
 python benchmarks/registration/speed.py plane      against a Stan model with dense kriging
-python benchmarks/registration/speed.py volume     a 24 mm sphere, with the choice of lambdas
+python benchmarks/registration/speed.py volume     a 24 mm sphere, by both models
 python benchmarks/registration/speed.py large      the same on voxels of a tenth the volume
 python benchmarks/registration/speed.py cmdstan    the posteriors of both samplers
 """
@@ -24,7 +24,8 @@ from bidsapp.methods.registration._model import Target, build_model
 from bidsapp.methods.registration._pair import make_frame, make_pair
 from bidsapp.methods.registration._prior import estimate_prior
 
-ONE = Settings(lambda_transform=(15,), lambda_intensity=(1,))
+ONE = Settings(posterior="calibrated", lambda_transform=(15,), lambda_intensity=(1,))
+PAPER = Settings(posterior="calibrated")
 LEAST_RATIO, MOST_SECONDS, MOST_MEGABYTES = 100, 75, 1024
 
 
@@ -81,7 +82,8 @@ def plane() -> bool:
     print(f"dense kriging in stanli: {1000 * min(costs):.1f} ms a gradient, so {baseline:.0f} s")
     print(f"  the two log densities differ with a deviation of {apart:.2f} over the posterior")
     print(f"{baseline / seconds:.0f} times as fast")
-    print(f"with the choice among 20 pairs of lambdas: {timed(lambda: register(*maps))[0]:.1f} s")
+    print(f"with 20 pairs of lambdas: {timed(lambda: register(*maps, PAPER))[0]:.1f} s")
+    print(f"the anatomical posterior: {timed(lambda: register(*maps))[0]:.1f} s")
     return baseline >= LEAST_RATIO * seconds
 
 
@@ -103,28 +105,34 @@ def volume(factor: float = 1.0) -> bool:
     unit = 2**20 if sys.platform == "darwin" else 2**10
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
     print(
-        f"one person to the others' mean, {place.region.sum()} voxels, {len(result.trials)} pairs "
-        f"of lambdas: {seconds:.1f} s, {megabytes:.0f} MB; R-hat {result.fit.rhat:.3f}, "
+        f"one person to the others' mean, {place.region.sum()} voxels: "
+        f"{seconds:.1f} s, {megabytes:.0f} MB; R-hat {result.fit.rhat:.3f}, "
         f"smallest effective sample {result.fit.ess:.0f}"
     )
+    if factor == 1:
+        paper = timed(lambda: register(*place.maps, place.region, place.affine, PAPER))[0]
+        print(
+            f"the paper's model with its choice of lambdas takes {paper / seconds:.1f} times that"
+        )
     return factor > 1 or (seconds < MOST_SECONDS and megabytes < MOST_MEGABYTES)
 
 
-def cmdstan() -> bool:
-    _stan.compiled_program()
+def cmdstan(model: Settings) -> bool:
+    _stan.compiled_program(model.posterior)
     place, agree = scene(3), True
     sphere = simulated(place, random_truth(place, np.random.default_rng(0)))
     for name, maps, draws in (("plane", paper_sized(), 1000), ("volume", sphere, 250)):
         (ours, first), (theirs, second) = (
             timed(lambda s=settings, m=maps: register(*m, s).gibbs_draws)
-            for settings in (replace(ONE, draws=draws, sampler=x) for x in ("builtin", "cmdstan"))
+            for settings in (replace(model, draws=draws, sampler=x) for x in ("builtin", "cmdstan"))
         )
         spread = first.std(axis=(0, 1))
         apart = np.abs(first.mean(axis=(0, 1)) - second.mean(axis=(0, 1))) / spread
         ratios = second.std(axis=(0, 1)) / spread
         print(
-            f"{name}: builtin {ours:.1f} s, CmdStan {theirs:.1f} s; means within {apart.max():.2f} "
-            f"deviations; ratios of deviations {ratios.min():.2f} to {ratios.max():.2f}"
+            f"{model.posterior}, {name}: builtin {ours:.1f} s, CmdStan {theirs:.1f} s; "
+            f"means within {apart.max():.2f} deviations; "
+            f"ratios of deviations {ratios.min():.2f} to {ratios.max():.2f}"
         )
         agree &= apart.max() < 0.2
     return agree
@@ -136,7 +144,7 @@ if __name__ == "__main__":
         "plane": plane,
         "volume": volume,
         "large": lambda: volume(10 ** (1 / 3)),
-        "cmdstan": cmdstan,
+        "cmdstan": lambda: cmdstan(Settings()) & cmdstan(ONE),
     }
     parser.add_argument("part", choices=parts)
     sys.exit(not parts[parser.parse_args().part]())

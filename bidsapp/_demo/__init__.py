@@ -27,8 +27,7 @@ def commands(folder: Path) -> list[list[str]]:
         ),
         command(
             "participant",
-            "--stages register --roi 12,-9,0,15 --register-contrast both "
-            "--register-lambda-transform 1 15 70 --register-lambda-intensity 1",
+            "--stages register --roi 12,-9,0,15 --register-contrast both",
         ),
         command(
             "participant",

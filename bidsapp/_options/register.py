@@ -22,7 +22,7 @@ class Registration:
     register_slice: str | None = None
     register_bold: bool = False
     sampler: Literal["builtin", "cmdstan"] | None = None
-    register_posterior: Literal["calibrated", "published"] | None = None
+    register_posterior: Literal["anatomical", "calibrated", "published"] | None = None
     register_criterion: Literal["plain", "robust"] | None = None
     register_max_shift: float | None = None
     register_max_scale: float | None = None
@@ -85,8 +85,9 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--sampler", choices=("builtin", "cmdstan"), help="what runs NUTS (default: builtin)")
     add(
         "--register-posterior",
-        choices=("calibrated", "published"),
-        help="intervals that allow for smooth noise, or the paper's (default: calibrated)",
+        choices=("anatomical", "calibrated", "published"),
+        help="anatomical (the default) shrinks the transform towards the identity; published is "
+        "the paper's, centred on the best match; calibrated is that with wider intervals",
     )
     add(
         "--register-criterion",
@@ -107,5 +108,6 @@ def add_flags(parser: ArgumentParser) -> None:
             nargs="+",
             type=positive,
             metavar="LAMBDA",
-            help=f"the weights to try for the prior of the {name} (default: {default})",
+            help=f"the weights to try for the prior of the {name}, with the calibrated or "
+            f"published posterior (default: {default})",
         )

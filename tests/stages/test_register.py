@@ -26,7 +26,6 @@ SHAPE = (20, 20, 16)
 OBLIQUE = Rotation.from_rotvec([0.2, -0.1, 0.3]).as_matrix() @ np.diag([-3.5, 3.5, 4.5])
 SHIFTS = {"01": [0, 0, 0], "02": [5, -4, 0], "03": [-4, 3, 0], "04": [-1, 1, 0]}
 FAST = ["--stages", "register", "--register-max-shift", "12", "--register-draws", "600"]
-FAST += ["--register-lambda-transform", "1", "--register-lambda-intensity", "1"]
 FLAT = [*FAST, "--roi", "0,0,0,20", "--register-slice"]
 TWO = ["--participant-label", "02", "--reference", "01"]
 
@@ -216,11 +215,36 @@ def test_another_dataset_can_estimate_the_transform(maps, boldalign, tmp_path, r
 
 def test_a_fit_that_fails_is_flagged_everywhere(maps, boldalign, monkeypatch):
     monkeypatch.setattr(_selection, "RHAT_LIMIT", 0.9)
-    flags = [*FLAT, *TWO, "--register-lambda-intensity", "1", "10"]
-    assert "did not converge" in boldalign(*maps.command(), *flags, report=True).err
-    assert read_sidecar(maps.registered())["Converged"] is False
-    assert "DID NOT CONVERGE" in (maps.out / "sub-02.html").read_text()
+    flags = [*FLAT, *TWO, "--register-posterior", "calibrated"]
+    flags += ["--register-lambda-transform", "1", "--register-lambda-intensity", "1", "10"]
+    assert "is doubtful: R-hat" in boldalign(*maps.command(), *flags, report=True).err
+    about = read_sidecar(maps.registered())
+    assert (about["Converged"], about["FellBackToIdentity"]) == (False, True)
+    np.testing.assert_array_equal(maps.matrix(), np.eye(4))
+    assert "THE FIT IS DOUBTFUL" in (maps.out / "sub-02.html").read_text()
     assert not read_table(maps.find("*_stats.tsv"))["usable"].any()
+
+
+def test_a_participant_with_no_matching_activation_stays_in_place_and_in_the_group(maps, boldalign):
+    path = maps.add("04")
+    own = 0.1 * maps.rng.standard_normal(SHAPE) - np.exp(-np.sum(maps.points**2, axis=-1) / 2000)
+    write_image(path, own, maps.affine)
+    assert "the maps hardly match" in boldalign(*maps.command(), *FLAT).err
+    after = read_image(maps.registered(who="04"))
+    np.testing.assert_allclose(after[np.isfinite(after)], own[np.isfinite(after)], atol=1e-5)
+    assert read_sidecar(maps.find("*_xfm.txt", "04"))["MeanDisplacement"] == 0
+
+    said = boldalign(*maps.command("group"), "--registered", "--permutations", "0").err
+    assert "sub-04" in said
+    everyone = [read_image(maps.registered(who=who)) for who in SHIFTS]
+    found = read_image(only(maps.out, "task-*_stat-effect_*.nii.gz"))
+    inside = np.isfinite(np.sum(everyone, axis=0))
+    np.testing.assert_allclose(found[inside], np.mean(everyone, axis=0)[inside], atol=1e-5)
+
+
+def test_lambdas_are_not_ignored_in_silence(maps, boldalign):
+    flags = [*FLAT, *TWO, "--register-lambda-transform", "1", "--dry-run"]
+    assert "ignores --register-lambda-transform" in boldalign(*maps.command(), *flags).err
 
 
 @pytest.mark.parametrize(

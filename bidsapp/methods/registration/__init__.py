@@ -7,8 +7,9 @@ activation maps". docs/registration.md has the mathematics and the departures fr
 from bidsapp.methods.registration._credible import covered_share
 from bidsapp.methods.registration._model import Lambdas
 from bidsapp.methods.registration._prior import Prior
-from bidsapp.methods.registration._register import Registration, register
+from bidsapp.methods.registration._register import register
 from bidsapp.methods.registration._resampling import Resampler, make_resampler
+from bidsapp.methods.registration._result import Registration
 from bidsapp.methods.registration._selection import Trial
 from bidsapp.methods.registration._settings import Settings
 from bidsapp.methods.registration._stan import stan_program

@@ -228,26 +228,43 @@ def residuals_at(data: Floats, draws: Floats, count: int) -> Floats:
     return result
 
 
-def _whitened_density(size: int, position: Any, slope: Any, pointer: Any) -> float:
-    length = int(numba.carray(pointer, 1, np.float64)[LENGTH])
-    data = numba.carray(pointer, length, np.float64)
-    q, gradient = np.empty(size), np.empty(size)
+@compiled
+def from_sampler(data: Floats, position: Any, size: int) -> Floats:
+    """Carry the sampler's whitened coordinates to the parameters q."""
+    q = np.empty(size)
     for i in range(size):
         q[i] = data[MODE + i]
         for j in range(size):
             q[i] += data[WHITENING + size * i + j] * position[j]
-    count = int(data[HEADER + COUNT] + data[int(data[SECOND]) + COUNT])
-    value = log_density(data, q, gradient, np.empty(count))
+    return q
+
+
+@compiled
+def to_sampler(data: Floats, gradient: Floats, slope: Any) -> None:
+    """Fill `slope` with the gradient by the sampler's coordinates."""
+    size = len(gradient)
     for j in range(size):
         slope[j] = 0.0
         for i in range(size):
             slope[j] += data[WHITENING + size * i + j] * gradient[i]
+
+
+def _whitened_density(size: int, position: Any, slope: Any, pointer: Any) -> float:
+    length = int(numba.carray(pointer, 1, np.float64)[LENGTH])
+    data, gradient = numba.carray(pointer, length, np.float64), np.empty(size)
+    count = int(data[HEADER + COUNT] + data[int(data[SECOND]) + COUNT])
+    value = log_density(data, from_sampler(data, position, size), gradient, np.empty(count))
+    to_sampler(data, gradient, slope)
     return value
+
+
+def as_callback(density: Any) -> Any:
+    """Compile a density in the sampler's coordinates to a C function that holds no Python lock."""
+    doubles = numba.types.CPointer(numba.float64)
+    signature = numba.float64(numba.intp, doubles, doubles, numba.types.voidptr)
+    return c_function(density, signature)
 
 
 @cache
 def callback() -> Any:
-    """The density in the sampler's coordinates, as a C function that holds no Python lock."""
-    doubles = numba.types.CPointer(numba.float64)
-    signature = numba.float64(numba.intp, doubles, doubles, numba.types.voidptr)
-    return c_function(_whitened_density, signature)
+    return as_callback(_whitened_density)

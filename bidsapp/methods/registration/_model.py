@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -170,6 +170,9 @@ class Target:
     @cached_property
     def data(self) -> Floats:
         return self.model.pack(self.lambdas)
+
+    def callback(self) -> Any:
+        return _kernels.callback()
 
     def density(self, q: Floats) -> tuple[float, Floats]:
         gradient = np.empty(len(q))

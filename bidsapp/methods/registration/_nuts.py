@@ -1,13 +1,27 @@
 """The one place that knows the NUTS library."""
 
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from bidsapp.methods._arrays import Floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration import _kernels
-from bidsapp.methods.registration._model import Target
+
+
+class Density(Protocol):
+    """A posterior as the sampler needs it."""
+
+    @property
+    def data(self) -> Floats:
+        """The buffer that `callback` reads."""
+
+    def callback(self) -> Any:
+        """Give the log density and its gradient as a C function."""
+
+    def approximate(self) -> tuple[Floats, Floats]:
+        """Give the mode, and a root of the covariance around it."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +47,7 @@ def starts(run: Run, size: int) -> Floats:
     return 2 * np.random.default_rng(run.seed).standard_normal((run.chains, size))
 
 
-def sample(target: Target, run: Run) -> Chains:
+def sample(target: Density, run: Run) -> Chains:
     import owalnuts  # type: ignore[import-untyped, unused-ignore]
 
     mode, root = target.approximate()
@@ -42,7 +56,7 @@ def sample(target: Target, run: Run) -> Chains:
     data[_kernels.WHITENING :][: size * size] = root.ravel()
     try:
         result = owalnuts.sample(
-            owalnuts.from_cfunc(_kernels.callback(), size, user_data=data.ctypes.data),
+            owalnuts.from_cfunc(target.callback(), size, user_data=data.ctypes.data),
             init=starts(run, size),
             chains=run.chains,
             warmup=run.warmup,
@@ -54,8 +68,8 @@ def sample(target: Target, run: Run) -> Chains:
         )
     except RuntimeError as error:
         raise MethodError(
-            f"The sampler failed at the lambdas {tuple(target.lambdas)}: {error}. Use larger "
-            "ones, or a region where both maps have a pattern."
+            f"The sampler failed: {error}. Choose a region where both maps have a pattern or, if "
+            "the posterior has lambdas, larger ones."
         ) from None
     draws = mode + result.samples @ root.T
     return Chains(draws, result.health()["divergences"], result.target_calls)

@@ -1,5 +1,6 @@
 """Two maps made ready for registration: checked, cropped, centred on the region, and scaled."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -108,9 +109,14 @@ class Pair:
         return self.region.ravel()[flat]
 
 
-def make_pair(reference: ArrayLike, floating: ArrayLike, frame: Frame) -> Pair:
+def make_pair(
+    reference: ArrayLike,
+    floating: ArrayLike,
+    frame: Frame,
+    interpolate: Callable[[Floats, Floats], Surface] = kriged_surface,
+) -> Pair:
     fixed, fixed_scale = frame.scaled(reference, "reference map")
     moving, moving_scale = frame.scaled(floating, "floating map")
-    surfaces = [kriged_surface(*frame.cut(values)) for values in (fixed, moving)]
+    surfaces = [interpolate(*frame.cut(values)) for values in (fixed, moving)]
     region = frame.cut(frame.region.astype(float))[0] == 1
     return Pair(surfaces[0], surfaces[1], region, fixed_scale / moving_scale)

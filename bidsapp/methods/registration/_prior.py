@@ -32,10 +32,11 @@ _ELSEWHERE = 3  # voxels between the centres of two matches
 class Prior:
     """T0 and where it came from, in millimetres.
 
-    `source` is "landmarks" or "intensity", and `reason` says why it is the second. `matches`
-    (match, 2, axis) pairs each landmark of the reference that was used with its partner. `rival`
-    is the error of the best match that lies elsewhere, as a multiple of the chosen one's; near 1,
-    the choice is doubtful in a way that the posterior does not show.
+    `source` is "anatomy" for the identity. For the paper's posteriors it is "landmarks" or
+    "intensity", and `reason` says why it is the second. `matches` (match, 2, axis) pairs each
+    landmark of the reference that was used with its partner. `rival` is the error of the best match
+    that lies elsewhere, as a multiple of the chosen one's; near 1, the choice is doubtful in a way
+    that the posterior does not show.
     """
 
     transform: Floats

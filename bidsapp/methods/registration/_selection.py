@@ -39,7 +39,8 @@ class Trial:
     """One fit. `rhat` and `ess` (bulk) are those of the worst parameter.
 
     `elpd` is the mean log predictive density of a voxel left out, for the forward and the reverse
-    loss. `unreliable` counts the voxels whose Pareto k is above 0.7.
+    loss. `unreliable` counts the voxels whose Pareto k is above 0.7. The anatomical posterior has
+    no lambdas to choose, so there they and `elpd` are NaN.
     """
 
     lambdas: Lambdas
@@ -100,23 +101,29 @@ def _elpd(target: Target, draws: Floats) -> tuple[tuple[float, float], int]:
     return (float(forward.mean()), float(reverse.mean())), sum(part[1] for part in parts)
 
 
+def mixing(draws: Floats) -> tuple[float, float]:
+    """Give the largest R-hat and the smallest effective size of draws (chain, draw, parameter)."""
+    by_parameter = np.moveaxis(draws, -1, 0)
+    with np.errstate(all="ignore"):
+        rhat = np.nan_to_num(_statistics().rhat(by_parameter), nan=np.inf, posinf=np.inf).max()
+        ess = np.nan_to_num(_statistics().ess(by_parameter)).min()
+    return float(rhat), float(ess)
+
+
 def fit(target: Target, run: Run, settings: Settings) -> tuple[Trial, Chains]:
     sampler: Callable[[Target, Run], Chains]
     sampler = _stan.sample if settings.sampler == "cmdstan" else _nuts.sample
     chains = sampler(target, run)
     flat = chains.draws.reshape(-1, chains.draws.shape[-1])
-    by_parameter = np.moveaxis(chains.draws, -1, 0)
-    with np.errstate(all="ignore"):
-        rhat = np.nan_to_num(_statistics().rhat(by_parameter), nan=np.inf, posinf=np.inf).max()
-        ess = np.nan_to_num(_statistics().ess(by_parameter)).min()
+    rhat, ess = mixing(chains.draws)
     mean, count = flat.mean(axis=0), target.model.dimensions
     back = to_matrix(mean[len(mean) // 2 :], count, reverse=True)
     both = np.array([to_matrix(mean, count), np.linalg.inv(back)])
     elpd, unreliable = _elpd(target, flat)
     trial = Trial(
         lambdas=target.lambdas,
-        rhat=float(rhat),
-        ess=float(ess),
+        rhat=rhat,
+        ess=ess,
         divergences=chains.divergences,
         draws=len(flat),
         gradients=chains.gradients,

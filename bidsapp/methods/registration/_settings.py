@@ -15,8 +15,10 @@ class Settings:
     max_deformation: the bound on |I - A|^2 + |I - A^-1|^2 in that search (the paper's alpha max).
     criterion: "plain" or "robust" photometric error, which ranks the matches.
     lambda_transform, lambda_intensity: the weights to try for the priors of T and of b, in percent
-        of the weight that a perfectly matching map has.
-    posterior: "calibrated", or "published" for the Gibbs posterior of Eq. 13 as it is.
+        of the weight that a perfectly matching map has. Only the paper's posteriors use them.
+    posterior: "anatomical" centres the prior on the identity, and allows for smooth noise.
+        "published" is the paper's Gibbs posterior (Eq. 13), centred on the best match, and
+        "calibrated" is the same with wider intervals.
     sampler: "builtin" or "cmdstan".
     chains, draws: of the final fit; `draws` is for each chain.
     """
@@ -27,7 +29,7 @@ class Settings:
     criterion: str = "plain"
     lambda_transform: tuple[float, ...] = (1.0, 15.0, 40.0, 70.0, 110.0)
     lambda_intensity: tuple[float, ...] = (0.01, 1.0, 10.0, 20.0)
-    posterior: str = "calibrated"
+    posterior: str = "anatomical"
     sampler: str = "builtin"
     chains: int = 4
     draws: int = 1000
@@ -36,7 +38,7 @@ class Settings:
     def __post_init__(self) -> None:
         for name, choices in (
             ("criterion", ("plain", "robust")),
-            ("posterior", ("calibrated", "published")),
+            ("posterior", ("anatomical", "calibrated", "published")),
             ("sampler", ("builtin", "cmdstan")),
         ):
             if (value := getattr(self, name)) not in choices:

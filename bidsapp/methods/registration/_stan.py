@@ -1,9 +1,11 @@
-"""The Stan program, its data, and the sampler that runs it through CmdStan."""
+"""The Stan programs, their data, and the sampler that runs them through CmdStan."""
 
 import hashlib
 import logging
 import os
 import tempfile
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -12,9 +14,11 @@ import numpy as np
 
 from bidsapp.methods._arrays import Floats
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.registration._anatomical import DEGREES, FLOOR, Posterior, prior_scales
 from bidsapp.methods.registration._geometry import constrain, homogeneous, unconstrain
 from bidsapp.methods.registration._model import Target
-from bidsapp.methods.registration._nuts import Chains, Run, starts
+from bidsapp.methods.registration._nuts import Chains, Density, Run, starts
+from bidsapp.methods.registration._settings import Settings
 
 _REMEDY = (
     "Get it with 'pip install cmdstanpy' and then 'install_cmdstan', which needs make and a C++ "
@@ -22,9 +26,37 @@ _REMEDY = (
 )
 
 
-def stan_program() -> str:
-    """Give the text of the model, as a Stan program."""
-    return (resources.files(__package__) / "registration.stan").read_text("utf-8")
+def stan_program(posterior: str = "published") -> str:
+    """Give the text of a model as a Stan program: the paper's, or the "anatomical" one."""
+    folder = resources.files(__package__)
+    name = (
+        "anatomical" if Settings(posterior=posterior).posterior == "anatomical" else "registration"
+    )
+    functions = (folder / "functions.stan").read_text("utf-8")
+    text = (folder / f"{name}.stan").read_text("utf-8")
+    return text.replace("#include functions.stan\n", functions)
+
+
+def anatomical_data(posterior: Posterior) -> dict[str, Any]:
+    whitening = posterior.whitening
+    return {
+        "D": posterior.dimensions,
+        "V": len(posterior.points),
+        "terms": whitening.weights.shape[1],
+        "points": posterior.points.T,
+        "observed": posterior.observed,
+        "constant": posterior.constant,
+        "neighbours": whitening.neighbours.T + 1,
+        "weights": whitening.weights.T,
+        "shape": list(posterior.reference.shape),
+        "to_nodes": posterior.reference.to_nodes[:-1],
+        "nodes": posterior.reference.nodes.ravel("F"),
+        "effective_voxels": posterior.effective_voxels,
+        "least_loss": FLOOR,
+        "spreads": prior_scales(posterior.dimensions),
+        "degrees": DEGREES,
+        "limits": posterior.limits,
+    }
 
 
 def stan_data(target: Target) -> dict[str, Any]:
@@ -49,21 +81,21 @@ def stan_data(target: Target) -> dict[str, Any]:
     }
 
 
-def _build(cmdstanpy: Any, folder: str) -> str:
+def _build(cmdstanpy: Any, text: str, folder: str) -> str:
     """Compile in a folder of our own, then move the result, so that jobs may do this at once."""
-    key = hashlib.sha256((stan_program() + cmdstanpy.cmdstan_path()).encode()).hexdigest()[:16]
+    key = hashlib.sha256((text + cmdstanpy.cmdstan_path()).encode()).hexdigest()[:16]
     program = f"{folder}/registration-{key}{'.exe' if os.name == 'nt' else ''}"
     if not os.access(program, os.X_OK):
         os.makedirs(folder, exist_ok=True)  # noqa: PTH103
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             with open(f"{scratch}/registration.stan", "w", encoding="utf-8") as source:  # noqa: PTH123
-                source.write(stan_program())
+                source.write(text)
             os.replace(cmdstanpy.compile_stan_file(source.name), program)  # noqa: PTH105
     return program
 
 
 @cache
-def compiled_program() -> Any:
+def compiled_program(posterior: str) -> Any:
     """Compile the program, or find it in the user's cache folder."""
     try:
         import cmdstanpy
@@ -76,7 +108,8 @@ def compiled_program() -> Any:
         raise MethodError(f"The cmdstan sampler needs CmdStan ({error}). {_REMEDY}") from None
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     try:
-        return cmdstanpy.CmdStanModel(exe_file=_build(cmdstanpy, f"{home}/boldalign"))
+        built = _build(cmdstanpy, stan_program(posterior), f"{home}/boldalign")
+        return cmdstanpy.CmdStanModel(exe_file=built)
     except OSError as error:
         raise MethodError(
             f"The Stan program cannot be built in {home} ({error}). Set XDG_CACHE_HOME to a "
@@ -105,17 +138,24 @@ def _named(q: Floats, dimensions: int) -> dict[str, Any]:
     return {name: (q if "log" in name else values)[at] for name, at in _layout(dimensions).items()}
 
 
-def sample(target: Target, run: Run) -> Chains:
-    (mode, root), dimensions = target.approximate(), target.model.dimensions
+def _run(
+    program: Any,
+    data: dict[str, Any],
+    target: Density,
+    named: Callable[[Floats], dict[str, Any]],
+    run: Run,
+) -> Chains:
+    """Give the draws on the program's own scale. `named` turns q into the program's parameters."""
+    mode, root = target.approximate()
     covariance = root @ root.T
     with tempfile.TemporaryDirectory() as folder:
         try:
-            fit = compiled_program().sample(
-                stan_data(target),
+            fit = program.sample(
+                data,
                 chains=run.chains,
                 parallel_chains=1,
                 seed=run.seed,
-                inits=[_named(mode + root @ z, dimensions) for z in starts(run, len(mode))],
+                inits=[named(mode + root @ z) for z in starts(run, len(mode))],
                 iter_warmup=run.warmup,
                 iter_sampling=run.draws,
                 metric="dense_e",
@@ -130,10 +170,22 @@ def sample(target: Target, run: Run) -> Chains:
             )
         except RuntimeError as error:
             raise MethodError(f"CmdStan failed: {error} Try the builtin sampler.") from None
-        values = np.empty((run.chains, run.draws, len(mode)))
-        for name, at in _layout(dimensions).items():
-            found = fit.stan_variable(name).reshape(values[..., at].shape)
-            values[..., at] = np.exp(found) if "log" in name else found
+        # The sampler's own columns come first, and then the parameters as they are declared.
+        values = np.swapaxes(fit.draws()[..., -len(mode) :], 0, 1)
         counts = fit.method_variables()
     gradients = counts["n_leapfrog__"].sum() * (1 + run.warmup / run.draws)
-    return Chains(unconstrain(values, dimensions), int(counts["divergent__"].sum()), int(gradients))
+    return Chains(np.array(values), int(counts["divergent__"].sum()), int(gradients))
+
+
+def sample(target: Target, run: Run) -> Chains:
+    """Sample the paper's posterior."""
+    count, program = target.model.dimensions, compiled_program("published")
+    chains = _run(program, stan_data(target), target, lambda q: _named(q, count), run)
+    logs = [at for name, at in _layout(count).items() if "log" in name]
+    chains.draws[..., logs] = np.exp(chains.draws[..., logs])
+    return replace(chains, draws=unconstrain(chains.draws, count))
+
+
+def sample_anatomical(posterior: Posterior, run: Run) -> Chains:
+    program = compiled_program("anatomical")
+    return _run(program, anatomical_data(posterior), posterior, lambda q: {"q": q}, run)

@@ -1,6 +1,6 @@
 """A map as a smooth surface: kriged once onto a finer grid, then read through a local spline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from bidsapp.methods._arrays import Bools, Floats, Ints
 from bidsapp.methods.registration import _kernels, _kriging
-from bidsapp.methods.registration._geometry import move, translation
+from bidsapp.methods.registration._geometry import move, spacing, translation, voxel_size
 
 _FINENESS = {2: 4, 3: 2}
 _PAD = 2
@@ -91,3 +91,20 @@ def kriged_surface(values: Floats, affine: Floats) -> Surface:
 def plain_surface(values: Floats, affine: Floats) -> Surface:
     """A spline through the voxels themselves, for work that needs many maps and less precision."""
     return Surface(values, affine, _coefficients(_kriging.fill_nearest(values)), 1, np.nan)
+
+
+def spline_surface(values: Floats, affine: Floats) -> Surface:
+    """A plain surface that also knows the map's kriging range, by which it is resampled.
+
+    Kriging with an exponential kernel leaves a kink at each voxel, which whitening would magnify.
+    """
+    return replace(plain_surface(values, affine), range=_kriging.estimate_range(values, affine))
+
+
+def blurred(surface: Surface, width: float) -> Surface:
+    """Smooth a map by a Gaussian whose deviation is `width` voxels, with no change to its gaps."""
+    known = np.isfinite(surface.values)
+    widths = width * voxel_size(surface.affine) / spacing(surface.affine)
+    total = ndimage.gaussian_filter(np.where(known, surface.values, 0), widths)
+    share = ndimage.gaussian_filter(1.0 * known, widths)
+    return plain_surface(np.where(known, total / np.maximum(share, 1e-9), np.nan), surface.affine)

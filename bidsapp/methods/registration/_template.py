@@ -9,12 +9,13 @@ from threadpoolctl import threadpool_limits
 from bidsapp.methods._arrays import Floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration._geometry import move
+from bidsapp.methods.registration._matching import Follower
 from bidsapp.methods.registration._pair import Pair, make_frame
 from bidsapp.methods.registration._photometry import polish
 from bidsapp.methods.registration._settings import Settings
 from bidsapp.methods.registration._surface import Surface, plain_surface
 
-# Members of a template are aligned only locally, and within this share of the search's bounds.
+# With no prior to hold them, the paper's members are aligned within this share of the bounds.
 _SHARE = 0.5
 
 
@@ -39,11 +40,12 @@ def build_template(
 ) -> Floats:
     """Average `maps`, each scaled to a root mean square of 1 in `region` and aligned there.
 
-    Each round finds each map's best transform to the mean of the others, then removes the mean
-    transform, so the template stays where the group is. To register one person without bias, leave
-    their map out and give it as the `anchor`. That counts in where the template lies but not in its
-    values, so everyone's templates lie alike. The result is NaN beyond the reach of a registration
-    with these `settings`.
+    Each round finds each map's transform to the mean of the others: the nearby mode of the
+    anatomical posterior or, for the paper's posteriors, the best match. It then removes the mean
+    transform, so the template stays where the group is. To register one participant without bias,
+    leave their map out and give it as the `anchor`. That counts in where the template lies but not
+    in its values, so everyone's templates lie alike. The result is NaN beyond the reach of a
+    registration with these `settings`.
     """
     settings = settings or Settings()
     frame = make_frame(region, affine, settings.max_shift)
@@ -62,13 +64,19 @@ def build_template(
     mask, points = frame.cut(frame.region.astype(float))[0] == 1, surfaces[0].voxels(box)
     warped, identity = np.array([surface.values[box] for surface in surfaces]), np.eye(len(grid))
     found = np.array([identity] * len(surfaces))
+    followers: dict[Surface, Follower] = {}
 
     def align(surface: Surface, start: Floats, mean: Floats, bounds: Settings) -> Floats:
         rest = np.full(box.shape, np.nan)
         rest[box] = mean
+        if not np.isfinite(rest[mask]).any():
+            return start
+        if settings.posterior == "anatomical":
+            follower = followers.setdefault(surface, Follower(settings))
+            return follower.align(Pair(plain_surface(rest, grid), surface, mask))
         # Only the reference's voxels are read, so it needs no spline.
         pair = Pair(Surface(rest, grid, rest, 1, np.nan), surface, mask)
-        return polish(pair, start, pair.query[0], bounds) if len(pair.query[0]) else start
+        return polish(pair, start, pair.query[0], bounds)
 
     def warp_all(matrices: Floats) -> Floats:
         return np.array([_warp(*x, points) for x in zip(surfaces, matrices, strict=True)])

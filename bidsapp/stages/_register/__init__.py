@@ -33,12 +33,19 @@ _BYTES = 300 * 2**20
 def _settings(options: Options) -> Settings:
     given = {k.removeprefix("register_"): v for k, v in vars(options.registration).items()}
     chosen = {x.name: given[x.name] for x in fields(Settings) if given.get(x.name) is not None}
-    if options.registration.sampler == "cmdstan" and not options.running.dry_run:
+    settings = Settings(**chosen, seed=options.running.random_seed)
+    lambdas = [f"--register-{name.replace('_', '-')}" for name in chosen if "lambda" in name]
+    if lambdas and settings.posterior == "anatomical":
+        warn(
+            f"The anatomical posterior has no lambdas, so it ignores {listing(lambdas)}. For the "
+            "paper's prior, add --register-posterior calibrated."
+        )
+    if settings.sampler == "cmdstan" and not options.running.dry_run:
         try:
-            compiled_program()  # once, before the jobs
+            compiled_program(settings.posterior)  # once, before the jobs
         except MethodError as error:
             raise MissingInputError(str(error)) from None
-    return Settings(**chosen, seed=options.running.random_seed)
+    return settings
 
 
 def _maps(study: Study) -> list[MapSet]:

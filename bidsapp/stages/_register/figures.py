@@ -102,7 +102,7 @@ def match_figure(domain: Domain, reference: Floats, own: Floats, fit: Registrati
         Line2D([], [], color="white", label="landmark", **dot),
         Line2D([], [], color="gold", label="matched landmark", **dot),
         Line2D([], [], color=_GREEN, linestyle="dashed", label="prior"),
-        Line2D([], [], color=_INK, label="region, and its posterior mean"),
+        Line2D([], [], color=_INK, label="region, and where it is moved"),
         Patch(color=_INK, alpha=0.22, label="95% credible region"),
     ]
     canvas.legend(handles=handles, loc="outside lower center", ncols=5)
@@ -138,13 +138,13 @@ def change_figure(domain: Domain, maps: tuple[Floats, ...], fit: Registration) -
 def density_figure(fit: Registration) -> Figure:
     count = len(fit.names) // 2
     canvas = new_canvas(3.4)
-    calibrated = not np.array_equal(fit.draws, fit.gibbs_draws)
-    shown = [(fit.draws, BLUE, "calibrated")] * calibrated + [
-        (fit.gibbs_draws, ORANGE, "published")
-    ]
+    shown = [(fit.draws, BLUE, "posterior")]
+    if fit.prior.source != "anatomy" and not np.array_equal(fit.draws, fit.gibbs_draws):
+        shown = [(fit.draws, BLUE, "calibrated"), (fit.gibbs_draws, ORANGE, "published")]
     for i, panel in enumerate(canvas.subplots(2, count // 2).flat):
         for draws, colour, label in shown:
-            heights, edges = np.histogram(draws[..., i], 30)
+            central = tuple(np.quantile(draws[..., i], [0.002, 0.998]))  # the tails are long
+            heights, edges = np.histogram(draws[..., i], 30, central)
             panel.stairs(
                 heights / heights.max(), edges, fill=True, alpha=0.6, fc=colour, label=label
             )

@@ -27,7 +27,8 @@ _CLOSE_RIVAL = 1.25
 def _fit(task: Task, domain: Domain, reference: Floats, own: Floats, threads: int) -> Registration:
     settings = task.settings
     pairs = len(set(settings.lambda_transform)) * len(set(settings.lambda_intensity))
-    with progress("sampling", pairs + (pairs > 1), "fits") as advance:
+    trials = pairs if pairs > 1 and settings.posterior != "anatomical" else 0
+    with progress("sampling", trials + 1, "fits") as advance:
         fit = register(
             reference,
             own,
@@ -37,15 +38,24 @@ def _fit(task: Task, domain: Domain, reference: Floats, own: Floats, threads: in
             threads=threads,
             progress=advance,
         )
+    if fit.problems:  # the paper would drop this participant, which biases a group test
+        identity, before = np.eye(own.ndim + 1), fit.similarity[0]
+        fit = replace(fit, transform=identity, reverse=identity, similarity=(before, before))
     if len(domain.axes) == 2:  # the method calls any plane's axes x and y
         axes = dict(zip("xy", domain.axes, strict=True))
         names = (re.sub(r"(?<=_)[xy]$", lambda x: axes[x[0]], name) for name in fit.names)
         fit = replace(fit, names=tuple(names))
+    return fit
+
+
+def _report_doubts(fit: Registration, task: Task, domain: Domain) -> None:
+    settings, count = task.settings, domain.region.ndim
     if fit.trials and all(trial.problems for trial in fit.trials):
         warn("No trial of the lambdas converged, so the strongest were taken, not the best.")
-    if fit.prior.source != "landmarks":
+    if fit.prior.source == "intensity":
         inform(f"the prior comes from an intensity search, because {fit.prior.reason}")
-    if lost := int(domain.region.sum()) - fit.voxels[0]:
+    # The anatomical posterior counts the participant's voxels, which a transform changes in number.
+    if settings.posterior != "anatomical" and (lost := int(domain.region.sum()) - fit.voxels[0]):
         inform(f"{lost} of the region's voxels are left out of the fit, at the edge of the data")
     if fit.prior.rival < _CLOSE_RIVAL:
         warn(
@@ -53,18 +63,17 @@ def _fit(task: Task, domain: Domain, reference: Floats, own: Floats, threads: in
             f"{fit.prior.rival:.2f} times the error. The intervals describe the chosen match only. "
             "A larger --roi or a smaller --register-max-shift would make the choice surer."
         )
-    if (width := np.ptp(fit.interval()[:, : own.ndim], axis=0).max()) > settings.max_shift:
+    if (width := np.ptp(fit.interval()[:, :count], axis=0).max()) > settings.max_shift:
         warn(
             f"A shift's 95% interval is {width:.0f} mm wide, so the maps hardly decide the "
-            "transform. Intervals are cut off at the bounds of the search. A larger --roi may help."
+            "transform. A larger --roi may help."
         )
     if not fit.converged:
         warn(
-            f"The registration did not converge: {'; '.join(fit.problems)}. Its files say "
-            "Converged: false, and secondlevel leaves them out. Look at the report; more "
-            "--register-draws, a larger --register-lambda-transform or another --roi may help."
+            f"The registration is doubtful: {'; '.join(fit.problems)}. The participant keeps their "
+            "anatomical alignment (the identity), and stays in group tests. Look at the report; a "
+            "larger --roi or a stronger contrast may help."
         )
-    return fit
 
 
 def work(task: Task, context: Context) -> Section | None:
@@ -95,6 +104,8 @@ def work(task: Task, context: Context) -> Section | None:
             f"{like.path} cannot be registered to the {task.reference.description} in the "
             f"{domain.description}. {error}"
         ) from None
+    if fit:
+        _report_doubts(fit, task, domain)
     outcome = Outcome(task, reader, reference, tuple(people), own, fit, tuple(dependences))
     with writing(context.root) as writer:
         write_outputs(writer, outcome)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 from nitransforms.io.itk import ITKLinearTransform  # type: ignore[import-untyped, unused-ignore]
 
 from bidsapp._errors import DataError, listing
@@ -60,6 +61,13 @@ class Outcome:
     def transform(self) -> Floats:
         return self.fit.transform if self.fit else np.eye(self.own.ndim + 1)
 
+    @property
+    def displacement(self) -> float:
+        """How far the transform moves the region's voxels, on average, in millimetres."""
+        domain = self.reader.domain
+        points = apply_affine(domain.affine, np.argwhere(domain.region))
+        return float(np.linalg.norm(apply_affine(self.transform, points) - points, axis=1).mean())
+
     def resampler(self, present: Bools) -> Resampler:
         """The last one is kept, as a person's maps mostly lack the same voxels."""
         if not (self._last and np.array_equal(self._last[0][0], present)):
@@ -77,6 +85,7 @@ class Outcome:
         return {
             "Sources": list(dict.fromkeys([*(each.effect.uri for each in maps), *files])),
             "Converged": self.fit.converged if self.fit else True,
+            "FellBackToIdentity": bool(self.fit and self.fit.problems),
             "Reference": reference.description,
             "Region": self.reader.domain.description,
             "RegistrationContrast": task.sources[0].contrast,
@@ -113,6 +122,7 @@ def _diagnostics(fit: Registration, outcome: Outcome) -> dict[str, Any]:
         "Correlation": dict(zip(("Before", "After"), fit.similarity, strict=True)),
         "KrigingRange": dict(zip(("Reference", "Individual"), fit.ranges, strict=True)),
         "Voxels": dict(zip(("Forward", "Reverse"), fit.voxels, strict=True)),
+        "EffectiveVoxels": fit.effective_voxels,
     }
 
 
@@ -122,6 +132,7 @@ def _write_transform(writer: Writer, outcome: Outcome) -> str:
     about = {
         "Description": "Carries a point of the reference to its partner in this person's maps.",
         "Matrix": matrix,
+        "MeanDisplacement": outcome.displacement,
         "ReferenceParticipants": outcome.people,
         **(_diagnostics(fit, outcome) if fit else {}),
     }

@@ -8,35 +8,53 @@ from bidsapp.stages._register import figures
 from bidsapp.stages._register.outputs import Outcome
 
 _TITLE = "Functional registration"
-_REFERENCES = (
+_WANG = (
     "Wang G, Datta A, Lindquist MA (2022). Bayesian functional registration of fMRI activation "
-    "maps. Annals of Applied Statistics 16:1676-1699.",
+    "maps. Annals of Applied Statistics 16:1676-1699."
+)
+_HOFFMAN = (
     "Hoffman MD, Gelman A (2014). The no-U-turn sampler: adaptively setting path lengths in "
-    "Hamiltonian Monte Carlo. Journal of Machine Learning Research 15:1593-1623.",
+    "Hamiltonian Monte Carlo. Journal of Machine Learning Research 15:1593-1623."
+)
+_VEHTARI = (
     "Vehtari A, Gelman A, Gabry J (2017). Practical Bayesian model evaluation using leave-one-out "
-    "cross-validation and WAIC. Statistics and Computing 27:1413-1432.",
+    "cross-validation and WAIC. Statistics and Computing 27:1413-1432."
+)
+_VECCHIA = (
+    "Vecchia AV (1988). Estimation and model identification for continuous spatial processes. "
+    "Journal of the Royal Statistical Society B 50:297-312."
 )
 
 
-def _verdict(fit: Registration) -> str:
-    state = "converged" if fit.converged else f"DID NOT CONVERGE ({'; '.join(fit.problems)})"
-    origin = (
-        f"{len(fit.prior.matches)} matched landmarks"
-        if fit.prior.source == "landmarks"
-        else f"an intensity search, because {fit.prior.reason}"
-    )
+def _verdict(outcome: Outcome, fit: Registration) -> str:
+    if fit.converged:
+        result = f"The region was moved by {outcome.displacement:.1f} mm on average."
+    else:
+        result = (
+            f"THE FIT IS DOUBTFUL ({'; '.join(fit.problems)}), so this participant keeps their "
+            "anatomical alignment, and stays in group tests."
+        )
+    if fit.prior.source == "anatomy":
+        prior = (
+            f"The prior is centred on anatomy, and the {fit.voxels[0]} voxels count as "
+            f"{fit.effective_voxels:.0f} independent ones."
+        )
+    elif fit.prior.source == "landmarks":
+        prior = f"The prior comes from {len(fit.prior.matches)} matched landmarks."
+    else:
+        prior = f"The prior comes from an intensity search, because {fit.prior.reason}."
     return (
-        f"The fit {state}. The largest R-hat is {fit.fit.rhat:.3f}, the smallest effective sample "
-        f"is {fit.fit.ess:.0f}, and {fit.fit.divergences} of {fit.fit.draws} transitions diverged. "
-        f"The prior comes from {origin}."
+        f"{result} {prior} The largest R-hat is {fit.fit.rhat:.3f}, the smallest effective sample "
+        f"is {fit.fit.ess:.0f}, and {fit.fit.divergences} of {fit.fit.draws} transitions diverged."
     )
 
 
-def _estimates(fit: Registration, posterior: str) -> Table:
+def _estimates(fit: Registration) -> Table:
     rows = list(zip(fit.names, fit.mean.tolist(), *fit.interval().tolist(), strict=True))
+    unused = "" if fit.converged else " These estimates were not applied."
     return Table(
-        f"From the reference to this person, with {posterior} 95% intervals. Shifts are in mm and "
-        "rotations in radians; b scales this person's map to the reference.",
+        "From the reference to this participant, with 95% intervals. Shifts are in mm and "
+        f"rotations in radians; b scales this participant's map to the reference.{unused}",
         ("parameter", "mean", "lower", "upper"),
         rows[: len(rows) // 2],
     )
@@ -57,21 +75,32 @@ def _uses(outcome: Outcome) -> Table:
     )
 
 
+def _model_text(fit: Registration, posterior: str) -> str:
+    if posterior == "anatomical":
+        return (
+            "The model was adapted to have a heavy-tailed prior centred on the anatomical "
+            "alignment, and a likelihood that whitens spatially correlated noise (Vecchia 1988) "
+            "and is tempered to its effective number of voxels."
+        )
+    lambdas = ", ".join(f"{x:g}" for x in fit.fit.lambdas)
+    text = f"The Gibbs posterior had the regularisation weights {lambdas}"
+    if any(not trial.problems for trial in fit.trials):
+        text += f", chosen by PSIS-LOO (Vehtari et al. 2017) from {len(fit.trials)} fits"
+    if posterior == "calibrated":
+        text += ". Intervals were calibrated for correlated residuals by a sandwich estimate"
+    return text + "."
+
+
 def _methods(outcome: Outcome, fit: Registration) -> str:
-    task, lambdas = outcome.task, ", ".join(f"{x:g}" for x in fit.fit.lambdas)
-    chosen = f", chosen by PSIS-LOO (Vehtari et al. 2017) from {len(fit.trials)} fits"
-    selected = any(not trial.problems for trial in fit.trials)
-    widened = (
-        " Intervals were calibrated for spatially correlated residuals by a sandwich estimate."
-    )
+    task = outcome.task
     return (
         f"The {task.sources[0].contrast} map was registered in {outcome.own.ndim}D to the "
         f"{task.reference.description}, within the {outcome.reader.domain.description}, by "
-        "Bayesian functional registration (Wang et al. 2022). The Gibbs posterior was "
-        f"sampled by NUTS (Hoffman and Gelman 2014) in {task.settings.chains} chains of "
-        f"{task.settings.draws} draws, with the regularisation weights {lambdas}"
-        f"{chosen if selected else ''}. Maps were resampled by kriging at the posterior mean."
-        f"{widened if task.settings.posterior == 'calibrated' else ''}"
+        "Bayesian functional registration (Wang et al. 2022). "
+        f"{_model_text(fit, task.settings.posterior)} The posterior was sampled by NUTS (Hoffman "
+        f"and Gelman 2014) in {task.settings.chains} chains of {task.settings.draws} draws. Maps "
+        "were resampled by kriging at the posterior mean, or left in anatomical alignment if the "
+        "fit was doubtful."
     )
 
 
@@ -82,12 +111,13 @@ def section(outcome: Outcome) -> Section:
         return Section(_TITLE, [Paragraph(text), _uses(outcome)])
     after = outcome.resampler(np.isfinite(own)).effect(own)
     blocks: list[Block] = [
-        Paragraph(_verdict(fit)),
+        Paragraph(_verdict(outcome, fit)),
         figures.match_figure(domain, outcome.reference, own, fit),
         figures.change_figure(domain, (outcome.reference, own, after), fit),
-        _estimates(fit, outcome.task.settings.posterior),
+        _estimates(fit),
         figures.density_figure(fit),
         *([figures.selection_figure(fit)] if fit.trials else []),
         _uses(outcome),
     ]
-    return Section(_TITLE, blocks, _methods(outcome, fit), _REFERENCES)
+    third = _VECCHIA if fit.prior.source == "anatomy" else _VEHTARI
+    return Section(_TITLE, blocks, _methods(outcome, fit), (_WANG, _HOFFMAN, third))

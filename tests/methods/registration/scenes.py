@@ -11,7 +11,13 @@ from bidsapp.methods.registration._model import Target, build_model
 from bidsapp.methods.registration._pair import make_frame, make_pair
 from bidsapp.methods.registration._prior import estimate_prior
 
-QUICK = {"lambda_transform": (1.0,), "lambda_intensity": (1.0,), "max_shift": 20.0}
+# The paper's model, with one pair of lambdas.
+QUICK = {
+    "posterior": "calibrated",
+    "lambda_transform": (1.0,),
+    "lambda_intensity": (1.0,),
+    "max_shift": 20.0,
+}
 TRUTH = {
     2: np.array([6.0, -15.0, 0.8, 1.2, np.pi / 12]),
     3: np.array([4.0, -6.0, 3.0, 0.9, 1.1, 1.05, 0.1, -0.15, 0.2]),

@@ -79,15 +79,17 @@ def test_without_cmdstan_the_error_says_how_to_get_it(monkeypatch):
         register(*scene().arguments, Settings(sampler="cmdstan"))
 
 
-def test_cmdstan_gives_the_same_posterior(tmp_path, monkeypatch):
+@pytest.mark.parametrize("posterior", ["anatomical", "calibrated"])
+def test_cmdstan_gives_the_same_posterior(tmp_path, monkeypatch, posterior):
     try:
         pytest.importorskip("cmdstanpy").cmdstan_path()
     except ValueError:
         pytest.skip("CmdStan is not installed; set CMDSTAN to its folder")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     place = scene(noise=0.1)
+    chosen = {**QUICK, "posterior": posterior}
     fits = [
-        register(*place.arguments, Settings(**QUICK, sampler=name, chains=3, draws=400))
+        register(*place.arguments, Settings(**chosen, sampler=name, chains=3, draws=400))
         for name in ("builtin", "cmdstan")
     ]
     ours, theirs = (fit.gibbs_draws.reshape(-1, len(fit.names)) for fit in fits)

@@ -12,11 +12,14 @@ from bidsapp.methods.registration._credible import densest
 from tests.methods.registration.scenes import QUICK, TRUTH, blobs, scene
 
 FAST = Settings(**QUICK, draws=400)
+both_models = pytest.mark.parametrize(
+    "settings", [FAST, Settings(max_shift=20, draws=400)], ids=["paper", "anatomical"]
+)
 
 
-def test_the_papers_simulation_with_all_defaults():
+def test_the_papers_simulation_with_its_choice_of_lambdas():
     place = scene(noise=1e-5)
-    result = register(*place.arguments)
+    result = register(*place.arguments, Settings(posterior="calibrated"))
     assert result.converged
     assert place.error(result.transform) < 0.3
     np.testing.assert_allclose(result.mean[:6], [*TRUTH[2], 2], atol=0.05)
@@ -29,32 +32,38 @@ def test_the_papers_simulation_with_all_defaults():
     assert 950 <= len(result.credible) <= 965
 
 
-def test_an_oblique_flipped_anisotropic_volume_with_gaps():
+@both_models
+def test_an_oblique_flipped_anisotropic_volume_with_gaps(settings):
     linear = Rotation.from_rotvec([0.3, -0.2, 0.4]).as_matrix() @ np.diag([-3.0, 3.5, 4.5])
     place = scene(3, linear=linear)
     place.floating[place.points[..., 0] > 16] = np.nan
     place.reference[np.random.default_rng(0).random(place.region.shape) < 0.02] = np.nan
-    result = register(*place.arguments, FAST)
-    assert result.voxels[0] < 0.9 * place.region.sum()
+    result = register(*place.arguments, settings)
+    # The paper's loss needs data on every side of a voxel; the anatomical one, only in it.
+    assert result.voxels[0] < (0.9 if result.prior.source != "anatomy" else 1) * place.region.sum()
     assert place.error(result.transform) < 1
 
 
-def test_the_order_of_voxels_and_the_units_of_the_maps_do_not_matter():
+@both_models
+def test_the_order_of_voxels_and_the_units_of_the_maps_do_not_matter(settings):
     place = scene()
-    first = register(*place.arguments, FAST)
+    first = register(*place.arguments, settings)
     turn = np.array([[0, -1, len(place.region) - 1], [1, 0, 0], [0, 0, 1]])
     maps = (x[::-1].T for x in (1e-4 * place.reference, 300 * place.floating, place.region))
-    second = register(*maps, place.affine @ turn, FAST)
+    second = register(*maps, place.affine @ turn, settings)
     spread = first.gibbs_draws.std(axis=(0, 1))
     assert (np.abs(first.mean - second.mean)[:5] < 0.2 * spread[:5]).all()
     assert second.mean[5] == pytest.approx(first.mean[5] * 1e-4 / 300, rel=1e-2)
 
 
 @pytest.mark.parametrize("steps", [0, 2])
-def test_an_exact_copy_has_a_posterior(steps):
+@both_models
+def test_an_exact_copy_has_a_posterior(steps, settings):
     place = scene()
     floating = np.roll(place.reference, steps, axis=0)
-    result = register(place.reference, floating, place.region, place.affine, Settings(**QUICK))
+    result = register(
+        place.reference, floating, place.region, place.affine, replace(settings, draws=1000)
+    )
     assert result.converged
     np.testing.assert_allclose(result.mean[:5], [3 * steps, 0, 1, 1, 0], atol=0.01)
 
@@ -120,12 +129,14 @@ def test_the_credible_region_leaves_out_the_sparse_draws():
     assert members.min() >= 20
 
 
-def test_the_template_is_sharper_than_the_mean_and_stays_in_place():
+@both_models
+def test_the_template_is_sharper_than_the_mean_and_stays_in_place(settings):
     place = scene()
     shifts = np.array([[5, 0], [-5, 0], [0, 5], [0, -5], [3, 3], [-3, -3]])
     maps = [(i + 1) * blobs(place.points - shift) for i, shift in enumerate(shifts)]
     first, last = (
-        build_template(maps, place.region, place.affine, rounds=n)[place.region] for n in (0, 3)
+        build_template(maps, place.region, place.affine, settings, rounds=n)[place.region]
+        for n in (0, 3)
     )
     before, after = (np.corrcoef(x, place.reference[place.region])[0, 1] for x in (first, last))
     assert 1 - after < 0.2 * (1 - before)
