@@ -4,9 +4,10 @@ The 17 participants of `sherlock-pmc` give four stretches of 60 volumes. Each re
 is noisier, and tests that variable. Synchronising is the slow step, so each participant has one
 draw of each noise in each stretch, and a pair's distances are computed once.
 
-Power is the share of repeats (a quarter as many) that find a planted difference, which the noisier
-participants have on top of their noise: in 30 voxels they follow a distant voxel with a weight of
-0.6. All but the first recipe test every third voxel, since neighbours correlate at 0.97.
+Power is the share of repeats (a quarter as many, on two stretches) that find a planted
+difference, which the noisier participants have on top of their noise: in 30 voxels they follow a
+distant voxel with a weight of 0.6. Where false positives are many, they count as power too. All but
+the first recipe test every third voxel, since neighbours correlate at 0.97.
 """
 
 from collections.abc import Callable, Iterator
@@ -133,9 +134,10 @@ def _rejections(
     """The rates (test, 2), family-wise and uncorrected. A planted effect counts only in place."""
     (noise, design), rng, found = recipe, np.random.default_rng(0), []
     counted = study.patch[::step] if planted else slice(None)
+    starts = STARTS[:2] if planted else STARTS
     for seed in range(repeats):
         doses, variable = design(rng)
-        distances = study.distances(STARTS[seed % len(STARTS)], noise, doses, planted)[:, ::step]
+        distances = study.distances(starts[seed % len(starts)], noise, doses, planted)[:, ::step]
         results = [
             test(distances, study.pairs, variable, permutations=PERMUTATIONS, seed=seed)
             for test in tests

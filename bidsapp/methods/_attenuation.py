@@ -26,18 +26,18 @@ _LOCAL_SHARE = 1 / 8
 _PEAK_TO_MEAN = 4
 
 
-def _incidence(participants: Ints, count: int) -> sparse.csr_array:
-    """The matrix (participant, pair) that adds up the rows of each participant."""
-    rows = len(participants)
-    return sparse.csr_array((np.ones(rows), (participants, np.arange(rows))), shape=(count, rows))
+def _incidence(members: Ints, count: int) -> sparse.csc_array:
+    """The matrix (participant, pair) that adds each pair to its `members` (pair, 1 or 2)."""
+    starts = np.arange(len(members) + 1) * members.shape[1]
+    entries = np.ones(members.size), members.ravel(), starts
+    return sparse.csc_array(entries, shape=(count, len(members)))
 
 
 def participant_means(values: Floats, pairs: Ints, count: int) -> Floats:
     """Average `values` (pair, location) by participant. Someone in no pair gets the mean of all."""
-    either = _incidence(pairs[:, 0], count) + _incidence(pairs[:, 1], count)
     partners = np.bincount(pairs.ravel(), minlength=count)
     mean = values.mean(axis=0)
-    return mean + either @ (values - mean) / np.maximum(partners, 1)[:, None]
+    return mean + _incidence(pairs, count) @ (values - mean) / np.maximum(partners, 1)[:, None]
 
 
 def attenuation_factors(r: Floats, pairs: Ints, count: int) -> Floats:
@@ -47,8 +47,9 @@ def attenuation_factors(r: Floats, pairs: Ints, count: int) -> Floats:
     would explain away two groups that are each other's opposite.
     """
     first, second = pairs.T
-    as_first, as_second = _incidence(first, count), _incidence(second, count)
-    partners = as_first @ as_second.T + as_second @ as_first.T
+    as_first, as_second = _incidence(pairs[:, :1], count), _incidence(pairs[:, 1:], count)
+    links = pairs.ravel(), pairs[:, ::-1].ravel()
+    partners = sparse.csr_array((np.ones(pairs.size), links), shape=(count, count))
     factors = np.sqrt(np.clip(participant_means(r, pairs, count), 1e-3, 1))
     for _ in range(_STEPS):
         products = as_first @ (r * factors[second]) + as_second @ (r * factors[first])
@@ -114,6 +115,6 @@ class AttenuatedPairs:
             squares = np.maximum((contrasts**2).sum(axis=1), 1e-30)
             mean_slope = np.maximum(contrasts @ self.mean_residuals / squares, 0)[:, None]
             matched_noise = np.minimum(self._gap(overall, orders), _PEAK_TO_MEAN * mean_slope)
-            return matched_noise + _LOCAL_SHARE * self._gap(local, orders)
+            return np.maximum(matched_noise, _LOCAL_SHARE * self._gap(local, orders))
 
         return self.model.statistic(residuals, margin)
