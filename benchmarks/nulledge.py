@@ -26,22 +26,22 @@ def speed() -> None:
     threadpool_limits(1)
     rng, pinv = np.random.default_rng(0), np.linalg.pinv
     y, x, z = (rng.standard_normal((1000, count)) for count in (EDGES, 2, 3))
-    began = time.perf_counter()
+    began = time.process_time()
     u, s, vt = np.linalg.svd(y, full_matrices=False)
     zeta = null_space(np.column_stack([np.ones(len(y)), z]).T)
     separate = [pinv(zeta.T @ each[:, None]) @ zeta.T @ u for each in x.T]
-    prepared = time.perf_counter()
+    prepared = time.process_time()
     for _ in range(LITERAL_DRAWS):
         flipped = [each * rng.choice([-1, 1], each.shape) for each in separate]
         traits = np.hstack([zeta.T @ u @ each.T / (each**2).sum() for each in flipped])
         np.corrcoef((pinv(traits) @ zeta.T @ u * s) @ vt)
-    each = (time.perf_counter() - prepared) / LITERAL_DRAWS
+    each = (time.process_time() - prepared) / LITERAL_DRAWS
     literal = prepared - began + each * DRAWS
     print(f"literal steps: {each:.3f} s a draw, {literal:.0f} s in all")
     for method in ("signflip", "matched"):
-        began = time.perf_counter()
+        began = time.process_time()
         compare_effects(y, *x.T, z, method=method, draws=DRAWS, seed=0)
-        seconds = time.perf_counter() - began
+        seconds = time.process_time() - began
         print(f"{method}: {seconds:.2f} s, {literal / seconds:.0f} times as fast")
 
 
