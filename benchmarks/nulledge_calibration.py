@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import zscore
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.nulledge import EdgeModel
 
 REPEATS, POWER_REPEATS = 500, 200

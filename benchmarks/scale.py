@@ -36,7 +36,7 @@ def cost(root: Path, *flags: object, repeats: int = 1) -> Cost:
 def people() -> None:
     """Copies of one of the demo's participants."""
     demo = WORK / "demo"
-    make = "import sys; from bidsapp._demo import main; sys.exit(main())"
+    make = "import sys; from bidsapp.demo import main; sys.exit(main())"
     measure([sys.executable, "-c", make, demo, "--data-only"])
     files = [
         *demo.glob("preproc/sub-01/func/*objects*"),

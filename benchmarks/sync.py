@@ -12,7 +12,7 @@ from pathlib import Path
 
 from workload import BOLDALIGN, WORK, bold_files, decompression, measure, whole_brain
 
-AFNI = [sys.executable, "-c", "import sys, bidsapp.afni._main as m; sys.exit(m.main())"]
+AFNI = [sys.executable, "-c", "import sys, bidsapp.afni.main as m; sys.exit(m.main())"]
 LOCATIONS, SHAPE = 91282, (45, 45, 46)
 MOST_RATIO, MOST_GROWTH = 3.0, 1.1
 

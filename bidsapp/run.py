@@ -11,20 +11,23 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if not __package__:  # run as a script
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from bidsapp._errors import AppError, InputOutputError, listing
-from bidsapp._messages import collecting, log, start_logging, warn
-from bidsapp._options import Options, idle_flags
-from bidsapp._options.parser import parse_options
+from bidsapp.cli.command import Command
+from bidsapp.cli.parser import parse_command
+from bidsapp.errors import AppError, InputOutputError, listing
+from bidsapp.messages import collecting, log, start_logging, warn
+from bidsapp.stages.registry import STAGES
 
 if TYPE_CHECKING:
-    from bidsapp._workers import Outcome
-    from bidsapp.dataset._study import Study
+    from bidsapp.dataset.study import Study
+    from bidsapp.engine.jobs import Step
+    from bidsapp.engine.task import Outcome
 
 __all__ = ["main"]
 
@@ -79,39 +82,54 @@ def _excusing_failures(study: "Study", outcomes: Sequence["Outcome"]) -> "Study"
     return replace(study, named=tuple(x for x in study.named if f"sub-{x}" not in failed))
 
 
-def _run(options: Options) -> int:
-    from bidsapp._workers import dispatch
-    from bidsapp.dataset._study import open_study
-    from bidsapp.derivatives._writer import check_output_folder, describe_dataset, recover_output
-    from bidsapp.report._pages import write_page
-    from bidsapp.stages._job import planners
+def _steps(command: Command) -> Iterator["Step"]:
+    """Give each chosen stage's steps, loading the stage only when its turn comes."""
+    from bidsapp.engine.jobs import Step
 
-    root, running = options.selection.output_dir, options.running
+    for stage in command.stages:
+        if command.selection.model and stage.with_model_file:
+            from bidsapp.model_files.planning import node_steps
+
+            yield from node_steps(stage.name, command)
+        else:
+            options = command.options(stage.options_type())
+            yield Step(stage.name, partial(stage.planner(), options=options), options)
+
+
+def _run(command: Command) -> int:
+    from bidsapp.dataset.study import open_study
+    from bidsapp.derivatives.writer import check_output_folder, describe_dataset, recover_output
+    from bidsapp.engine.dispatch import dispatch
+    from bidsapp.report.pages import write_page
+
+    root, running = command.selection.output_dir, command.running
+    order = [stage.name for stage in STAGES]
     outcomes: list[Outcome] = []
-    for stages, flags in idle_flags(options).items():
-        meant = "--contrast" in flags and "secondlevel" in options.stages
+    for stages, flags in command.idle_flags().items():
+        meant = "--contrast" in flags and any(x.name == "secondlevel" for x in command.stages)
         warn(
             f"Only {' or '.join(stages)} uses {listing(flags)}, so here it has no effect. "
             + ("For a group's test, use --group-contrast." if meant else "Check --stages.")
         )
     if not running.dry_run:
         recover_output(root)
-    steps = ((stage, each) for stage in options.stages for each in planners(stage, options))
-    for stage, plan in steps:
+    for step in _steps(command):
         with collecting("") as warnings:
-            for each in (x for x in outcomes if x.error and x.name.startswith(f"{stage} sub-")):
+            for each in (
+                x for x in outcomes if x.error and x.name.startswith(f"{step.stage} sub-")
+            ):
                 warn(f"{each.name} failed, so any node that it feeds lacks it.")
-            study = _excusing_failures(open_study(options.selection), outcomes)
+            study = _excusing_failures(open_study(command.selection), outcomes)
             check_output_folder(study)
-            jobs = plan(study, options)
+            jobs = step.plan(study)
         if not running.dry_run:
             describe_dataset(study)
         waiting = Counter(job.page for job in jobs)
-        for outcome in dispatch(jobs, options, warnings):
+        for outcome in dispatch(jobs, step.options, warnings):
             outcomes.append(outcome)
             waiting[outcome.page] -= 1
             last = not waiting[outcome.page] and not running.dry_run
-            if last and (page := write_page(root, outcome.page)) and not running.no_report:
+            if last and (page := write_page(root, outcome.page, order)) and not running.no_report:
                 log.info("report: %s", page)
     return _summarise(outcomes)
 
@@ -120,10 +138,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line on `argv`, by default the process's own, and give the exit code."""
     start_logging(verbose=False)
     try:
-        options = parse_options(argv)
-        start_logging(options.running.verbose)
-        with _environment(options.running.work_dir):
-            return _run(options)
+        command = parse_command(argv)
+        start_logging(command.running.verbose)
+        with _environment(command.running.work_dir):
+            return _run(command)
     except AppError as error:
         log.error("error: %s", error)
         return error.exit_code

@@ -18,9 +18,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bidsapp._errors import AppError, DataError, UsageError, listing, suggestion
-from bidsapp._options.parser import build_parser
-from bidsapp.dataset._text import read_json, require_file
+from bidsapp.cli.parser import build_parser
+from bidsapp.dataset.text import read_json, require_file
+from bidsapp.errors import AppError, DataError, UsageError, listing, suggestion
 
 STAGED, OUTPUT, REPORTS = Path("boldalign-input"), Path("output"), Path("report/html")
 MERGED = Path("boldalign-results")

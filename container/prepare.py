@@ -55,7 +55,7 @@ def templateflow() -> None:
     home, download = Path(os.environ["TEMPLATEFLOW_HOME"]), _may_download()
     if (LOCAL / "templateflow").is_dir():
         shutil.copytree(LOCAL / "templateflow", home, dirs_exist_ok=True)
-    from bidsapp.dataset._templateflow import _client, find_atlas
+    from bidsapp.dataset.templateflow import _client, find_atlas
 
     client = _client()
     for space in SPACES if download else ():

@@ -12,7 +12,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bidsapp._options.parser import parse_options
+from bidsapp.cli.parser import parse_command
+from bidsapp.stages.connectome.options import ConnectomeOptions
+from bidsapp.stages.glm.options import GlmOptions
+from bidsapp.stages.register.options import RegisterOptions
 from container import brainlife
 from tests.studies import EVENTS, SPACE, only, read_image, write_json
 
@@ -47,7 +50,7 @@ def run(config, code=0):
 
 
 def options(**config):
-    return parse_options(["in", "out", "participant", *brainlife.flags(config)])
+    return parse_command(["in", "out", "participant", *brainlife.flags(config)])
 
 
 def test_main_runs_the_sample_as_the_command_line_does(task, study, boldalign):
@@ -187,11 +190,16 @@ def test_keys_become_flags():
         _inputs=[{"keys": ["derivatives", "sbref"]}],
         _app="5dc1",
     )
-    assert (found.cleaning.polort, found.model.onset_shift, found.model.goforit) == (0, -1.5, True)
-    assert found.model.ignore_condition == ("rest", "button press")
-    assert found.model.hrf == ("face=BLOCK(20,1)", "spm + derivative")
-    assert found.connectome.band_pass == (0.01, 0.1)
-    assert found.registration.register_slice == "centre"
+    glm = found.options(GlmOptions)
+    assert (glm.cleaning.polort, glm.regression.onset_shift, glm.regression.goforit) == (
+        0,
+        -1.5,
+        True,
+    )
+    assert glm.regression.ignore_condition == ("rest", "button press")
+    assert glm.regression.hrf == ("face=BLOCK(20,1)", "spm + derivative")
+    assert found.options(ConnectomeOptions).band_pass == (0.01, 0.1)
+    assert found.options(RegisterOptions).register_slice == "centre"
     assert found.selection.mask.name == "my mask.nii"
     assert [path.name for path in found.selection.derivatives] == ["a folder"]
 
@@ -203,7 +211,7 @@ def test_empty_fields_set_nothing():
 @settings(max_examples=15)
 @given(st.lists(st.text("ab -=*'\"\\$`;", min_size=3).map(lambda x: f"-{x}."), min_size=1))
 def test_contrasts_keep_any_text(lines):
-    assert options(contrast="\n".join(lines)).extras.contrast == tuple(lines)
+    assert options(contrast="\n".join(lines)).options(GlmOptions).contrast == tuple(lines)
 
 
 def test_the_product_stays_small_and_puts_errors_first():

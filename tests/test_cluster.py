@@ -9,8 +9,8 @@ import time
 import pytest
 from distributed import Client
 
-from bidsapp import _compare
-from bidsapp._workers import cluster as module
+from bidsapp import compare
+from bidsapp.engine import cluster as module
 from tests.stages.test_register import FLAT, Maps
 
 
@@ -80,7 +80,7 @@ def test_results_equal_the_local_ones_although_a_worker_is_killed(
             killer.join()
             assert workers[0].wait(10) == -9
         assert level == "group" or "sub-01 task-x: 1 run(s) have no brain mask" in result.err
-    assert _compare.main([str(local), str(study.out), "--exact"]) == 0
+    assert compare.main([str(local), str(study.out), "--exact"]) == 0
 
 
 def test_a_scheduler_that_does_not_answer(study, boldalign, monkeypatch):
@@ -96,4 +96,4 @@ def test_registrations_equal_the_local_ones(tmp_path, boldalign, cluster):
     maps, local = Maps(tmp_path), tmp_path / "local"
     boldalign(maps.root, local, "participant", *FLAT)
     boldalign(*maps.command(), *FLAT, "--scheduler", cluster[0].scheduler.address)
-    assert _compare.main([str(local), str(maps.out), "--exact"]) == 0
+    assert compare.main([str(local), str(maps.out), "--exact"]) == 0

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 import yaml
 
-from bidsapp.dataset._templateflow import find_anatomy
-from bidsapp.stages._secondlevel.atlases import choose_atlas
+from bidsapp.dataset.templateflow import find_anatomy
+from bidsapp.stages.secondlevel.atlases import choose_atlas
 from container import prepare, startup
 from tests.studies import write_image
 

@@ -11,7 +11,7 @@ import nibabel as nb
 import numpy as np
 import pytest
 
-from bidsapp import _demo
+from bidsapp import demo as _demo
 from tests.studies import only, read_image, read_sidecar, read_table, validation_errors
 
 ROOT = Path(__file__).parents[1]

@@ -15,10 +15,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bidsapp
-from bidsapp import _errors
-from bidsapp._options.descriptor import describe
-from bidsapp._options.parser import build_parser, parse_options
+from bidsapp import errors
+from bidsapp.cli.descriptor import describe
+from bidsapp.cli.parser import build_parser, parse_command
 from bidsapp.run import main
+from bidsapp.stages.glm.options import GlmOptions
+from bidsapp.stages.secondlevel.options import SecondLevelOptions
 
 DESCRIPTOR = describe(build_parser())
 INPUTS = {each["id"]: each for each in DESCRIPTOR["inputs"]}
@@ -54,11 +56,11 @@ def simulated(**choices):
     )
     program, *words = shlex.split(executor.cmd_line[0])
     assert program == "boldalign"
-    return parse_options(words)
+    return parse_command(words)
 
 
 def typed(*flags):
-    return parse_options(["my data", "out", "participant", *flags])
+    return parse_command(["my data", "out", "participant", *flags])
 
 
 def test_the_flag_alone_prints_a_valid_descriptor(capsys):
@@ -77,7 +79,7 @@ def test_it_has_what_the_execution_spec_requires():
     assert {"InputDataset", "OutputLocation", "AnalysisLevel", "Help", "ToolVersion"} <= set(INPUTS)
     assert INPUTS["SubjectLabel"]["command-line-flag"] == "--participant-label"
     assert DESCRIPTOR["custom"]["BIDSAppSpecVersion"]
-    codes = {kind.exit_code for kind in _errors.AppError.__subclasses__()}
+    codes = {kind.exit_code for kind in errors.AppError.__subclasses__()}
     assert codes <= {each["code"] for each in DESCRIPTOR["error-codes"]}
 
 
@@ -122,7 +124,7 @@ def test_every_flag_survives():
     options = simulated(**choices)
     assert options == typed(*words)
     flags = {action.dest for action in build_parser()._actions}
-    assert flags - options.given == {"help", "version", "bids_exec_spec"}
+    assert flags - options.flags.keys() == {"help", "version", "bids_exec_spec"}
 
 
 WORDS = st.text("ab1 -=*'\"\\$`;()[],é", min_size=1).filter(lambda text: text != "--")
@@ -132,9 +134,9 @@ WORDS = st.text("ab1 -=*'\"\\$`;()[],é", min_size=1).filter(lambda text: text !
 @given(st.lists(WORDS, min_size=1, max_size=3), st.lists(WORDS, min_size=1, max_size=3), WORDS)
 def test_repeated_flags_keep_any_text(contrasts, responses, formula):
     options = simulated(Contrast=contrasts, Hrf=responses, Formula=formula)
-    assert options.extras.contrast == tuple(contrasts)
-    assert options.model.hrf == tuple(responses)
-    assert options.secondlevel.formula == formula
+    assert options.options(GlmOptions).contrast == tuple(contrasts)
+    assert options.options(GlmOptions).regression.hrf == tuple(responses)
+    assert options.options(SecondLevelOptions).formula == formula
 
 
 def test_bosh_launches_an_analysis(study):

@@ -12,8 +12,8 @@ import numpy as np
 import psutil
 import pytest
 
-from bidsapp import _compare
-from bidsapp.derivatives._atomic import recover
+from bidsapp import compare
+from bidsapp.derivatives.atomic import recover
 
 
 def start(study, *flags, **keywords):
@@ -67,7 +67,7 @@ def test_kills_at_random_moments_leave_only_whole_files(crowd, boldalign):
 
 KILLED = """
 import os, pathlib, sys
-from bidsapp.derivatives._atomic import staged
+from bidsapp.derivatives.atomic import staged
 root, replace, calls = pathlib.Path(sys.argv[1]), os.replace, iter(range(9))
 os.replace = lambda *paths: os._exit(9) if next(calls) == int(sys.argv[2]) else replace(*paths)
 with staged(root / "scratch") as staging:
@@ -156,4 +156,4 @@ def test_eight_commands_share_one_output_folder(crowd, boldalign):
         printed = process.communicate()[1]
         assert process.returncode == 0, printed
     reference(crowd, boldalign, "alone")
-    assert _compare.main([str(crowd.out), str(crowd.root / "alone"), "--exact"]) == 0
+    assert compare.main([str(crowd.out), str(crowd.root / "alone"), "--exact"]) == 0

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from bidsapp import _demo
-from bidsapp._options.parser import build_parser
+from bidsapp import demo as _demo
+from bidsapp.cli.parser import build_parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}

@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 
 import bidsapp
-from bidsapp import _compare
-from bidsapp._options.parser import parse_options
-from bidsapp._workers.local import count_workers
-from bidsapp.stages._job import Job
+from bidsapp import compare
+from bidsapp.cli.parser import parse_command
+from bidsapp.engine.jobs import Job
+from bidsapp.engine.local import count_workers
 from tests.studies import EVENTS, only, read_image, write_image, write_json, write_table
 
 
@@ -40,11 +40,11 @@ def test_other_apps_spellings():
     flags = (
         "--participant_label sub-01 02 --skip_bids_validator --n_cpus 3 --mem_mb 2000 --task-id x"
     )
-    options = parse_options(["in", "out", "participant", *flags.split()])
+    options = parse_command(["in", "out", "participant", *flags.split()])
     assert options.selection.participant_label == ("01", "02")
     assert (options.selection.task, options.selection.skip_bids_validation) == (("x",), True)
     assert (options.running.nprocs, options.running.mem) == (3, 2000 * 2**20)
-    assert parse_options(["in", "out", "group", "--mem", "1.5G"]).running.mem == 1.5 * 2**30
+    assert parse_command(["in", "out", "group", "--mem", "1.5G"]).running.mem == 1.5 * 2**30
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_workers_fit_the_cores_and_the_memory():
         ("4 --mem 500", 1),
     ):
         assert (
-            count_workers(jobs, parse_options(f"a b participant --nprocs {flags}".split()))
+            count_workers(jobs, parse_command(f"a b participant --nprocs {flags}".split()))
             == expected
         )
 
@@ -165,7 +165,7 @@ def test_a_second_run_redoes_only_what_changed(people, boldalign, monkeypatch):
     assert not done(boldalign(*one, report=True))
     assert done(boldalign(*one, "--noise", "ols"))
     assert not (people.out / "sub-04.html").exists()
-    monkeypatch.setattr("bidsapp.derivatives._records.code_state", lambda: "a later version")
+    monkeypatch.setattr("bidsapp.derivatives.records.code_state", lambda: "a later version")
     assert done(boldalign(*one, "--noise", "ols"))
 
 
@@ -174,7 +174,7 @@ def test_compare_follows_links_and_takes_no_negative_number_for_a_p(tmp_path):
         write_table(tmp_path / f"store-{name}/x_relmat.tsv", ["Node", "Ins_p"], [["x", value]])
         write_json(tmp_path / name / "dataset_description.json", {})
         (tmp_path / name / "group").symlink_to(tmp_path / f"store-{name}")
-    assert _compare.main([str(tmp_path / "a"), str(tmp_path / "b")]) == 1
+    assert compare.main([str(tmp_path / "a"), str(tmp_path / "b")]) == 1
 
 
 def test_compare_finds_each_kind_of_difference(study, boldalign, capfd):
@@ -183,13 +183,17 @@ def test_compare_finds_each_kind_of_difference(study, boldalign, capfd):
     boldalign(*study.command(), "--save", "fit")
     boldalign(study.raw, other, "participant", "-d", study.prep, "--save", "fit")
 
-    def compare(*flags):
-        return _compare.main([str(study.out), str(other), *flags]), capfd.readouterr().out
+    def compared(*flags):
+        return compare.main([str(study.out), str(other), *flags]), capfd.readouterr().out
 
-    assert compare("--exact")[0] == 0
+    assert compared("--exact")[0] == 0
     values = read_image(study.map())
     write_image(study.map(), values * (1 + 1e-6))
-    assert (compare()[0], compare("--exact")[0], compare("--rtol", "1e-8", "--atol", "0")[0]) == (
+    assert (
+        compared()[0],
+        compared("--exact")[0],
+        compared("--rtol", "1e-8", "--atol", "0")[0],
+    ) == (
         0,
         1,
         1,
@@ -201,7 +205,7 @@ def test_compare_finds_each_kind_of_difference(study, boldalign, capfd):
     write_json(only(other, "*face_stat-t_statmap.json"), {})
     only(other, "*_fit.npz").write_bytes(b"PK\x03\x04")
     only(other, "*_mask.nii.gz").unlink()
-    code, printed = compare()
+    code, printed = compared()
     assert code == 1 and "5 of " in printed
     for words in (
         "1 of 120 values differ",
@@ -211,4 +215,4 @@ def test_compare_finds_each_kind_of_difference(study, boldalign, capfd):
         "cannot be read",
     ):
         assert words in printed
-    assert _compare.main([str(study.out), str(study.root / "absent")]) == 66
+    assert compare.main([str(study.out), str(study.root / "absent")]) == 66

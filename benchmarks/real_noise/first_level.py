@@ -16,15 +16,15 @@ import pandas as pd
 
 from benchmarks.real_noise import noises
 from benchmarks.real_noise.rows import Calibration, Rates, Row, Score
-from bidsapp._options.glm import Model
 from bidsapp.methods.design import Design, automatic_polort, build_design, drift_term, make_term
 from bidsapp.methods.events import event_term, make_events
 from bidsapp.methods.group import fit_group
 from bidsapp.methods.inference import f_test, t_test
 from bidsapp.methods.regression import Fit, fit_model
 from bidsapp.methods.responses import parse_response
+from bidsapp.options.regression import RegressionOptions
 
-MODELS = ("arma", Model().noise)
+MODELS = ("arma", RegressionOptions().noise)
 DESIGNS = 20  # for each recipe, with `repeats` series for each
 STRICT = 0.001
 # A test that knew the noise would have 80% power with these effects, in standard errors.

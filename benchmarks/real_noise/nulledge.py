@@ -18,7 +18,7 @@ from scipy.linalg import helmert
 from scipy.stats import zscore
 
 from benchmarks.real_noise.rows import Calibration, Rates, Row, Score
-from bidsapp.methods._arrays import Floats, Ints
+from bidsapp.methods.arrays import Floats, Ints
 from bidsapp.methods.nulledge import Comparison, EdgeModel
 
 DRAWS = 199

@@ -11,7 +11,6 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from benchmarks.real_noise.rows import Calibration, Rates, Row, Score
-from bidsapp._options.glm import Model
 from bidsapp.methods.decodetests import combine_runs, shift_test
 from bidsapp.methods.decoding import decode
 from bidsapp.methods.design import Design, automatic_polort, build_design, drift_term, make_term
@@ -19,8 +18,9 @@ from bidsapp.methods.events import event_columns, make_events, trial_columns
 from bidsapp.methods.regression import fit_model
 from bidsapp.methods.responses import parse_response
 from bidsapp.methods.trials import separate_trials
+from bidsapp.options.regression import RegressionOptions
 
-HRF, NOISE = parse_response("spm"), Model().noise
+HRF, NOISE = parse_response("spm"), RegressionOptions().noise
 SHUFFLES = 10
 
 

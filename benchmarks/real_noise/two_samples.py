@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.real_noise.rows import Calibration, Rates, Row
-from bidsapp.dataset._formulas import formula_design
+from bidsapp.dataset.formulas import formula_design
 from bidsapp.methods.group import fit_group
 from bidsapp.methods.multiplicity import fdr
 from bidsapp.methods.permutation import permutation_test
-from bidsapp.stages._secondlevel.variances import default_groups, factors_of
+from bidsapp.stages.secondlevel.variances import default_groups, factors_of
 
 # The fewest with which p reaches 0.05. More would add power, and leave the level as it is.
 PERMUTATIONS = 19

@@ -1,3 +1,1 @@
-"""AFNI's command lines and file formats, as a thin front on the methods. Private."""
-
-__all__: list[str] = []
+"""AFNI's command lines and file formats, as a thin front on the methods."""

@@ -1,3 +1,1 @@
-"""Finding and reading a study's files. Private."""
-
-__all__: list[str] = []
+"""Finding and reading a study's files."""

@@ -1,3 +1,1 @@
-"""The one writer: names, sidecars and atomic writes. Private."""
-
-__all__: list[str] = []
+"""The one writer: names, sidecars and atomic writes."""

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsapp.methods import _recursions
-from bidsapp.methods._arrays import Bools, Floats, Ints, group_indices
 from bidsapp.methods._linalg import Decomposition
+from bidsapp.methods.arrays import Bools, Floats, Ints, group_indices
 from bidsapp.methods.design import Design
 
 # Locations tried at once: few enough that their series stay in the cache for all candidates.

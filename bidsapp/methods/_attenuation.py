@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bidsapp.methods._arrays import Floats, Ints
 from bidsapp.methods._distances import Pairs, Statistic
+from bidsapp.methods.arrays import Floats, Ints
 
 # Each step about halves the factors' error.
 _STEPS = 16

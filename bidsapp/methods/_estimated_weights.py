@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
 from bidsapp.methods._sample import BlockFit
 from bidsapp.methods._weighted import ROUNDING, estimable
+from bidsapp.methods.arrays import Floats
 
 
 def excess_variance(leverages: Floats, dof: Floats) -> Floats:

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import special
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
 
 Formula = Callable[[Mapping[str, Floats]], Any]

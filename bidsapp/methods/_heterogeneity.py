@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats, Ints
 from bidsapp.methods._weighted import grams, solve
+from bidsapp.methods.arrays import Floats, Ints
 
 _GRID = 12
 _MOST_STEPS = 60

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 
 Shape = Callable[[Floats], Floats]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 
 # Singular values below this share of the largest count as zero, as in 3dDeconvolve.
 RANK_TOLERANCE = 1e-7

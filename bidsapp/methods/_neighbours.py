@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats, Ints
 from bidsapp.methods._compiled import compiled
+from bidsapp.methods.arrays import Floats, Ints
 from bidsapp.methods.errors import MethodError
 
 _STEPS_APART = {6: 1, 18: 2, 26: 3}

@@ -10,11 +10,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from bidsapp.methods._arrays import Bools, Floats, Ints, for_blocks
 from bidsapp.methods._compiled import compiled
 from bidsapp.methods._sample import Sample
 from bidsapp.methods._weighted import LOST, estimable, grams, lost_directions, patterns, solve
 from bidsapp.methods._welch import Welch
+from bidsapp.methods.arrays import Bools, Floats, Ints, for_blocks
 from bidsapp.methods.distributions import f_to_p_z
 
 _TILE = 1024

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Bools, Floats, Ints, for_blocks, unmasked
+from bidsapp.methods.arrays import Bools, Floats, Ints, for_blocks, unmasked
 from bidsapp.methods.errors import MethodError
 
 Method: TypeAlias = Literal["orthogonal", "permutation"]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats, Ints, group_indices
+from bidsapp.methods.arrays import Floats, Ints, group_indices
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats, Ints
 from bidsapp.methods._compiled import compiled
+from bidsapp.methods.arrays import Floats, Ints
 
 
 @compiled

@@ -6,10 +6,10 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Bools, Floats, unmasked
 from bidsapp.methods._heterogeneity import heterogeneity
 from bidsapp.methods._weighted import ROUNDING, lost_directions, solve
 from bidsapp.methods._welch import memberships
+from bidsapp.methods.arrays import Bools, Floats, unmasked
 from bidsapp.methods.errors import MethodError
 
 Estimator: TypeAlias = Literal["ols", "unequal", "mixed", "fixed"]

@@ -16,8 +16,8 @@ import numpy as np
 from scipy import fft
 
 from bidsapp.methods._arma import Filters
-from bidsapp.methods._arrays import Floats
 from bidsapp.methods._linalg import Decomposition
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.design import Design
 
 # The bands' peaks lie at least this many residual degrees of freedom apart. Narrower bands cost

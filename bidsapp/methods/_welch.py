@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Bools, Floats, Ints
 from bidsapp.methods._compiled import compiled
 from bidsapp.methods._weighted import LOST
+from bidsapp.methods.arrays import Bools, Floats, Ints
 from bidsapp.methods.errors import MethodError
 
 # A group's variance needs about one degree of freedom; covariates take a little of it.

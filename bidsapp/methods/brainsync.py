@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from bidsapp.methods import _procrustes as core
-from bidsapp.methods._arrays import Bools, Floats, Ints, for_blocks
 from bidsapp.methods._linalg import decompose
+from bidsapp.methods.arrays import Bools, Floats, Ints, for_blocks
 from bidsapp.methods.errors import MethodError
 
 __all__ = [

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._arrays import Bools
+from bidsapp.methods.arrays import Bools
 from bidsapp.methods.errors import MethodError
 
 __all__ = ["Censoring", "parse_censoring"]

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Floats, unmasked
 from bidsapp.methods._linalg import decompose
+from bidsapp.methods.arrays import Floats, unmasked
 from bidsapp.methods.errors import MethodError
 
 __all__ = ["Cleaned", "clean_series", "stopband_columns"]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Bools, Floats, Ints, unmasked
 from bidsapp.methods._neighbours import Lattice
+from bidsapp.methods.arrays import Bools, Floats, Ints, unmasked
 from bidsapp.methods.errors import MethodError
 
 __all__ = ["Clusters", "find_clusters", "tfce"]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Floats, group_indices, unmasked
+from bidsapp.methods.arrays import Floats, group_indices, unmasked
 from bidsapp.methods.errors import MethodError
 
 __all__ = ["ParcelMeans", "average_parcels", "correlate_parcels", "mean_fisher_z"]

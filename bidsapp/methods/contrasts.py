@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.design import Design, Term
 from bidsapp.methods.errors import MethodError
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, special
 
-from bidsapp.methods._arrays import Bools, Floats, unmasked
 from bidsapp.methods._linalg import decompose
+from bidsapp.methods.arrays import Bools, Floats, unmasked
 from bidsapp.methods.decoding import score_decoding
 from bidsapp.methods.errors import MethodError
 

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from bidsapp.methods._arrays import Floats, unmasked
 from bidsapp.methods._linalg import Decomposition, decompose
+from bidsapp.methods.arrays import Floats, unmasked
 from bidsapp.methods.errors import MethodError
 
 __all__ = ["decode", "score_decoding", "smooth_courses"]

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Bools, Floats, Ints, unmasked
+from bidsapp.methods.arrays import Bools, Floats, Ints, unmasked
 from bidsapp.methods.errors import MethodError
 
 __all__ = [

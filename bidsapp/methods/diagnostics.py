@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Bools, Floats
 from bidsapp.methods._linalg import RANK_TOLERANCE, column_norms, decompose
+from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.design import Design, Kind
 
 __all__ = [

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bidsapp.methods._arrays import Floats, unmasked
+from bidsapp.methods.arrays import Floats, unmasked
 
 __all__ = ["f_to_p_z", "t_to_p_z"]
 

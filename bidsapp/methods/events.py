@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Bools, Floats, Ints, unmasked
 from bidsapp.methods._kernels import EDGE
+from bidsapp.methods.arrays import Bools, Floats, Ints, unmasked
 from bidsapp.methods.design import Term, make_term
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.responses import Response

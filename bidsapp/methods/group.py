@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bidsapp.methods._arrays import Floats, Ints, Progress, for_blocks
 from bidsapp.methods._estimated_weights import excess_variance, fixed_effects_test
 from bidsapp.methods._linalg import decompose
 from bidsapp.methods._sample import (
@@ -25,6 +24,7 @@ from bidsapp.methods._sample import (
 )
 from bidsapp.methods._weighted import basis_weights, checked_design, estimable
 from bidsapp.methods._welch import Welch
+from bidsapp.methods.arrays import Floats, Ints, Progress, for_blocks
 from bidsapp.methods.distributions import f_to_p_z, t_to_p_z
 from bidsapp.methods.errors import MethodError
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Floats, Ints, group_indices
 from bidsapp.methods._linalg import decompose
+from bidsapp.methods.arrays import Floats, Ints, group_indices
 from bidsapp.methods.distributions import f_to_p_z, t_to_p_z
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.regression import Fit

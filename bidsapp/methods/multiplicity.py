@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Floats, Ints, unmasked
+from bidsapp.methods.arrays import Floats, Ints, unmasked
 from bidsapp.methods.errors import MethodError
 
 __all__ = ["fdr", "holm"]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Bools, Floats, for_blocks, unmasked
+from bidsapp.methods.arrays import Bools, Floats, for_blocks, unmasked
 from bidsapp.methods.errors import MethodError
 
 __all__ = ["Levels", "automatic_mask", "gaussian_smoother", "measure_levels"]

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from bidsapp.methods._arrays import Floats, Ints, Progress, for_blocks, group_indices, unmasked
 from bidsapp.methods._linalg import Decomposition, decompose
+from bidsapp.methods.arrays import Floats, Ints, Progress, for_blocks, group_indices, unmasked
 from bidsapp.methods.design import Design
 from bidsapp.methods.errors import MethodError
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bidsapp.methods import _kernels
-from bidsapp.methods._arrays import Floats
 from bidsapp.methods._expression import parse_expression
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
 
 __all__ = ["Response", "parse_response"]

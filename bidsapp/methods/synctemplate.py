@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bidsapp.methods import _procrustes as core
-from bidsapp.methods._arrays import Bools, Floats, Progress
 from bidsapp.methods._procrustes import Method
+from bidsapp.methods.arrays import Bools, Floats, Progress
 from bidsapp.methods.errors import MethodError
 
 __all__ = ["Match", "Template", "correlate_after", "correlate_held_out", "joint_template", "match"]

@@ -13,10 +13,10 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Bools, Floats, Ints, Progress, require_whole, unmasked
 from bidsapp.methods._attenuation import AttenuatedPairs, unexplained
 from bidsapp.methods._distances import Pairs, People, pair_model, split_design
 from bidsapp.methods._procrustes import Mapper
+from bidsapp.methods.arrays import Bools, Floats, Ints, Progress, require_whole, unmasked
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.multiplicity import fdr
 

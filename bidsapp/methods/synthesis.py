@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Bools, Floats
+from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.design import Design, Kind
 from bidsapp.methods.errors import MethodError
 

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from bidsapp.methods._arma import make_filters
-from bidsapp.methods._arrays import Bools, Floats, Ints, Progress, group_indices, unmasked
 from bidsapp.methods._linalg import decompose
+from bidsapp.methods.arrays import Bools, Floats, Ints, Progress, group_indices, unmasked
 from bidsapp.methods.design import Design, build_design, make_term
 from bidsapp.methods.diagnostics import estimable_columns
 from bidsapp.methods.errors import MethodError

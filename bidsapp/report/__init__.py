@@ -1,3 +1,1 @@
-"""HTML pages and their figures. Private."""
-
-__all__: list[str] = []
+"""HTML pages and their figures."""

@@ -1,3 +1,1 @@
-"""The stages: each gathers its inputs, calls the methods and writes outputs. Private."""
-
-__all__: list[str] = []
+"""The stages. Each is a folder that gathers its inputs, calls the methods and writes outputs."""

@@ -9,9 +9,9 @@ import nibabel as nb
 import numpy as np
 import pytest
 
-from bidsapp._messages import log
-from bidsapp.afni._datasets import open_dataset
-from bidsapp.afni._main import main
+from bidsapp.afni.datasets import open_dataset
+from bidsapp.afni.main import main
+from bidsapp.messages import log
 
 REFERENCE = Path(__file__).parent / "reference"
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bidsapp.afni._flags import flag_table
-from bidsapp.afni._main import PROGRAMS, program_help
+from bidsapp.afni.flags import flag_table
+from bidsapp.afni.main import PROGRAMS, program_help
 
 MODELS = {
     "GAM": 1,
@@ -82,7 +82,7 @@ def test_training_on_three_runs_and_decoding_the_fourth(afni, method):
 @pytest.mark.parametrize("program", PROGRAMS)
 def test_help_loads_no_numerics_and_the_manual_has_every_flag(program):
     code = (
-        f"import sys; from bidsapp.afni._main import main; main(['{program}', '-help']); "
+        f"import sys; from bidsapp.afni.main import main; main(['{program}', '-help']); "
         "assert 'numpy' not in sys.modules"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

@@ -12,12 +12,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from nibabel.testing import data_path
 
-from bidsapp._errors import AppError, DataError
-from bidsapp.afni._datasets import open_dataset
-from bidsapp.afni._oned import matrix_text, parse_matrix, read_matrix
-from bidsapp.afni._selectors import choose
-from bidsapp.afni._timing import read_timing
-from bidsapp.afni._xmat import decode_list, encode_list, parse_xmat
+from bidsapp.afni.datasets import open_dataset
+from bidsapp.afni.oned import matrix_text, parse_matrix, read_matrix
+from bidsapp.afni.selectors import choose
+from bidsapp.afni.timing import read_timing
+from bidsapp.afni.xmat import decode_list, encode_list, parse_xmat
+from bidsapp.errors import AppError, DataError
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from bidsapp._errors import AppError
-from bidsapp.afni._selectors import choose, split_selectors
-from bidsapp.afni._xmat import parse_xmat, xmat_text
+from bidsapp.afni.selectors import choose, split_selectors
+from bidsapp.afni.xmat import parse_xmat, xmat_text
+from bidsapp.errors import AppError
 from bidsapp.methods.censoring import parse_censoring
 from bidsapp.methods.errors import MethodError
 

@@ -11,7 +11,7 @@ import pytest
 # One process for all the commands, since loading the libraries takes longer than refusing.
 RUNNER = """
 import contextlib, io, json, shlex, sys
-from bidsapp.afni._main import main
+from bidsapp.afni.main import main
 for command in json.load(sys.stdin):
     with contextlib.redirect_stderr(io.StringIO()) as err:
         print(json.dumps([main(shlex.split(command)), err.getvalue()[-600:]]), flush=True)

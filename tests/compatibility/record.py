@@ -42,7 +42,7 @@ class Release:
         self.python("-m", "bidsapp", *words, *flags, folder=words[0], code=code)
 
     def afni(self, line, folder):
-        script = "import sys; from bidsapp.afni._main import main; sys.exit(main())"
+        script = "import sys; from bidsapp.afni.main import main; sys.exit(main())"
         self.python("-c", script, *shlex.split(line), folder=folder)
 
 

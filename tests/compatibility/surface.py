@@ -9,10 +9,10 @@ import re
 import typing
 
 import bidsapp.methods
-from bidsapp._options import STAGES
-from bidsapp._options.parser import build_parser
-from bidsapp.afni._flags import flag_table
-from bidsapp.afni._main import PROGRAMS, program_help
+from bidsapp.afni.flags import flag_table
+from bidsapp.afni.main import PROGRAMS, program_help
+from bidsapp.cli.parser import build_parser
+from bidsapp.stages.registry import names_by_level
 
 
 def _hints(thing, unknown=()):
@@ -105,7 +105,9 @@ def _afni_choices(program):
 
 def commands():
     """Each spelling of each flag, with the numbers of values that it takes and its choices."""
-    found = {f"boldalign {level} --stages": {"choices": list(x)} for level, x in STAGES.items()}
+    found = {
+        f"boldalign {level} --stages": {"choices": list(x)} for level, x in names_by_level().items()
+    }
     for flag, action in build_parser()._option_string_actions.items():
         found[f"boldalign {flag}"] = {
             "counts": _counts(action.nargs),

@@ -11,7 +11,7 @@ import pytest
 from nitransforms.resampling import apply
 from scipy import stats
 
-from bidsapp.afni._main import main as afni
+from bidsapp.afni.main import main as afni
 from tests.compatibility.record import DIFFERENCE, PARCELS
 from tests.studies import only, read_image, read_sidecar, read_table
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bidsapp._errors import AppError, DataError, UsageError
-from bidsapp.dataset._formulas import formula_columns, formula_design
+from bidsapp.dataset.formulas import formula_columns, formula_design
+from bidsapp.errors import AppError, DataError, UsageError
 
 TABLE = pd.DataFrame(
     {

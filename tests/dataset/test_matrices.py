@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bidsapp._errors import DataError
-from bidsapp.dataset._matrices import read_matrix
-from bidsapp.dataset._tables import _any_square, _plain_square
+from bidsapp.dataset.matrices import read_matrix
+from bidsapp.dataset.tables import _any_square, _plain_square
+from bidsapp.errors import DataError
 
 CELLS = st.sampled_from(["0.5", "-1e-3", "+.25", " 1", "n/a", "nan", "", "NA", "0,5", "inf", "1_0"])
 

@@ -7,14 +7,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bidsapp._errors import AppError, DataError
-from bidsapp._messages import collecting
-from bidsapp.dataset._queries import truth_of
-from bidsapp.dataset._statsmodel import read_model
-from bidsapp.dataset._tables import is_number, read_square, read_table
-from bidsapp.dataset._text import read_json
-from bidsapp.derivatives._encoding import table_bytes
-from bidsapp.derivatives._writer import writing
+from bidsapp.dataset.tables import is_number, read_square, read_table
+from bidsapp.dataset.text import read_json
+from bidsapp.derivatives.encoding import table_bytes
+from bidsapp.derivatives.writer import writing
+from bidsapp.errors import AppError, DataError
+from bidsapp.messages import collecting
+from bidsapp.model_files.queries import truth_of
+from bidsapp.model_files.schema import read_model
 from tests.studies import EVENTS, read_image, write_json, write_table
 
 FORMS = {

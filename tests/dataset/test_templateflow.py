@@ -4,8 +4,8 @@ import nibabel as nb
 import numpy as np
 import pytest
 
-from bidsapp._errors import MissingInputError, UsageError
-from bidsapp.dataset._templateflow import cached_atlas, find_anatomy, find_atlas
+from bidsapp.dataset.templateflow import cached_atlas, find_anatomy, find_atlas
+from bidsapp.errors import MissingInputError, UsageError
 from tests.studies import write_table
 
 

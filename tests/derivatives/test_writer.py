@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from bidsapp.derivatives._encoding import table_bytes
-from bidsapp.derivatives._names import file_labels, output_path
-from bidsapp.derivatives._writer import writing
+from bidsapp.derivatives.encoding import table_bytes
+from bidsapp.derivatives.names import file_labels, output_path
+from bidsapp.derivatives.writer import writing
 from tests.studies import AFFINE, SHAPE, write_image
 
 OBLIQUE = nb.affines.from_matvec(

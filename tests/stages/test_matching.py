@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from bidsapp.derivatives._names import file_labels
+from bidsapp.derivatives.names import file_labels
 from tests.stages.test_model import BOTH, FACTOR, design, higher, run, run_node, standard
 from tests.studies import (
     EVENTS,

@@ -8,7 +8,7 @@ import nibabel as nb
 import numpy as np
 import pytest
 
-from bidsapp import _compare
+from bidsapp import compare
 from tests.stages.test_register import FLAT, SHAPE, SHIFTS, TWO, Maps
 from tests.studies import read_image, read_sidecar, write_image, write_json, write_table
 
@@ -137,7 +137,7 @@ def test_jobs_at_once_in_one_folder_give_the_files_of_one_job(maps, boldalign):
     command = [sys.executable, "-m", "bidsapp", *maps.command(), *flags]
     jobs = [subprocess.Popen([*command, who]) for who in ("01", "02", "02")]
     assert [job.wait() for job in jobs] == [0, 0, 0]
-    assert _compare.main([str(alone), str(maps.out), "--exact"]) == 0
+    assert compare.main([str(alone), str(maps.out), "--exact"]) == 0
 
 
 def test_a_transform_that_the_maps_hardly_decide_is_warned_of(maps, boldalign):

@@ -9,14 +9,15 @@ import statsmodels.formula.api as smf
 from scipy import stats
 from statsmodels.stats.anova import AnovaRM, anova_lm
 
-from bidsapp._options.parser import parse_options
-from bidsapp.dataset._maps import find_map_sets
-from bidsapp.dataset._study import open_study
-from bidsapp.derivatives._writer import describe_dataset
+from bidsapp.cli.parser import parse_command
+from bidsapp.dataset.maps import find_map_sets
+from bidsapp.dataset.study import open_study
+from bidsapp.derivatives.writer import describe_dataset
+from bidsapp.engine.jobs import Context
 from bidsapp.methods.group import fit_group
-from bidsapp.stages._job import Context
-from bidsapp.stages._secondlevel import analysis as described
-from bidsapp.stages._secondlevel import plan
+from bidsapp.stages.secondlevel import analysis as described
+from bidsapp.stages.secondlevel.jobs import plan
+from bidsapp.stages.secondlevel.options import SecondLevelOptions
 from tests.studies import (
     AFFINE,
     SHAPE,
@@ -486,8 +487,8 @@ def test_a_bad_map_is_named_and_earlier_results_stay(maps, fault):
 
 
 def opened(maps, *flags):
-    options = parse_options([*map(str, maps.study.command("group")), *flags])
-    return open_study(options.selection), options
+    options = parse_command([*map(str, maps.study.command("group")), *flags])
+    return open_study(options.selection), options.options(SecondLevelOptions)
 
 
 def test_jobs_can_be_pickled_and_list_what_they_read(maps):

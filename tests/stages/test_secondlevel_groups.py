@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 from statsmodels.stats.oneway import anova_oneway
 
-from bidsapp.dataset._formulas import formula_design
+from bidsapp.dataset.formulas import formula_design
 from bidsapp.methods.group import fit_group
-from bidsapp.stages._secondlevel.variances import default_groups, factors_of
+from bidsapp.stages.secondlevel.variances import default_groups, factors_of
 from tests.stages.test_secondlevel import (
     PARAMETRIC,
     PEOPLE,

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from bidsapp.run import main
-from bidsapp.stages._glm import fitting
+from bidsapp.stages.glm import fitting
 from tests.stages.test_connectome import add_series
 from tests.stages.test_model import standard
 from tests.stages.test_register import FLAT, Maps

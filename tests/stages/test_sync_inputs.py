@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from bidsapp import _compare
+from bidsapp import compare
 from bidsapp.stages import _sync
 from tests.stages.test_sync import (
     SIZE,
@@ -198,6 +198,6 @@ def test_a_cluster_gives_the_local_bytes(study, sync, cluster):
         sync(*flags)
         local = study.out.rename(study.root / reference)
         sync(*flags, "--scheduler", cluster[0].scheduler.address)
-        assert _compare.main([str(local), str(study.out), "--exact"]) == 0
+        assert compare.main([str(local), str(study.out), "--exact"]) == 0
         assert not list(study.out.rglob("boldalign-sync-*"))
         shutil.rmtree(study.out)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Floats, Ints
 from bidsapp.methods._rearrangements import count_shuffles, shuffles, sign_flips
+from bidsapp.methods.arrays import Floats, Ints
 from bidsapp.methods.errors import MethodError
 
 

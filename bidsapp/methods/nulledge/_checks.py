@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Floats, unmasked
 from bidsapp.methods._linalg import decompose
+from bidsapp.methods.arrays import Floats, unmasked
 from bidsapp.methods.errors import MethodError
 
 _FEWEST_EDGES = 3

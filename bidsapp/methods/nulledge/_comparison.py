@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.nulledge._corrected import CorrectedSimilarity
 
 Method = Literal["matched", "joint", "signflip"]

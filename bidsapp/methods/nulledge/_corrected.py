@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import stdtrit
 
-from bidsapp.methods._arrays import Floats, Ints
+from bidsapp.methods.arrays import Floats, Ints
 from bidsapp.methods.nulledge._noise import Fit
 from bidsapp.methods.nulledge._space import without
 

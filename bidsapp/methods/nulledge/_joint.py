@@ -20,7 +20,7 @@ from functools import partial
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.nulledge._matched import as_correlations
 from bidsapp.methods.nulledge._noise import NEGLIGIBLE, NO_NOISE

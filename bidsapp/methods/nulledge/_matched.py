@@ -24,7 +24,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.nulledge._blocks import Blocks
 from bidsapp.methods.nulledge._noise import NEGLIGIBLE, Fit
 from bidsapp.methods.nulledge._signflip import Sampler

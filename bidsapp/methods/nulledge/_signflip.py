@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.nulledge._similarity import Similarity, correlation, measure
 from bidsapp.methods.nulledge._space import Space, combine_people, products, without
 

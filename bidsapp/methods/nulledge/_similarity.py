@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
 
 Similarity: TypeAlias = Literal["pearson", "spearman"] | Callable[[Floats, Floats], float]

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.linalg import eigh
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.nulledge._similarity import standardise
 
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]

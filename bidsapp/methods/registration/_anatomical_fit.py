@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats, Progress
+from bidsapp.methods.arrays import Floats, Progress
 from bidsapp.methods.registration import _nuts, _stan
 from bidsapp.methods.registration._anatomical import FLOOR, Posterior
 from bidsapp.methods.registration._geometry import constrain, to_matrix, unconstrain

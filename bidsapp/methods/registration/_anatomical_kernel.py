@@ -11,8 +11,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
 from bidsapp.methods._compiled import compiled
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.registration._kernels import (
     DIMENSIONS,
     FLOOR,

@@ -14,7 +14,7 @@ bias from those two. C is the residuals' covariance, and t / z allows for its be
 import numpy as np
 from scipy import linalg, optimize, spatial, special
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.registration._geometry import derivatives, jacobian, voxel_size
 from bidsapp.methods.registration._model import RESOLUTION, Model, Side
 from bidsapp.methods.registration._photometry import limits

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage, spatial
 
-from bidsapp.methods._arrays import Floats, Ints
+from bidsapp.methods.arrays import Floats, Ints
 from bidsapp.methods.registration._geometry import move, translation
 from bidsapp.methods.registration._pair import check_grid
 

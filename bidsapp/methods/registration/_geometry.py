@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bidsapp.methods._arrays import Bools, Floats
+from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.registration import _kernels
 
 

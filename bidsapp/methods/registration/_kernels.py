@@ -14,8 +14,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
 from bidsapp.methods._compiled import c_function, compiled, inlined
+from bidsapp.methods.arrays import Floats
 
 # The header: its total length, the dimensions, where the second block starts, phi's exponent, the
 # floor of the loss, then the mode and the matrix that carry the sampler's coordinates to q.

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy import linalg, ndimage, optimize, signal, spatial
 
-from bidsapp.methods._arrays import Floats, Ints
+from bidsapp.methods.arrays import Floats, Ints
 from bidsapp.methods.registration._geometry import move, voxel_size
 
 # Maps with more voxels than this are kriged from nearest neighbours.

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
-from bidsapp.methods._arrays import Floats, Ints
+from bidsapp.methods.arrays import Floats, Ints
 from bidsapp.methods.registration._geometry import deformation, move, spacing, voxel_size
 from bidsapp.methods.registration._surface import Surface
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration._anatomical import FLOOR, SHIFT_SPREAD, Posterior, posterior_at
 from bidsapp.methods.registration._geometry import to_matrix

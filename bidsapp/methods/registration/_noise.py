@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage, optimize, spatial
 
-from bidsapp.methods._arrays import Floats, Ints
+from bidsapp.methods.arrays import Floats, Ints
 from bidsapp.methods.registration._geometry import move, voxel_size
 
 # A voxel is predicted from this many earlier ones, in a plane and in a volume.

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration import _kernels
 

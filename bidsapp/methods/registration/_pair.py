@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._arrays import Bools, Floats, unmasked
+from bidsapp.methods.arrays import Bools, Floats, unmasked
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration._geometry import move, translation, voxel_size
 from bidsapp.methods.registration._surface import Surface, crop, kriged_surface

@@ -1,6 +1,6 @@
 """The paper's fit: a prior centred on the best match, the choice of lambdas, and Eq. 13."""
 
-from bidsapp.methods._arrays import Floats, Progress
+from bidsapp.methods.arrays import Floats, Progress
 from bidsapp.methods.registration._calibration import calibrate
 from bidsapp.methods.registration._geometry import constrain, to_matrix, unconstrain
 from bidsapp.methods.registration._model import LEAST_FACTOR, build_model

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsapp.methods._arrays import Bools, Floats
+from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.registration._geometry import (
     deformation,
     derivatives,

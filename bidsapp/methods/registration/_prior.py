@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration._geometry import move, to_matrix, unconstrain, voxel_size
 from bidsapp.methods.registration._landmarks import MOST_LANDMARKS, find_landmarks, match_landmarks

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from bidsapp.methods._arrays import Progress
+from bidsapp.methods.arrays import Progress
 from bidsapp.methods.registration import _stan
 from bidsapp.methods.registration._anatomical_fit import fit_anatomical
 from bidsapp.methods.registration._credible import densest

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from bidsapp.methods._arrays import Bools, Floats, unmasked
+from bidsapp.methods.arrays import Bools, Floats, unmasked
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration._geometry import move
 from bidsapp.methods.registration._kriging import neighbour_weights

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats, Progress
+from bidsapp.methods.arrays import Floats, Progress
 from bidsapp.methods.registration import _kernels, _nuts, _stan
 from bidsapp.methods.registration._geometry import to_matrix
 from bidsapp.methods.registration._model import Lambdas, Model, Target

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.methods._arrays import Floats
+from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration._anatomical import DEGREES, FLOOR, Posterior, prior_scales
 from bidsapp.methods.registration._geometry import constrain, homogeneous, unconstrain

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from bidsapp.methods._arrays import Bools, Floats, Ints
+from bidsapp.methods.arrays import Bools, Floats, Ints
 from bidsapp.methods.registration import _kernels, _kriging
 from bidsapp.methods.registration._geometry import move, spacing, translation, voxel_size
 

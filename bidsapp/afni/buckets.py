@@ -1,0 +1,130 @@
+"""The sub-bricks of statistical buckets, in AFNI's order and under its labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bidsapp.afni.attributes import Tag
+from bidsapp.afni.flags import CommandLine
+from bidsapp.afni.outputs import Brick
+from bidsapp.afni.xmat import Glt
+from bidsapp.methods._linalg import RANK_TOLERANCE, column_norms
+from bidsapp.methods.arrays import Bools, Floats
+from bidsapp.methods.design import Term
+from bidsapp.methods.inference import f_test, t_test
+from bidsapp.methods.regression import Fit
+
+_CEILING = 1000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Bucket:
+    """Makes the sub-bricks that are asked for.
+
+    3dDeconvolve caps t and F at 1000 and counts every row of a test. 3dREMLfit (`reml`) has no cap,
+    and does not count rows that fall on all-zero columns.
+    """
+
+    fit: Fit
+    t: bool
+    f: bool
+    r: bool
+    reml: bool = False
+
+    def _capped(self, values: Floats) -> Floats:
+        return (values if self.reml else np.clip(values, -_CEILING, _CEILING)).astype(np.float32)
+
+    @cached_property
+    def _matrix(self) -> Floats:
+        return self.fit.design.matrix[self.fit.design.keep]
+
+    @cached_property
+    def _identity(self) -> Floats:
+        return np.eye(self._matrix.shape[1])
+
+    @cached_property
+    def _dependencies(self) -> Floats:
+        """Rows that combine the columns, scaled to unit length, into nothing."""
+        _, singular, right = np.linalg.svd(
+            self._matrix / column_norms(self._matrix), full_matrices=False
+        )
+        return right[singular <= RANK_TOLERANCE * singular[0]]
+
+    def _removal(self, columns: slice | Bools) -> Floats:
+        """Weights that test for leaving columns out: only what the others cannot stand in for."""
+        rows = self._identity[columns]
+        if not len(self._dependencies):
+            return rows
+        _, singular, right = np.linalg.svd(self._dependencies[:, columns])
+        right[: (singular > 1e-5).sum()] = 0.0
+        return right @ rows * column_norms(self._matrix)
+
+    def _count(self, rows: Floats) -> int:
+        if not self.reml:
+            return len(rows)
+        return max(int(rows[:, self._matrix.any(axis=0)].any(axis=1).sum()), 1)
+
+    def estimates(self, labels: Sequence[str], rows: Floats) -> list[Brick]:
+        test, bricks = t_test(self.fit, rows), []
+        for j, label in enumerate(labels):
+            bricks.append((Tag(f"{label}_Coef"), test.effect[j].astype(np.float32)))
+            if self.t:
+                bricks.append(
+                    (Tag(f"{label}_Tstat", "Ttest", (self.fit.dof,)), self._capped(test.t[j]))
+                )
+        return bricks
+
+    def _joint(self, label: str, rows: Floats, count: int, with_f: bool) -> list[Brick]:
+        if not (self.r or with_f):
+            return []
+        test = f_test(self.fit, rows, dof=count)
+        r = Tag(f"{label}_R^2", "Beta", (count / 2, self.fit.dof / 2)), test.r_squared
+        f = Tag(f"{label}_Fstat", "Ftest", test.dof), self._capped(test.f)
+        return [r] * self.r + [f] * with_f
+
+    def full(self, with_f: bool = True) -> list[Brick]:
+        """All stimuli against the baseline. With no stimuli, the statistics are 0."""
+        signal = self.fit.design.columns_of("signal")
+        if not signal.any():
+            return self._joint("Full", 0 * self._identity[:1], 1, with_f)
+        return self._joint(
+            "Full", self._removal(signal), self._count(self._identity[signal]), with_f
+        )
+
+    def term(self, term: Term) -> list[Brick]:
+        at = self.fit.design.slices[term.name]
+        bricks = self.estimates(term.labels, self._identity[at])
+        if term.kind == "drift" or not (self.r or self.f):
+            return bricks
+        count = self._count(self._identity[at])
+        return bricks + self._joint(term.name, self._removal(at), count, self.f)
+
+    def tests(self, glts: Sequence[Glt]) -> list[Brick]:
+        bricks = []
+        for label, rows in glts:
+            name = label if self.reml else f"{label}_GLT"
+            bricks += self.estimates([f"{name}#{j}" for j in range(len(rows))], rows)
+            bricks += self._joint(name, rows, self._count(rows), self.f)
+        return bricks
+
+
+def requested_bucket(fit: Fit, line: CommandLine, reml: bool = False) -> Bucket:
+    t, f, r = (line.has(flag) for flag in ("-tout", "-fout", "-rout"))
+    return Bucket(fit, t, f or (reml and not (t or r)), r, reml)
+
+
+def coefficient_bricks(fit: Fit) -> list[Brick]:
+    return list(zip(map(Tag, fit.design.labels), fit.coefficients, strict=True))
+
+
+def deconvolve_bricks(fit: Fit, glts: Sequence[Glt], line: CommandLine) -> list[Brick]:
+    bucket = requested_bucket(fit, line)
+    full = [(Tag("Full_MSE"), fit.variance)] * line.has("-vout")
+    full += bucket.full(bucket.f or not line.has("-nofullf_atall"))
+    baseline, bricks = line.switch("-bout", "-nobout", False), []
+    for term in () if line.has("-nocout") else fit.design.terms:
+        bricks += bucket.term(term) if baseline or term.kind == "signal" else []
+    bricks += bucket.tests(glts)
+    return full + bricks if line.switch("-full_first", "-nofull_first", True) else bricks + full

@@ -1,0 +1,184 @@
+"""Datasets under AFNI's names: NIfTI, HEAD/BRIK, or .1D with a row for each voxel."""
+
+import glob
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import nibabel as nb
+import numpy as np
+
+from bidsapp.afni.attributes import Tag, extension_attributes, extension_text, is_ours, read_tags
+from bidsapp.afni.brik import open_brik
+from bidsapp.afni.oned import read_labelled
+from bidsapp.afni.selectors import choose, split_selectors
+from bidsapp.dataset.geometry import Grid, Locations, require_same_grid
+from bidsapp.dataset.images import open_image
+from bidsapp.errors import DataError, MissingInputError, UsageError
+from bidsapp.messages import inform
+from bidsapp.methods.arrays import Floats, Ints
+from bidsapp.methods.preparation import automatic_mask
+
+NIFTI = (".nii.gz", ".nii")
+VIEW = re.compile(r"(.+)(\+(?:orig|acpc|tlrc))(\.HEAD|\.BRIK(?:\.gz|\.bz2)?|\.)?")
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """The `chosen` sub-bricks of a file. `tr` is in seconds, or 0 if the file has none."""
+
+    name: str
+    grid: Grid
+    tr: float
+    tags: list[Tag]
+    chosen: Sequence[int]
+    frames: Callable[[int, int, Ints | None], Iterator[Floats]]
+    is_text: bool = False
+
+    @property
+    def count(self) -> int:
+        return len(self.chosen)
+
+    def read(self, indices: Ints | None = None, into: Floats | None = None) -> Floats:
+        """Stream the sub-bricks into a float32 matrix (sub-brick, voxel), at `indices` or all."""
+        width = self.grid.size if indices is None else len(indices)
+        matrix = np.empty((self.count, width), np.float32) if into is None else into
+        rows: dict[int, list[int]] = {}
+        for row, stored in enumerate(self.chosen):
+            rows.setdefault(stored, []).append(row)
+        frames = self.frames(min(rows), max(rows) + 1, None if width == self.grid.size else indices)
+        with np.errstate(over="ignore"):
+            for stored, frame in enumerate(frames, min(rows)):
+                for row in rows.get(stored, ()):
+                    matrix[row] = frame
+        return matrix
+
+
+def _extension(path: Path) -> str:
+    image: Any = nb.load(path)
+    return extension_text(image.header.extensions)
+
+
+def _locate(name: str) -> Path:
+    """Find the file behind `name+orig`, which is a .HEAD or else the NIfTI of that prefix."""
+    view = VIEW.fullmatch(name)
+    if not view and Path(name).exists():
+        return Path(name)
+    stems = [view[1], view[1] + view[2]] if view else [name.removesuffix(".nii")]
+    paths = (Path(stem + ending) for stem in stems for ending in NIFTI)
+    nifti = next((path for path in paths if path.exists()), None)
+    if not view:
+        return nifti or Path(name)
+    head = Path(f"{view[1]}{view[2]}.HEAD")
+    if not head.exists() and not head.is_symlink():
+        if nifti is None:
+            raise MissingInputError(f"There is no {head} or {view[1]}.nii.gz. Check the name.")
+        return nifti
+    if nifti and len(view[3] or "") < 2 and is_ours(_extension(open_image(nifti).path)):
+        raise UsageError(f"{name} could be {head} or the output {nifti}. Give the full name.")
+    return head
+
+
+def text_dataset(name: str, matrix: Floats, labels: Sequence[str] = ()) -> Dataset:
+    """Treat a matrix (voxel, sub-brick) as a dataset."""
+
+    def frames(start: int, stop: int, indices: Ints | None) -> Iterator[Floats]:
+        return iter((matrix if indices is None else matrix[indices]).T[start:stop])
+
+    count = matrix.shape[1]
+    tags = [Tag(label) for label in labels] or read_tags({}, count)
+    return Dataset(name, Grid((len(matrix), 1, 1), np.eye(4)), 0, tags, range(count), frames, True)
+
+
+def open_dataset(name: str) -> Dataset:
+    """Open a dataset by a name that may end in selectors. Only its header is read."""
+    selected = split_selectors(name)
+    if selected.name.startswith("1D:") or selected.name.endswith(("1D", ".txt", ".tsv", ".csv")):
+        return text_dataset(name, *read_labelled(name))
+    if selected.rows is not None or selected.transposed:
+        raise UsageError(f"Only .1D files take {{rows}} or a transpose; remove it from {name}.")
+    path = _locate(selected.name)
+    if path.suffix == ".HEAD":
+        brik = open_brik(path)
+        whole = Dataset(name, brik.grid, brik.tr, brik.tags, (), brik.frames)
+    else:
+        image = open_image(path)
+        tags = read_tags(extension_attributes(_extension(path)), image.count)
+        whole = Dataset(name, image.grid, image.tr, tags, (), image.frames)
+    chosen = choose(selected.columns, len(whole.tags), name, [tag.label for tag in whole.tags])
+    return replace(whole, tags=[whole.tags[index] for index in chosen], chosen=chosen)
+
+
+def require_match(dataset: Dataset, like: Dataset) -> None:
+    """Text has no geometry, so it needs only as many voxels."""
+    if not ((dataset.is_text or like.is_text) and dataset.grid.size == like.grid.size):
+        require_same_grid(dataset.grid, like.grid, (dataset.name, like.name), "Resample one.")
+
+
+def open_runs(words: Sequence[str]) -> list[Dataset]:
+    """Open datasets to be joined in time.
+
+    As in AFNI, one word may hold several names or a wildcard, and a selector that only the last
+    name has is for all of them.
+    """
+    names: list[str] = []
+    for word in words:
+        parts = re.findall(r"(?:\[[^][]*\]|\S)+", word)
+        whole = word.startswith("1D:") or (" " in word and _exists(word))
+        names += [word] if whole or not parts else parts
+    *others, last = names
+    stem, bracket, selector = last.partition("[")
+    if others and bracket and not any("[" in name or name.startswith("1D:") for name in others):
+        inform(f"++ The selector [{selector} after {stem} applies to every input")
+        names = [*(f"{name}[{selector}" for name in others), last]
+    runs = [open_dataset(each) for name in names for each in _expanded(name)]
+    for run in runs[1:]:
+        require_match(run, runs[0])
+    return runs
+
+
+def _expanded(name: str) -> list[str]:
+    stem, bracket, selector = name.partition("[")
+    wild = set(stem) & set("*?") and not name.startswith("1D:") and not Path(stem).exists()
+    found = sorted(glob.glob(stem)) if wild else []  # noqa: PTH207
+    # A pattern that matches both files of a dataset must not count it twice.
+    heads = dict.fromkeys(re.sub(r"\.BRIK(\.gz|\.bz2)?$", ".HEAD", each) for each in found)
+    return [each + bracket + selector for each in heads] or [name]
+
+
+def _exists(word: str) -> bool:
+    try:
+        return _locate(split_selectors(word).name).exists()
+    except (MissingInputError, OSError):  # several names together may be too long for one
+        return False
+
+
+def find_locations(like: Dataset, mask: str = "", automatic: bool = False) -> Locations:
+    """The voxels of a mask dataset, of the head if `automatic`, or else all."""
+    inside = np.ones(like.grid.size, dtype=bool)
+    if mask:
+        dataset = open_dataset(mask)
+        require_match(dataset, like)
+        if dataset.count != 1:
+            raise DataError(f"The mask {mask} has {dataset.count} sub-bricks. Choose one with [0].")
+        values = dataset.read()[0]
+        inside = np.isfinite(values) & (values != 0)
+    elif automatic:
+        first = replace(like, chosen=like.chosen[:10]).read()
+        inside = automatic_mask([like.grid.volume(frame) for frame in first]).ravel(order="F")
+    if not inside.any():
+        raise DataError(f"The mask {mask or 'from -automask'} is empty. Give another with -mask.")
+    inform(f"++ {inside.sum()} of {inside.size} voxels are used")
+    return Locations(like.grid, np.flatnonzero(inside))
+
+
+def read_runs(runs: Sequence[Dataset], locations: Locations) -> Floats:
+    """Join runs in one float32 matrix (time, location)."""
+    data = np.empty((sum(run.count for run in runs), len(locations)), np.float32)
+    start = 0
+    for run in runs:
+        run.read(locations.indices, data[start : start + run.count])
+        start += run.count
+    return data

@@ -1,0 +1,116 @@
+"""Fit 3dDeconvolve's matrix under ARMA(1,1) noise, chosen for each voxel by REML.
+
+Usage: boldalign-afni 3dREMLfit -matrix X.xmat.1D -input DATASET... -Rbuck PREFIX ...
+
+Data:
+  -matrix FILE          The matrix, with its runs, censoring and tests.
+  -input DATASET...     Runs to join in time, censored points included.
+  -mask DATASET         Fit only these voxels.
+  -automask             Fit only the bright voxels of the head.
+  -gltsym SOURCE LABEL  One more test: 'SYM: Face -House', or a file of such rows.
+  -GOFORIT, -goforit    Fit despite problems with the matrix.
+  -jobs N               Threads to use (default: OMP_NUM_THREADS, or every core).
+
+Results:
+  -Rbuck PREFIX         Coefficients and statistics of the stimuli and tests.
+  -fout                 Add F statistics (the default without -tout and -rout).
+  -tout                 Add t statistics.
+  -rout                 Add R^2.
+  -noFDR                Store no FDR curves; none are ever stored.
+  -Rvar PREFIX          The noise: a, b, lam, StDev, -LogLik and LjungBox.
+  -Rbeta PREFIX         All the coefficients, for 3dSynthesize.
+  -Rfitts PREFIX        The fitted series.
+  -Rerrts PREFIX        The residuals.
+"""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from bidsapp.afni.attributes import Tag
+from bidsapp.afni.buckets import coefficient_bricks, requested_bucket
+from bidsapp.afni.checks import matrix_faults, report_faults, require_consent
+from bidsapp.afni.datasets import find_locations, open_runs, read_runs
+from bidsapp.afni.fitting import fit_data, fitted_series, residual_series
+from bidsapp.afni.flags import CommandLine
+from bidsapp.afni.glts import symbolic_matrix
+from bidsapp.afni.outputs import Brick, Outputs, write_bucket, write_dataset
+from bidsapp.afni.xmat import Model, read_xmat
+from bidsapp.errors import DataError, UsageError
+from bidsapp.messages import warn
+from bidsapp.methods._whiteness import describe_noise
+from bidsapp.methods.arrays import Floats
+from bidsapp.methods.regression import Fit
+
+_RESULTS = ("-Rbuck", "-Rvar", "-Rbeta", "-Rfitts", "-Rerrts")
+
+
+def _read_model(line: CommandLine) -> Model:
+    name = line.required("-matrix")
+    model = read_xmat(name)
+    if "GoodList" not in model.notes:
+        raise DataError(f"{name} has no header. Give the matrix that 3dDeconvolve -x1D writes.")
+    tests = [option.values for option in line.all("-gltsym")]
+    more = [(label, symbolic_matrix(source, model.design, line)) for source, label in tests]
+    return replace(model, glts=[*model.glts, *more])
+
+
+def _threads(line: CommandLine) -> int:
+    cores, stated = os.cpu_count() or 1, line.variable("OMP_NUM_THREADS")
+    return min(line.integer("-jobs", int(stated) if stated.isdecimal() else 0, 1) or cores, cores)
+
+
+def _statistics(fit: Fit, model: Model, line: CommandLine) -> list[Brick]:
+    bucket = requested_bucket(fit, line, reml=True)
+    stimuli = [term for term in fit.design.terms if term.kind == "signal"]
+    bricks = [brick for term in stimuli for brick in bucket.term(term)]
+    return bucket.full() + bricks + bucket.tests(model.glts)
+
+
+def _noise(fit: Fit, data: Floats) -> list[Brick]:
+    (a, b), noise = fit.arma, describe_noise(fit, data)
+    return [
+        (Tag("a"), a),
+        (Tag("b"), b),
+        (Tag("lam"), noise.correlation),
+        (Tag("StDev"), np.sqrt(fit.variance)),
+        (Tag("-LogLik"), noise.criterion),
+        (Tag("LjungBox", "Chisq", (noise.ljung_box_dof,)), noise.ljung_box),
+    ]
+
+
+def run(line: CommandLine) -> None:
+    line.require("-input")
+    line.at_most_one("-mask", "-automask")
+    if not line.has(*_RESULTS):
+        raise UsageError(f"3dREMLfit has nothing to write. Add one of {', '.join(_RESULTS)}.")
+    model = _read_model(line)
+    runs = open_runs([name for option in line.all("-input") for name in option.values])
+    count = sum(run.count for run in runs)
+    if count != len(model.design.keep):
+        raise DataError(
+            f"-input has {count} time points, but {line.text('-matrix')} is for "
+            f"{len(model.design.keep)}. Give the runs that it was made for."
+        )
+    given, made = [run.count for run in runs], list(model.design.run_lengths)
+    if min(len(given), len(made)) > 1 and max(given) > 1 and given != made:
+        warn(f"The inputs have {given} volumes, but the matrix's runs {made}. Check their order.")
+    outputs = Outputs(line, runs[0].is_text)
+    names = {flag: outputs.dataset(line.text(flag)) for flag in _RESULTS}
+    faults = matrix_faults(model, line)
+    report_faults(faults)
+    require_consent(faults, line)
+    locations = find_locations(runs[0], line.text("-mask"), line.has("-automask"))
+    data = read_runs(runs, locations)
+    fit = fit_data(data, model.design, "arma", _threads(line))
+    if names["-Rbuck"]:
+        write_bucket(names["-Rbuck"], locations, _statistics(fit, model, line))
+    if names["-Rvar"]:
+        write_bucket(names["-Rvar"], locations, _noise(fit, data))
+    if names["-Rbeta"]:
+        write_bucket(names["-Rbeta"], locations, coefficient_bricks(fit))
+    for flag, series in (("-Rfitts", fitted_series), ("-Rerrts", residual_series)):
+        if names[flag]:
+            step = model.tr or runs[0].tr
+            write_dataset(names[flag], locations, series(fit, data), count, step=step)

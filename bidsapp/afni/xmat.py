@@ -1,0 +1,211 @@
+"""The .xmat.1D file: a regression matrix under a header of labels, runs and tests."""
+
+import html
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.afni.attributes import escape
+from bidsapp.afni.oned import matrix_text, number_rows, parse_matrix
+from bidsapp.dataset.images import MAX_VOLUMES
+from bidsapp.dataset.text import read_text
+from bidsapp.errors import DataError
+from bidsapp.methods.arrays import Floats
+from bidsapp.methods.contrasts import MAX_ROWS
+from bidsapp.methods.design import Design, Kind, Term, build_design, make_term
+
+MAX_CELLS = 50_000_000
+_FIELD = re.compile(
+    r"""^#?[ \t]*(?:<matrix\s+)?(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)')""", re.MULTILINE
+)
+
+# A general linear test: its label and its matrix (rows, p).
+Glt = tuple[str, Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A design under AFNI's labels. `notes` are further fields for the file's header."""
+
+    design: Design
+    tr: float
+    glts: Sequence[Glt] = ()
+    notes: Mapping[str, str] = field(default_factory=dict)
+
+
+def encode_list(values: Sequence[float], ranges: bool = True) -> str:
+    """Shorten repeats to `6@-1` and, with `ranges`, rising runs to `0..79`, as AFNI does."""
+    parts, at = [], 0
+    while at < len(values):
+        step = values[at + 1] - values[at] if at + 1 < len(values) else None
+        end = at + 1
+        if step == 0 or (ranges and step == 1):
+            while end < len(values) and values[end] - values[end - 1] == step:
+                end += 1
+        first, last = f"{values[at] + 0:.12g}", f"{values[end - 1]:.12g}"
+        if end - at == 1:
+            parts.append(first)
+        elif step == 0:
+            parts.append(f"{end - at}@{first}")
+        else:
+            parts.append(first + ("," if end - at == 2 else "..") + last)
+        at = end
+    return ",".join(parts)
+
+
+def decode_list(text: str, place: str) -> list[int]:
+    values: list[int] = []
+    for item in re.split(r"[,;\s]+", text.strip()):
+        match = re.fullmatch(r"(?:([0-9]{1,7})@)?(-?[0-9]{1,7})(?:\.\.([0-9]{1,7}))?", item)
+        span = range(int(match[2]), int(match[3] or match[2]) + 1) if match else range(0)
+        if not match or not 0 < len(span) * int(match[1] or 1) <= MAX_VOLUMES - len(values):
+            raise DataError(f"{place} holds {item[:40]!r}. Write the matrix again with -x1D.")
+        values += list(span) * int(match[1] or 1)
+    return values
+
+
+def stored_label(label: str) -> str:
+    """The header's lists cannot hold spaces or semicolons."""
+    return re.sub(r"[\s;]", "_", label)
+
+
+def _joined(labels: Sequence[str]) -> str:
+    return " ; ".join(map(stored_label, labels))
+
+
+def _groups(design: Design) -> list[int]:
+    """Drift is -1, other baseline 0, and a stimulus has its number."""
+    stimuli = [term.name for term in design.terms if term.kind != "drift"]
+    return [
+        {"drift": -1, "nuisance": 0}[term.kind]
+        if term.kind != "signal"
+        else stimuli.index(term.name) + 1
+        for term in design.terms
+        for _ in term.labels
+    ]
+
+
+def _header(model: Model) -> dict[str, object]:
+    design, size = model.design, len(model.design.labels)
+    fields: dict[str, object] = {
+        "ni_type": f"{size}*double" if size > 1 else "double",
+        "ni_dimen": design.keep.sum(),
+        "ColumnLabels": _joined(design.labels),
+        "ColumnGroups": encode_list(_groups(design)),
+        "RowTR": f"{model.tr:.9g}",
+        "GoodList": encode_list(np.flatnonzero(design.keep).tolist()),
+        "NRowFull": len(design.keep),
+        "RunStart": encode_list([0, *itertools.accumulate(design.run_lengths[:-1])]),
+    }
+    if names := [term.name for term in design.terms if term.kind == "signal"]:
+        fields["Nstim"] = len(names)
+        fields["StimBots"] = encode_list([design.slices[name].start for name in names])
+        fields["StimTops"] = encode_list([design.slices[name].stop - 1 for name in names])
+        fields["StimLabels"] = _joined(names)
+    if model.glts:
+        fields["Nglt"] = len(model.glts)
+        fields["GltLabels"] = _joined([label for label, _ in model.glts])
+    for index, (_, matrix) in enumerate(model.glts):
+        weights = encode_list(matrix.ravel().tolist(), ranges=False)
+        fields[f"GltMatrix_{index:06d}"] = f"{len(matrix)},{size},{weights}"
+    return fields | dict(model.notes)
+
+
+def xmat_text(model: Model) -> str:
+    """Write the rows that are not censored."""
+    fields = "".join(f'#  {key} = "{escape(str(v))}"\n' for key, v in _header(model).items())
+    rows = matrix_text(model.design.matrix[model.design.keep], 15)
+    return f"# <matrix\n{fields}# >\n{rows}# </matrix>\n"
+
+
+@dataclass(frozen=True)
+class _Fields:
+    name: str
+    values: dict[str, str]
+
+    def require(self, sound: object, key: str) -> None:
+        if not sound:
+            raise DataError(
+                f"In {self.name}, {key} is missing or does not fit the matrix. "
+                "Write the file again with 3dDeconvolve -x1D."
+            )
+
+    def integers(self, key: str, count: int | None = None, default: str = "") -> list[int]:
+        self.require(self.values.get(key, default), key)
+        found = decode_list(self.values.get(key, default), f"{key} in {self.name}")
+        self.require(count in (None, len(found)), key)
+        return found
+
+    def labels(self, key: str) -> list[str]:
+        return [label.strip() for label in self.values.get(key, "").split(";") if label.strip()]
+
+    def numbers(self, key: str, default: str = "") -> list[float]:
+        text = self.values.get(key, default).replace(",", " ")
+        return number_rows([(f"{key} in {self.name}", text)])[0]
+
+
+def _terms(fields: _Fields, matrix: Floats) -> list[Term]:
+    size = matrix.shape[1]
+    labels = fields.labels("ColumnLabels") or [f"Col#{j}#0" for j in range(size)]
+    fields.require(len(labels) == size, "ColumnLabels")
+    owners: list[tuple[Kind, str]] = [
+        ("drift", "Ort")
+        if group < 0
+        else ("signal" if group else "nuisance", label.rsplit("#", 1)[0])
+        for group, label in zip(
+            fields.integers("ColumnGroups", size, f"{size}@0"), labels, strict=True
+        )
+    ]
+    if names := fields.labels("StimLabels"):
+        firsts, lasts = (fields.integers(key, len(names)) for key in ("StimBots", "StimTops"))
+        for name, first, last in zip(names, firsts, lasts, strict=True):
+            fields.require(0 <= first <= last < size, "StimTops")
+            owners[first : last + 1] = [("signal", name)] * (last + 1 - first)
+    terms = []
+    for (kind, name), members in itertools.groupby(range(size), owners.__getitem__):
+        at = list(members)
+        terms.append(make_term(name, matrix[:, at], kind, [labels[j] for j in at]))
+    return terms
+
+
+def _glts(fields: _Fields, size: int) -> list[Glt]:
+    glts = []
+    for index, label in enumerate(fields.labels("GltLabels")):
+        key = f"GltMatrix_{index:06d}"
+        numbers = fields.numbers(key)
+        rows, extra = divmod(len(numbers) - 2, size)
+        fields.require(0 < rows <= MAX_ROWS and not extra and numbers[:2] == [rows, size], key)
+        glts.append((label, np.reshape(numbers[2:], (rows, size))))
+    return glts
+
+
+def parse_xmat(text: str, name: str) -> Model:
+    """Read a matrix, with zeros in its censored rows. One with no header is all baseline."""
+    fields = _Fields(name, {m[1]: html.unescape(m[2] or m[3] or "") for m in _FIELD.finditer(text)})
+    for match in _FIELD.finditer(text) if "<matrix" in text else ():
+        fields.require("\n" not in (match[2] or ""), match[1])  # an open quote hides the next field
+    rows = parse_matrix(text, name)
+    (total,) = fields.integers("NRowFull", 1, str(len(rows)))
+    fields.require(len(rows) <= total <= MAX_CELLS / rows.shape[1], "NRowFull")
+    kept = fields.integers("GoodList", len(rows), f"0..{total - 1}")
+    fields.require((np.diff([-1, *kept, total]) > 0).all(), "GoodList")
+    starts = fields.integers("RunStart", default="0")
+    lengths = np.diff([*starts, total])
+    fields.require(starts[0] == 0 and (lengths > 0).all(), "RunStart")
+    matrix, keep = np.zeros((total, rows.shape[1])), np.zeros(total, dtype=bool)
+    matrix[kept], keep[kept] = rows, True
+    design = build_design(_terms(fields, matrix), lengths.tolist(), keep)
+    tr = fields.numbers("RowTR", "0")
+    fields.require(len(tr) == 1 and tr[0] >= 0, "RowTR")
+    return Model(design, tr[0], _glts(fields, rows.shape[1]), fields.values)
+
+
+def read_xmat(name: str) -> Model:
+    """`fred.x1D`, the name that such files once had, also finds `fred.xmat.1D`."""
+    renamed = Path(re.sub(r"\.x1D$", ".xmat.1D", name))
+    path = renamed if renamed.exists() and not Path(name).exists() else Path(name)
+    return parse_xmat(read_text(path), str(path))

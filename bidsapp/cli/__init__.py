@@ -1,0 +1,1 @@
+"""The command line: its parser, and the Boutiques descriptor made from it."""

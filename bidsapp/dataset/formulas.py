@@ -1,0 +1,302 @@
+"""Formulas as design matrices. Nothing that a user wrote is ever run.
+
+formulaic parses the formula and codes the terms, but would hand each factor to Python. So factors
+are worked out here, from a short list of forms, and formulaic sees only stand-ins for them.
+"""
+
+import ast
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, SimpleFormula, model_matrix
+from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Term, Token
+
+from bidsapp.dataset.tables import in_order
+from bidsapp.errors import DataError, UsageError, listing, suggestion
+from bidsapp.methods.arrays import Floats
+
+INTERCEPT = "Intercept"
+_FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
+    "center": lambda x: x - x.mean(),
+    "scale": lambda x: (x - x.mean()) / x.std(ddof=1),
+    "log": np.log,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "I": np.asarray,
+}
+_OPERATORS: dict[type, Callable[..., Floats]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+}
+_ALLOWED = (
+    "Use column names (in `backticks` if they hold other signs), + - * : / ** and brackets, "
+    f"C(name), C(name, Treatment('level')) and {', '.join(f'{x}()' for x in _FUNCTIONS)}"
+)
+_QUOTED = re.compile(r"`([^`]*)`")
+_STAND_IN = re.compile(r"(?:^|(?<=_:)|(?<=\]:))_factor\d+_")
+_MOST_CHARACTERS, _MOST_TERMS, _MOST_CELLS = 5000, 20_000, 200_000
+
+
+def _refuse(formula: str, why: str) -> NoReturn:
+    raise UsageError(f"Cannot use the formula {formula[:200]!r}: {why}. {_ALLOWED}.")
+
+
+def _check_size(formula: str) -> None:
+    """Products and powers multiply the terms, so bound them before they are expanded."""
+    bare = re.sub(r"`[^`]*`|\b\w+\((?:[^()]|\([^()]*\))*\)", "x", formula[:_MOST_CHARACTERS])
+    powers = re.findall(r"(?:\*\*|\^)\s*(\d(?![\d.]))?", bare)
+    sums = [1 + part.count("+") for part in re.findall(r"\(([^()]*)\)", bare)]
+    growth = math.prod(sums) * 2 ** len(re.findall(r"(?<!\*)\*(?!\*)", bare))
+    if powers:
+        growth *= (1 + bare.count("+")) ** min(math.prod(int(x or 99) for x in powers), 99)
+    if len(formula) > _MOST_CHARACTERS or growth > _MOST_TERMS:
+        _refuse(formula, "it is too long, or has too many interactions")
+
+
+def _check_arithmetic(formula: str, terms: Sequence[Term]) -> None:
+    """Refuse `post - pre` and `age ** 2`, which the notation would take for `post` and `age`."""
+    tokens, kept = list(tokenize(formula)), {x.expr for term in terms for x in term.factors}
+    for token, following in itertools.pairwise([*tokens, Token()]):
+        name, is_name = token.token, token.kind == Token.Kind.NAME
+        if is_name and name not in kept:
+            _refuse(formula, f"it removes {name!r}. For a difference write I(a - b)")
+        if (is_name or token.kind == Token.Kind.PYTHON) and following.token in ("**", "^"):
+            _refuse(formula, f"a power of {name!r} is only itself. For a square write I(a ** 2)")
+
+
+def _terms(formula: str) -> list[Term]:
+    _check_size(formula)
+    try:
+        parsed = Formula(formula)
+    except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError, RuntimeError) as error:
+        _refuse(formula, str(error).partition("\n")[0].rstrip(".") or "it cannot be read")
+    except (AttributeError, StopIteration):
+        _refuse(formula, "it cannot be read")
+    if not isinstance(parsed, SimpleFormula):
+        _refuse(formula, "it must be one right-hand side, with nothing before ~ and no |")
+    if not len(parsed):
+        _refuse(formula, "it has no term")
+    _check_arithmetic(formula, list(parsed))
+    return list(parsed)
+
+
+@dataclass(frozen=True)
+class _Factor:
+    """A checked factor: an expression of columns, and whether it was declared a category."""
+
+    text: str
+    tree: ast.expr
+    columns: Mapping[str, str]
+    category: bool = False
+    reference: str | None = None
+
+    @property
+    def declared(self) -> str | None:
+        """The column that C() makes a category as it stands."""
+        plain = self.category and isinstance(self.tree, ast.Name | ast.Attribute)
+        return next(iter(self.columns.values())) if plain else None
+
+
+def _call(node: ast.expr, *names: str) -> list[ast.expr] | None:
+    """The arguments of a call to one of these names."""
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in names:
+        named = [x.value for x in node.keywords if x.arg in ("reference", "base")]
+        return [*node.args, *named] if len(named) == len(node.keywords) else None
+    return None
+
+
+def _names_in(node: ast.expr) -> list[str] | None:
+    """The names in arithmetic of the allowed kind, or None if it is anything else."""
+    if isinstance(node, ast.Name | ast.Attribute):
+        name = ast.unparse(node)
+        return [name] if re.fullmatch(r"[\w.]+", name) else None
+    if isinstance(node, ast.Constant):
+        return [] if type(node.value) in (int, float) and len(repr(node.value)) < 30 else None
+    if isinstance(node, ast.BinOp | ast.UnaryOp) and type(node.op) in _OPERATORS:
+        parts = [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
+    elif len(parts := _call(node, *_FUNCTIONS) or []) != 1 or getattr(node, "keywords", None):
+        return None
+    found = [_names_in(part) for part in parts]
+    return None if None in found else [name for names in found for name in names or ()]
+
+
+def _checked(formula: str, factor: Factor) -> _Factor:
+    text = factor.expr
+    if factor.eval_method == Factor.EvalMethod.LOOKUP:
+        return _Factor(text, ast.Name("column"), {"column": text})
+    quoted = {f"_quoted{i}_": name for i, name in enumerate(_QUOTED.findall(text))}
+    aliases = iter(quoted)
+    try:
+        tree = ast.parse(_QUOTED.sub(lambda _: next(aliases), text), mode="eval").body
+        inner, *coding = (declared := _call(tree, "C")) or [tree]
+        names = _names_in(inner)
+    except (SyntaxError, ValueError, RecursionError):
+        _refuse(formula, f"{text[:80]!r} cannot be read")
+    base = _call(coding[0], "Treatment", "contr.treatment") if len(coding) == 1 else None
+    level = base[0] if base and len(base) == 1 and isinstance(base[0], ast.Constant) else None
+    if not names or (coding and level is None):
+        _refuse(formula, f"{text[:80]!r} is not allowed")
+    columns = {name: quoted.get(name, name) for name in names}
+    return _Factor(text, inner, columns, bool(declared), str(level.value) if level else None)
+
+
+def _factors(formula: str, terms: Sequence[Term]) -> list[_Factor]:
+    every = {factor.expr: factor for term in terms for factor in term.factors}
+    literal = Factor.EvalMethod.LITERAL
+    if odd := [x for x, factor in every.items() if factor.eval_method == literal and x != "1"]:
+        _refuse(formula, f"{odd[0]} is no column")
+    return [_checked(formula, x) for x in every.values() if x.eval_method != literal]
+
+
+def formula_columns(formula: str) -> tuple[list[str], set[str]]:
+    """Check a formula. Give the columns that it uses, and those that C() makes categories."""
+    factors = _factors(formula, _terms(formula))
+    used = dict.fromkeys(name for factor in factors for name in factor.columns.values())
+    return list(used), {factor.declared for factor in factors if factor.declared}
+
+
+def _compute(node: ast.expr, columns: Mapping[str, Floats]) -> Any:
+    if isinstance(node, ast.Constant):
+        return np.float64(node.value)  # type: ignore[arg-type]
+    if isinstance(node, ast.BinOp):
+        sides = _compute(node.left, columns), _compute(node.right, columns)
+        return _OPERATORS[type(node.op)](*sides)
+    if isinstance(node, ast.UnaryOp):
+        return _OPERATORS[type(node.op)](_compute(node.operand, columns))
+    if isinstance(node, ast.Call):
+        return _FUNCTIONS[ast.unparse(node.func)](np.atleast_1d(_compute(node.args[0], columns)))
+    return columns[ast.unparse(node)]
+
+
+def _category(factor: _Factor, values: Sequence[Any]) -> Any:
+    """Levels are sorted, after the reference if one is named."""
+
+    def name(value: Any) -> str:
+        return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+    levels = in_order(set(map(name, values)))
+    if factor.reference is not None and factor.reference not in levels:
+        raise DataError(f"{factor.text} names no level of these rows. Use {listing(levels)}.")
+    levels.sort(key=lambda level: level != factor.reference)
+    return pd.Categorical([name(value) for value in values], levels)
+
+
+def _values(factor: _Factor, table: pd.DataFrame) -> Any:
+    for name in factor.columns.values():
+        if name not in table.columns:
+            known = [str(title) for title in table.columns]
+            raise DataError(
+                f"The formula uses {name!r}{suggestion(name, known)}, which is no column. "
+                f"The columns are {listing(known, 60)}."
+            )
+        if gaps := table.index[table[name].isna()].tolist():
+            raise DataError(f"{name!r} is n/a in the rows {listing(gaps)}. Fill or drop them.")
+    columns = {alias: table[name] for alias, name in factor.columns.items()}
+    if words := [x for x in columns.values() if not pd.api.types.is_numeric_dtype(x)]:
+        if not isinstance(factor.tree, ast.Name | ast.Attribute):
+            raise DataError(f"{factor.text} needs numbers, but {words[0].name!r} is a category.")
+        return _category(factor, words[0].tolist())
+    with np.errstate(all="ignore"):
+        values = _compute(factor.tree, {key: x.to_numpy(float) for key, x in columns.items()})
+    if wrong := table.index[~np.isfinite(values)].tolist():
+        raise DataError(f"{factor.text} is not finite for {listing(wrong)}. Change the formula.")
+    return _category(factor, values.tolist()) if factor.category else values
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaDesign:
+    """A design `matrix` (row, column), with `columns` named as formulaic names them.
+
+    `terms` lists the factors of each term but the intercept, and `levels` each category's levels,
+    the reference first. `titles` names each factor for people: C(site) is site. `reused` are the
+    columns of numbers that enter in several forms without being centred, as in x + I(x ** 2).
+    `values` holds each factor's number or level in each row.
+    """
+
+    matrix: Floats
+    columns: tuple[str, ...]
+    terms: tuple[tuple[str, ...], ...]
+    levels: Mapping[str, tuple[str, ...]]
+    titles: Mapping[str, str]
+    reused: tuple[str, ...]
+    values: Mapping[str, Any]
+    _means: Mapping[str, float]
+    _stand_ins: Mapping[str, str]
+    _spec: Any
+
+    def columns_of(self, factor: str) -> list[bool]:
+        """Mark the columns that a factor enters, alone or in an interaction."""
+        return [self._stand_ins[factor] in name for name in self._spec.column_names]
+
+    def marginal(self, term: Sequence[str]) -> dict[tuple[str, ...], Floats]:
+        """Give the weights of a term's estimated marginal means, by its categories' levels.
+
+        Other categories are averaged with equal weights, and other numbers are at their means. If
+        the term has numbers, the weights give the slope on them.
+        """
+        slopes = [name for name in term if name not in self.levels]
+        own = [name for name in term if name in self.levels]
+        axes: dict[str, Sequence[Any]] = {name: self.levels[name] for name in own}
+        axes |= dict.fromkeys(slopes, (0.0, 1.0))
+        axes |= {name: x for name, x in self.levels.items() if name not in axes}
+        axes |= {name: (x,) for name, x in self._means.items() if name not in axes}
+        shape = [len(values) for values in axes.values()]
+        if math.prod(shape) > _MOST_CELLS:
+            raise DataError(f"The categories {listing(self.levels)} have too many levels to cross.")
+        names = [self._stand_ins[name] for name in axes]
+        grid = pd.DataFrame(list(itertools.product(*axes.values())), columns=names)
+        rows = np.asarray(self._spec.get_model_matrix(grid), dtype=float)
+        cells = list(itertools.product(*(self.levels[name] for name in own)))
+        rows = rows.reshape(len(cells), *[2] * len(slopes), -1, len(self.columns)).mean(axis=-2)
+        for _ in slopes:
+            rows = rows[:, 1] - rows[:, 0]
+        return dict(zip(cells, rows, strict=True))
+
+
+def formula_design(formula: str, table: pd.DataFrame) -> FormulaDesign:
+    """Make the design of a formula. Text columns are categories, in treatment coding.
+
+    No row is dropped: a missing value is an error, which names the row by the table's index.
+    """
+    terms = _terms(formula)
+    factors = _factors(formula, terms)
+    values = {factor.text: _values(factor, table) for factor in factors}
+    stand_ins = {text: f"_factor{i}_" for i, text in enumerate(values)}
+    safe = [":".join(stand_ins.get(x.expr, "1") for x in term.factors) for term in terms]
+    frame = pd.DataFrame({stand_ins[x]: values[x] for x in values}, index=range(len(table)))
+    found = model_matrix(Formula(safe), frame, context={}, output="numpy", na_action="raise")
+    texts = {stand_in: text for text, stand_in in stand_ins.items()}
+    columns = (
+        _STAND_IN.sub(lambda x: texts.get(x[0], x[0]), x) for x in found.model_spec.column_names
+    )
+    levels = {x: tuple(v.categories) for x, v in values.items() if isinstance(v, pd.Categorical)}
+    named = (tuple(x.expr for x in term.factors if x.expr in values) for term in terms)
+    forms = [(x, y.text) for y in factors if y.text not in levels for x in set(y.columns.values())]
+    uses = Counter(name for name, _ in forms)
+    reused = (x for x, text in forms if uses[x] > 1 and not re.search(r"center\(|scale\(", text))
+    return FormulaDesign(
+        np.array(found, dtype=float),
+        tuple(columns),
+        tuple(filter(None, named)),
+        levels,
+        {factor.text: factor.declared or factor.text for factor in factors},
+        tuple(sorted(set(reused))),
+        values,
+        {text: float(x.mean()) for text, x in values.items() if text not in levels},
+        stand_ins,
+        found.model_spec,
+    )

@@ -1,0 +1,113 @@
+"""Where a matrix's columns lie: the type that maps a time-by-location matrix back to its image."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from bidsapp.errors import DataError
+from bidsapp.methods.arrays import Floats, Ints
+
+# Two grids are the same if no voxel centre differs by more than this many millimetres.
+GRID_TOLERANCE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Locations that are no volume. `detail` is CIFTI's axis, GIFTI's structure or parcel names."""
+
+    kind: Literal["cifti", "gifti", "table"]
+    detail: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A volume's voxels, counted as NIfTI stores them: x fastest. `code` is NIfTI's xform code.
+
+    With a `layout` it is a plain list of locations, and its affine means nothing.
+    """
+
+    shape: tuple[int, int, int]
+    affine: Floats
+    code: int = 1
+    layout: Layout | None = None
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1] * self.shape[2]
+
+    @property
+    def spacing(self) -> Floats:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    def volume(self, frame: NDArray[Any]) -> NDArray[Any]:
+        """View one flat frame as (x, y, z)."""
+        return frame.reshape(self.shape, order="F")
+
+    def difference(self, other: "Grid") -> str | None:
+        """Say how another grid differs, unless it is only by rounding."""
+        kinds = [each.layout.kind if each.layout else "volume" for each in (self, other)]
+        if kinds[0] != kinds[1]:
+            return f"{kinds[0]} against {kinds[1]}"
+        if self.layout and other.layout:
+            if self.size != other.size:
+                return f"{self.size} locations against {other.size}"
+            mine, theirs = self.layout.detail, other.layout.detail
+            same = mine is None or theirs is None or mine == theirs
+            if not same and kinds[0] == "gifti":
+                return f"{mine} against {theirs}, and each hemisphere needs a command of its own"
+            return None if same else "their locations are not the same ones in the same order"
+        if self.shape != other.shape:
+            return f"{self.shape} voxels against {other.shape}"
+        corners = np.array(list(itertools.product(*((0, n - 1) for n in self.shape), [1])))
+        apart = np.linalg.norm(corners @ (self.affine - other.affine).T, axis=1).max()
+        if apart <= GRID_TOLERANCE:
+            return None
+        return f"voxels lie up to {apart:.3g} mm apart, and {GRID_TOLERANCE} mm is tolerated"
+
+
+def listed_grid(count: int, layout: Layout) -> Grid:
+    return Grid((count, 1, 1), np.eye(4), 0, layout)
+
+
+def require_same_grid(first: Grid, second: Grid, names: tuple[object, object], remedy: str) -> None:
+    if why := first.difference(second):
+        raise DataError(f"{names[0]} and {names[1]} are on different grids: {why}. {remedy}")
+
+
+@dataclass(frozen=True, eq=False)
+class Locations:
+    """The voxels, vertices or parcels of a grid that a matrix's columns hold."""
+
+    grid: Grid
+    indices: Ints
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def frame(
+        self, values: NDArray[Any], fill: float = np.nan, dtype: DTypeLike = np.float32
+    ) -> NDArray[Any]:
+        """Spread one value for each location over the whole grid, flat."""
+        frame = np.full(self.grid.size, fill, dtype=dtype)
+        frame[self.indices] = values
+        return frame
+
+    def describe(self, column: int) -> str:
+        """Say where a location is: in millimetres, or by its structure and number, or its name."""
+        layout, index = self.grid.layout, int(self.indices[column])
+        if layout is None:
+            return ", ".join(f"{x:.0f}" for x in self.position(column).round() + 0.0)
+        if layout.kind == "gifti":
+            return f"vertex {index}"
+        if layout.kind == "table":
+            return str(layout.detail[index])
+        name = str(layout.detail.name[index]).removeprefix("CIFTI_STRUCTURE_")
+        return f"{name} (row {index})"
+
+    def position(self, column: int) -> Floats:
+        """A location's world coordinates, in millimetres."""
+        voxel = np.unravel_index(self.indices[column], self.grid.shape, order="F")
+        return (self.grid.affine @ [*voxel, 1])[:3]

@@ -1,0 +1,255 @@
+"""Finding each participant's BOLD runs, or parcel series."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+from bidsapp.dataset.companions import NIFTI, SCAN, Run, is_preprocessed, run_of
+from bidsapp.dataset.layout import (
+    THIS_TOOL,
+    BidsFile,
+    Dataset,
+    common_entities,
+    has_valid_name,
+)
+from bidsapp.dataset.staleness import without_stale
+from bidsapp.dataset.study import Study
+from bidsapp.errors import (
+    DataError,
+    InvalidBidsError,
+    MissingInputError,
+    NothingSelectedError,
+    UsageError,
+    listing,
+)
+from bidsapp.messages import warn
+
+SURFACES = (".dtseries.nii", ".func.gii")
+# Files that differ in these are versions of one scan.
+VARIANTS = {
+    "space": "--space",
+    "cohort": "--space SPACE:cohort-N",
+    "res": "--resolution",
+    "den": "--space SPACE:den-LABEL",
+    "echo": "--echo",
+    **dict.fromkeys(("rec", "part", "chunk", "atlas", "seg", "stat", "desc"), "--bids-filter-file"),
+}
+
+
+@dataclass(frozen=True)
+class RunSet:
+    """One person's runs of one task, from all sessions, and the entities that they share."""
+
+    entities: dict[str, str]
+    runs: tuple[Run, ...]
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """Every file that a stage may read for these runs."""
+        return tuple(dict.fromkeys(path for run in self.runs for path in run.paths))
+
+
+def require_one_variant(files: Sequence[BidsFile], variants: dict[str, str]) -> None:
+    """Refuse to choose between spaces, resolutions and the like."""
+    differing = [key for key in variants if len({file.value(key) for file in files}) > 1]
+    if differing:
+        choices = {
+            " ".join(f"{key}-{file.entities.get(key, 'none')}" for key in differing)
+            for file in files
+        }
+        flags = " or ".join(dict.fromkeys(variants[key] for key in differing))
+        raise UsageError(
+            f"{files[0].path.parent} has several versions of {files[0].path.name}: "
+            f"{listing(sorted(choices))}. Choose one with {flags}."
+        )
+
+
+def _is_series(file: BidsFile, parcels: bool) -> bool:
+    if not parcels:
+        return file.extension in (*NIFTI, *SURFACES)
+    return file.extension == ".tsv" and bool({"atlas", "seg"} & set(file.entities))
+
+
+def _images(study: Study, dataset: Dataset, participant: str, parcels: bool) -> list[BidsFile]:
+    """A participant's series, without this app's own products unless they are asked for."""
+    found = [
+        file
+        for file in study.files(dataset, participant, "timeseries" if parcels else "bold")
+        if _is_series(file, parcels) and file.entities.get("sub") == participant
+    ]
+    if "desc" not in study.filters:
+        preprocessed = any(file.value("desc") == "preproc" for file in found)
+        plain = [f for f in found if f.value("desc") in ("preproc", None)]
+        if preprocessed:  # fMRIPrep's surfaces have no desc
+            found = [f for f in plain if f.value("desc") or f.extension not in NIFTI]
+        elif not dataset.name:
+            found = plain
+    if "part" not in study.filters:
+        found = [file for file in found if file.entities.get("part", "mag") == "mag"]
+    return found
+
+
+def _chosen(study: Study, files: Sequence[BidsFile]) -> list[BidsFile]:
+    """Apply the filters. Surfaces are used where they leave no volume."""
+    passing = [file for file in files if study.passes(file)]
+    return [file for file in passing if file.extension in NIFTI] or passing
+
+
+def _holds_bold(dataset: Dataset) -> bool:
+    patterns = (f"sub-*/{ses}func/*_bold*.[ng]ii*" for ses in ("", "ses-*/"))
+    return any(any(dataset.root.glob(pattern)) for pattern in patterns)
+
+
+def _sources(study: Study) -> list[Dataset]:
+    """Neither raw BOLD nor this app's products stand in for one person's preprocessed BOLD."""
+    holding = [each for each in study.datasets if each.name and not each.raw and _holds_bold(each)]
+    passed = [each for each in study.datasets if each.raw and holding]
+    if "desc" not in study.filters and any(each.tool != THIS_TOOL for each in holding):
+        passed += [each for each in holding if each.tool == THIS_TOOL]
+    return [each for each in study.datasets if each not in passed]
+
+
+def _warn_of_origins(study: Study, files: Sequence[BidsFile]) -> None:
+    kinds = {(x.dataset.tool, x.value("desc")): x for x in files if x.suffix == "bold"}
+    if len(kinds) > 1 and len({x.dataset for x in kinds.values()}) > 1:
+        examples = listing(file.path for file in kinds.values())
+        warn(f"People's images come from different pipelines, as {examples} do. Give only one.")
+    for (tool, desc), file in kinds.items():
+        if tool == THIS_TOOL and desc not in (None, "preproc") and "desc" not in study.filters:
+            warn(f"The input is one of boldalign's own results, such as {file.path}.")
+
+
+def _scan(file: BidsFile) -> tuple[str, ...]:
+    return tuple((file.value(key) or "").rjust(12, "0") for key in SCAN)
+
+
+def _run_set(study: Study, files: list[BidsFile]) -> RunSet:
+    require_one_variant(files, VARIANTS)
+    files = sorted(files, key=lambda f: (_scan(f)[1], _scan(f)[-1], _scan(f)))
+    if not study.selection.skip_bids_validation:
+        for file in files:
+            if not is_preprocessed(file) and not has_valid_name(file):
+                raise InvalidBidsError(
+                    f"{file.path} is not a valid BIDS name for its place. Rename it, or pass "
+                    "--skip-bids-validation."
+                )
+    entities = common_entities(files, without=("run", "desc"))
+    try:
+        for first, second in pairwise(files):
+            if _scan(first) == _scan(second):
+                raise DataError(f"{first.path} and {second.path} are the same run. Keep one.")
+        return RunSet(entities, tuple(run_of(study, file, files) for file in files))
+    except DataError as error:  # one person's stray file must not stop the others
+        scans = {_scan(file): file for file in files}.values()
+        return RunSet(
+            entities, tuple(Run(x, (), (), None, None, None, (), str(error)) for x in scans)
+        )
+
+
+def _warn_of_lost_runs(study: Study, participant: str, used: list[BidsFile]) -> None:
+    """Name each selected scan that has an image or events somewhere, and is not among `used`."""
+
+    def serves(file: BidsFile) -> bool:
+        keys = [key for key in SCAN if key in file.entities]
+        lone = [key for key in keys if (key, file.value(key)) != ("run", "1")]
+        return any(file.agrees_with(x, keys if "run" in x.entities else lone) for x in used)
+
+    lost = {
+        _scan(file): file.path.name
+        for dataset in reversed(study.datasets)
+        for suffix in ("events", "bold")
+        for file in study.files(dataset, participant, suffix)
+        if dataset.name and "sub" in file.entities and file.extension != ".json"
+        if study.passes(file, SCAN) and not serves(file)
+    }
+    if lost:
+        warn(
+            f"These runs have no selected image in {used[0].dataset.root}, and are left out: "
+            f"{listing(lost.values())}."
+        )
+
+
+def _nothing_found(
+    study: Study, seen: list[BidsFile], who: Sequence[str], parcels: bool
+) -> Exception:
+    people = listing(f"sub-{label}" for label in who)
+    if not seen and parcels:
+        return MissingInputError(
+            f"There are no parcel series (*_seg-*_timeseries.tsv) for {people} in "
+            f"{listing(each.root for each in study.datasets)}. Give theirs with --derivatives."
+        )
+    if not seen:
+        places = listing(each.root for each in _sources(study) if each.name)
+        return MissingInputError(
+            f"There is no BOLD image for {people} in {places}. Give the preprocessed dataset "
+            "with --derivatives; fMRIPrep writes its images at '--level full' only."
+        )
+    offered = {f"{k}-{f.entities.get(k, 'none')}" for f in seen for k in study.filters}
+    return NothingSelectedError(
+        f"No BOLD image of {people} matches {study.describe_filters()}. "
+        f"The images have {listing(sorted(offered))}."
+    )
+
+
+def _chosen_files(study: Study, parcels: bool) -> tuple[dict[str, list[BidsFile]], list[BidsFile]]:
+    """Each participant's selected files, and what those who have none were offered."""
+    found, seen, sources = {}, [], study.datasets if parcels else _sources(study)
+    for participant in study.participants:
+        offered = [_images(study, dataset, participant, parcels) for dataset in sources]
+        passing = (_chosen(study, files) for files in offered)
+        chosen = next((files for files in passing if files), [])
+        if not chosen:
+            seen += [file for files in offered for file in files]
+            continue
+        found[participant] = chosen
+        _warn_of_lost_runs(study, participant, chosen)
+        if parcels and not chosen[0].dataset.name and any(offered[1:]):
+            warn(
+                "The parcel series that connectome cleaned are used, and not those of the inputs. "
+                "For those, give another OUTPUT_DIR."
+            )
+    return found, seen
+
+
+def _by_task(study: Study, files: Sequence[BidsFile]) -> list[RunSet]:
+    tasks = defaultdict(list)
+    for file in files:
+        if "task" not in file.entities:
+            raise InvalidBidsError(f"{file.path} has no task in its name. Rename it.")
+        tasks[file.entities["task"], file.entities.get("hemi", "")].append(file)
+    return [_run_set(study, tasks[task]) for task in sorted(tasks)]
+
+
+def find_run_sets(study: Study, *, parcels: bool = False, for_group: bool = False) -> list[RunSet]:
+    """Group the selected BOLD images, or tables of parcel series, by participant and task.
+
+    Runs that go straight into a group's test are left out where they are stale.
+    """
+    chosen, seen = _chosen_files(study, parcels)
+    lacking = [label for label in study.participants if label not in chosen]
+    if not chosen:
+        raise _nothing_found(study, seen, lacking, parcels)
+    if for_group:
+        offered = [file for files in chosen.values() for file in files]
+        current = set(without_stale(study, offered, lambda file: file))
+        chosen = {label: [x for x in files if x in current] for label, files in chosen.items()}
+    sets = [each for files in chosen.values() for each in _by_task(study, files)]
+    study.require_named(
+        {each.entities["sub"] for each in sets},
+        "parcel series" if parcels else "BOLD image to use",
+        "check the selection, and give the dataset that has theirs with --derivatives.",
+    )
+    # A fault that everyone has is told once. One participant's is for their job to fail on.
+    sound = {each.entities["task"] for each in sets if not each.runs[0].fault}
+    for each in (x for x in sets if x.entities["task"] not in sound and len(chosen) > 1):
+        each.runs[0].require_sound()
+    if lacking:
+        warn(f"{_nothing_found(study, seen, lacking, parcels)} They are left out.")
+    _warn_of_origins(study, [each.runs[0].bold for each in sets])
+    for key in ("task", "ses"):
+        used = {run.bold.value(key) for each in sets for run in each.runs}
+        if unused := [x for x in study.filters.get(key, ()) if x not in {*used, "*", None}]:
+            warn(f"No selected image has {key}-{listing(unused)}.")
+    return sets

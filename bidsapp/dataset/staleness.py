@@ -1,0 +1,194 @@
+"""Which results are stale, and so stay out of every group test.
+
+A result is stale if it, or anything of the same participant that it was made from, is older than a
+job that failed, or comes from a participant or run that has left the study. Nothing is deleted.
+"""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import TypeVar
+
+from bidsapp.dataset.ancestry import Ancestry, Source, Tracer
+from bidsapp.dataset.job_records import outdated_outputs
+from bidsapp.dataset.layout import BidsFile, participants_in
+from bidsapp.dataset.lineage import scan_of
+from bidsapp.dataset.participants import listed_participants
+from bidsapp.dataset.study import Study, find_datasets
+from bidsapp.errors import MissingInputError, listing
+from bidsapp.messages import warn
+
+Item = TypeVar("Item")
+
+_IMAGE = re.compile(r"_bold[._](?!.*mask\.).*[ng]ii")
+# The kinds of file that stand for a run. Its masks, confounds and sidecars do not.
+_KINDS = (
+    _IMAGE,
+    re.compile(r"_events\.tsv$"),
+    re.compile(r"_(atlas|seg)-.*_timeseries\.tsv$"),
+    re.compile(r"_statmap\..*[ng]ii"),
+)
+
+
+def _kind(source: Source) -> re.Pattern[str] | None:
+    return next((kind for kind in _KINDS if kind.search(source.name)), None)
+
+
+def _file_names(root: Path, who: str) -> list[str]:
+    patterns = ("func/*", "ses-*/func/*", "*.tsv", "ses-*/*.tsv")
+    return [path.name for pattern in patterns for path in (root / who).glob(pattern)]
+
+
+def _may_be_one_scan(first: str, second: str) -> bool:
+    """Tools add and drop entities, so only those that both names have are compared."""
+    one, other = scan_of(first), scan_of(second)
+    return all(one[key] == other[key] for key in one.keys() & other.keys())
+
+
+class _Judge:
+    """Judges files together, since what the others rest on shows which dataset is which."""
+
+    def __init__(self, study: Study, files: Sequence[BidsFile]) -> None:
+        datasets = find_datasets(study.selection)  # a stage may have narrowed the study's
+        self._given = [each.root for each in datasets]
+        self._raw = [each.root for each in datasets if each.raw]
+        self._labels = study.participants
+        self.trace = cache(Tracer(self._given, study.selection.bids_dir).trace)
+        self._inputs_from: dict[Path, list[Source]] = defaultdict(list)
+        for file in files:
+            for source in self.trace(Source.of(file)).inputs:
+                self._inputs_from[source.root].append(source)
+        # Each of these is asked about many files, and looks at the disk once.
+        self.reason = cache(self._reason)
+        self._outdated, self._names = cache(outdated_outputs), cache(_file_names)
+        self._folders = cache(lambda root: {f"sub-{x}" for x in participants_in(root)})
+        self._cohort = cache(lambda root: {x.who for x in self._inputs_from[root]})
+        self._listed = cache(lambda root: listed_participants(root, self._labels) or set())
+        self._holds, self._copies = cache(self._holds_any), cache(self._find_copies)
+
+    def _reason(self, source: Source) -> str | None:
+        ancestry = self.trace(source)
+        for each in ancestry.results:
+            if job := self._outdated(each.root, each.who).get(each.inner):
+                return f"from before the last run of {job}, which failed or did not finish"
+        for each in ancestry.inputs:
+            if why := self._left_its_dataset(each):
+                return why
+        return self._left_the_raw_dataset(source.who, ancestry)
+
+    def _holds_any(self, root: Path, kind: re.Pattern[str], part: str = "") -> bool:
+        """Whether anybody has a file of this kind, with `part` in its name."""
+        names = (name for who in self._folders(root) for name in self._names(root, who))
+        return any(part in name and kind.search(name) for name in names)
+
+    def _find_copies(self, root: Path) -> list[Path]:
+        """The given datasets that are the one which lay at `root`, perhaps moved or copied."""
+        if root in self._given:
+            return [root]
+        inners = [source.inner for source in self._inputs_from[root]]
+        return [x for x in self._given if any(os.path.lexists(x / inner) for inner in inners)]
+
+    def _lacks(self, root: Path, source: Source) -> str | None:
+        """A dataset that has nobody's files of a kind has been archived, and says nothing."""
+        if os.path.lexists(root / source.inner):
+            return None
+        if self._folders(root) and source.who not in self._folders(root):
+            return f"from {source.who}, who is no longer in {root}"
+        kind = _kind(source)
+        if kind is None or not self._holds(root, kind):
+            return None
+        versions = (name for name in self._names(root, source.who) if kind.search(name))
+        if scan_of(source.name) in map(scan_of, versions):  # in another space or format
+            return None
+        return f"from {source.name}, which is no longer in {root}"
+
+    def _left_its_dataset(self, source: Source) -> str | None:
+        roots = self._copies(source.root) or [source.root] * source.in_place
+        reasons = [self._lacks(root, source) for root in roots]
+        return reasons[0] if reasons and all(reasons) else None
+
+    def _left_the_raw_dataset(self, who: str, ancestry: Ancestry) -> str | None:
+        """The raw dataset says who and which runs are in the study, though no result names it."""
+        homes = [root for root in self._raw if (root / who).is_dir()]
+        if homes:
+            return self._run_not_in(homes, who, ancestry)
+        # A raw dataset with nobody of the same origin is another site's.
+        peers = set().union(*(self._cohort(x.root) for x in ancestry.inputs)) - {who}
+        peers = peers or {f"sub-{label}" for label in self._labels}
+        # Other tools' results are often shared with only a part of the raw data.
+        from_images = ancestry.results and any(_kind(x) is _IMAGE for x in ancestry.inputs)
+        if not from_images and any(who[4:] in self._listed(root) for root in self._raw):
+            return None
+        for root in self._raw:
+            if peers & self._folders(root):
+                return f"from {who}, who is not in the raw dataset {root}"
+        return None
+
+    def _run_not_in(self, homes: Sequence[Path], who: str, ancestry: Ancestry) -> str | None:
+        images = [x for root in homes for x in self._names(root, who) if _IMAGE.search(x)]
+        if not images:
+            return None
+        for source in ancestry.inputs:
+            if not any(_may_be_one_scan(source.name, image) for image in images):
+                task = f"_task-{scan_of(source.name).get('task')}_"  # a tool may have renamed it
+                if self._holds(homes[0], _IMAGE, task):
+                    return f"from {source.name}, whose run is not in the raw dataset {homes[0]}"
+        return None
+
+
+def stale_reasons(study: Study, files: Sequence[BidsFile]) -> dict[BidsFile, str]:
+    """Say why each stale file is so, in words that follow "stale results"."""
+    judge = _Judge(study, files)
+    return {file: why for file in files if (why := judge.reason(Source.of(file)))}
+
+
+def _warn_of_references(judge: _Judge, files: Sequence[BidsFile]) -> None:
+    """A map is still its participant's own data, whoever was in the reference."""
+    borrowed = {x for file in files for x in judge.trace(Source.of(file)).borrowed}
+    if gone := sorted({source.who for source in borrowed if judge.reason(source)}):
+        warn(
+            f"The maps were registered to a reference that includes {listing(gone)}, whose results "
+            "are stale. Run the register stage again for a reference without them."
+        )
+
+
+def _warn_of_unlisted(study: Study, files: Sequence[BidsFile]) -> None:
+    """A table with a row too few is too common to be taken for an exclusion."""
+    root = study.selection.bids_dir
+    listed = listed_participants(root, study.participants)
+    if listed and (unlisted := sorted({file.entities["sub"] for file in files} - listed)):
+        warn(
+            f"{root / 'participants.tsv'} does not list {listing(f'sub-{x}' for x in unlisted)}. "
+            "Their data are still in the study, so only a test that needs its columns omits them. "
+            "To leave them out of every test, choose the others with --participant-label."
+        )
+
+
+def without_stale(
+    study: Study, items: Sequence[Item], file_of: Callable[[Item], BidsFile]
+) -> list[Item]:
+    """Give the items that are not stale. The others are listed, and noted in `study.stale`."""
+    judge = _Judge(study, [file_of(item) for item in items])
+    current, stale = [], defaultdict(list)
+    for item in items:
+        file = file_of(item)
+        if why := judge.reason(Source.of(file)):
+            stale[file.entities["sub"], why].append(file.path.name)
+        else:
+            current.append(item)
+    for (label, why), names in stale.items():
+        study.stale.setdefault(label, why)
+        warn(f"Stale results of sub-{label} are left out: {listing(names, 10)}. They are {why}.")
+    if stale and not current:
+        label, why = next(iter(stale))
+        raise MissingInputError(
+            f"Every selected result in {file_of(items[0]).dataset.root} is stale, such as those "
+            f"of sub-{label}, {why}. Run the participant level again."
+        )
+    files = [file_of(item) for item in current]
+    _warn_of_references(judge, files)
+    _warn_of_unlisted(study, files)
+    return current

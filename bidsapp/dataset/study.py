@@ -1,0 +1,249 @@
+"""The datasets that a command names, and the participants and filters that it selects."""
+
+import hashlib
+import re
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from bidsapp.dataset.layout import (
+    ENTITY_ORDER,
+    THIS_TOOL,
+    BidsFile,
+    Dataset,
+    comparable,
+    index_files,
+    inherited,
+    participants_in,
+)
+from bidsapp.dataset.text import read_json
+from bidsapp.errors import (
+    DataError,
+    InvalidBidsError,
+    MissingInputError,
+    NamedParticipantError,
+    NothingSelectedError,
+    UsageError,
+    listing,
+    suggestion,
+)
+from bidsapp.options.selection import Selection
+
+Filters = Mapping[str, tuple[str | None, ...]]
+
+DESCRIPTION = "dataset_description.json"
+# What filter files, which follow pybids, call the entities.
+LONG_NAMES = {
+    "subject": "sub",
+    "session": "ses",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "reconstruction": "rec",
+    "direction": "dir",
+    "resolution": "res",
+    "density": "den",
+    "segmentation": "seg",
+}
+_ANY = "*"
+
+
+@dataclass(frozen=True)
+class Study:
+    """`datasets` are in the order of search: the output, the derivatives, then BIDS_DIR.
+
+    `named` are the participants whom the user asked for by label. `stale` gathers, as a stage's
+    inputs are found, why a participant's results were left out.
+    """
+
+    selection: Selection
+    datasets: tuple[Dataset, ...]
+    participants: tuple[str, ...]
+    filters: Filters
+    named: tuple[str, ...] = ()
+    stale: dict[str, str] = field(default_factory=dict)
+    _index: dict[Dataset, dict[str, list[BidsFile]]] = field(default_factory=dict)
+
+    def files(self, dataset: Dataset, participant: str, suffix: str) -> list[BidsFile]:
+        """A participant's files with this suffix, and those that everyone inherits."""
+        if dataset not in self._index:
+            self._index[dataset] = index_files(dataset, self.participants)
+        index = self._index[dataset]
+        found = (*index.get("", ()), *index.get(participant, ()))
+        return [file for file in found if file.suffix == suffix]
+
+    def sidecars(self, file: BidsFile, dataset: Dataset | None = None) -> tuple[BidsFile, ...]:
+        """The JSON files that a file inherits from its own dataset, or from another."""
+        candidates = self.files(dataset or file.dataset, file.entities["sub"], file.suffix)
+        return tuple(inherited(file, (each for each in candidates if each.extension == ".json")))
+
+    def passes(self, file: BidsFile, only: Iterable[str] | None = None) -> bool:
+        """Whether a file meets the filters, or `only` those on some entities."""
+        return all(
+            file.value(key) in values or (_ANY in values and key in file.entities)
+            for key, values in self.filters.items()
+            if only is None or key in only
+        )
+
+    def of_results(self) -> "Study":
+        """The study without a filter for preprocessed BOLD, which no later stage's file meets."""
+        kept = {k: v for k, v in self.filters.items() if (k, v) != ("desc", ("preproc",))}
+        return replace(self, filters=kept)
+
+    @property
+    def of_whom(self) -> str:
+        """For a message: the named participants, after "of", or nothing."""
+        return f" of {listing(f'sub-{x}' for x in self.named)}" if self.named else ""
+
+    def explain(self, participant: str, lack: str) -> str:
+        """Add to a `lack`, such as "has no map", why the participant's results were left out."""
+        why = self.stale.get(participant)
+        return f"{lack}, only stale results {why}" if why else lack
+
+    def require_named(self, having: Collection[str], what: str, remedy: str) -> None:
+        """Refuse to go on without a named participant who is not among those `having` `what`."""
+        lacking = [x for x in self.named if x in self.participants and x not in having]
+        if not lacking:
+            return
+        among = f" with {self.describe_filters()}" if self.filters else ""
+        stale = (
+            f" sub-{x} has only stale results, {self.stale[x]}." for x in lacking if x in self.stale
+        )
+        raise NamedParticipantError(
+            f"There is no {what}{among} for {listing(f'sub-{x}' for x in lacking)} in "
+            f"{listing(each.root for each in self.datasets)}.{''.join(stale)} "
+            f"Leave them out of --participant-label, or {remedy}"
+        )
+
+    def describe_filters(self) -> str:
+        return listing(
+            f"{key}-{'|'.join(value or 'none' for value in values)}"
+            for key, values in self.filters.items()
+        )
+
+
+def _description(root: Path, selection: Selection) -> dict[str, Any]:
+    skip = "or pass --skip-bids-validation"
+    try:
+        return read_json((root.parent if root.name.startswith("node-") else root) / DESCRIPTION)
+    except MissingInputError:
+        why = f"{root} is not a BIDS dataset: it has no readable {DESCRIPTION}. Add one, {skip}."
+    except DataError as error:
+        why = f"{str(error).rstrip('.')}, {skip}."
+    if not selection.skip_bids_validation:
+        raise InvalidBidsError(why)
+    return {}
+
+
+def _is_raw(root: Path, description: Mapping[str, Any]) -> bool:
+    """Where the description does not say, the first participant's file names do."""
+    if "DatasetType" in description:
+        return str(description["DatasetType"]).lower() != "derivative"
+    first = min(root.glob("sub-*/"), default=root / "sub-")
+    names = (path.name for path in first.rglob("*") if "anat" not in path.parts[-2:])
+    return not any(re.search(r"_(desc|space|stat|seg|atlas)-", name) for name in names)
+
+
+def tool_of(description: Mapping[str, Any]) -> str | None:
+    tools = description.get("GeneratedBy")
+    first = tools[0] if isinstance(tools, list) and tools else None
+    return str(first["Name"]) if isinstance(first, dict) and "Name" in first else None
+
+
+def _has_preprocessed(root: Path) -> bool:
+    first = min(root.glob("sub-*/"), default=root / "sub-")
+    return any(first.rglob("*_desc-preproc_bold.*"))
+
+
+def _pipelines(folder: Path) -> list[Path]:
+    """A folder given as derivatives, or the datasets in it where it only holds those."""
+    if not folder.is_dir():
+        raise MissingInputError(f"--derivatives {folder} is not a folder. Check the path.")
+    inner = sorted(path.parent for path in folder.glob(f"*/{DESCRIPTION}"))
+    inner.sort(key=lambda root: not _has_preprocessed(root))
+    # FitLins has a folder for each node of a model; its maps of whole participants come first.
+    inner += sorted(folder.glob("node-*"), key=lambda x: ("sub" not in x.name.lower(), x.name))
+    return inner if inner and not participants_in(folder) else [folder]
+
+
+def _link_name(root: Path, wish: str, links: dict[str, str]) -> str:
+    """Name a dataset for BIDS URIs, keeping the names that earlier outputs use."""
+    for name, uri in links.items():
+        if uri == root.as_uri():
+            return name
+    name = re.sub(r"[^A-Za-z0-9]", "", wish) or "source"
+    if name in links:
+        name += hashlib.sha256(root.as_uri().encode()).hexdigest()[:6]
+    links[name] = root.as_uri()
+    return name
+
+
+def find_datasets(selection: Selection) -> tuple[Dataset, ...]:
+    main, output = selection.bids_dir, selection.output_dir
+    if not main.is_dir():
+        raise MissingInputError(f"BIDS_DIR {main} is not a folder. Check the path.")
+    earlier = read_json(output / DESCRIPTION) if (output / DESCRIPTION).is_file() else {}
+    links = dict(earlier.get("DatasetLinks", {}))
+    found = {output: Dataset(output, "", raw=False, tool=THIS_TOOL)}
+    folders = [*selection.derivatives, *([main] if any(main.glob("node-*")) else [])]
+    about = _description(main, selection)
+    raw = _is_raw(main, about)
+    for root in (inner for folder in folders for inner in _pipelines(folder)):
+        if root not in found and root != main:
+            # The raw dataset may come this way round too, for its events.
+            described = _description(root, selection)
+            is_raw = (not raw or "DatasetType" in described) and _is_raw(root, described)
+            found[root] = Dataset(
+                root, _link_name(root, root.name, links), is_raw, tool_of(described)
+            )
+    if main not in found:
+        name = _link_name(main, "raw" if raw else main.name, links)
+        found[main] = Dataset(main, name, raw, tool_of(about))
+    return tuple(found.values())
+
+
+def _file_filters(path: Path) -> Filters:
+    content = read_json(path)
+    if any(isinstance(value, dict) for value in content.values()):
+        if not isinstance(content.get("bold"), dict):
+            raise UsageError(f'{path} has no "bold" entry. Write {{"bold": {{"run": [1, 2]}}}}.')
+        content = content["bold"]
+    filters = {}
+    for name, given in content.items():
+        if name in ("datatype", "suffix", "extension"):
+            continue
+        key, values = LONG_NAMES.get(name, name), given if isinstance(given, list) else [given]
+        if key not in ENTITY_ORDER:
+            known = [*LONG_NAMES, *ENTITY_ORDER]
+            raise UsageError(
+                f"{path} filters on {name!r}{suggestion(name, known)}, which is not an entity. "
+                f"Use {listing(known, 50)}."
+            )
+        if not all(value is None or type(value) in (str, int) for value in values):
+            raise UsageError(f"{path} gives {given!r} for {name}. Use labels, numbers or null.")
+        filters[key] = tuple(None if value is None else str(value) for value in values)
+    return filters
+
+
+def open_study(selection: Selection) -> Study:
+    """Check the datasets and the labels. Files are indexed when they are first asked for."""
+    datasets = find_datasets(selection)
+    given = _file_filters(selection.bids_filter_file) if selection.bids_filter_file else {}
+    filters = {
+        key: tuple(comparable(key, value) for value in values)
+        for key, values in {**given, **selection.filters}.items()
+    }
+    filtered = [label for label in filters.pop("sub", ()) if label and label != _ANY]
+    named = tuple(dict.fromkeys(selection.participant_label or filtered))
+    absent = [x for x in named if not any((d.root / f"sub-{x}").is_dir() for d in datasets)]
+    if named and not absent:
+        return Study(selection, datasets, named, filters, named)
+    present = sorted({label for each in datasets for label in participants_in(each.root)})
+    if absent or not present:
+        others = [each.root for each in datasets if each.root != selection.bids_dir]
+        raise NothingSelectedError(
+            f"{selection.bids_dir} has no folder {listing(f'sub-{x}' for x in absent or '*')}, "
+            f"nor has {listing(others)}. The participants are: {listing(present)}. Check "
+            f"{'--participant-label' if absent else 'the path'}, or add --derivatives."
+        )
+    return Study(selection, datasets, tuple(present), filters)

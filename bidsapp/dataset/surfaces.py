@@ -1,0 +1,160 @@
+"""CIFTI, GIFTI and parcel tables, opened as images whose grid is a list of locations."""
+
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.parsers.expat import ExpatError
+
+import nibabel as nb
+import numpy as np
+from nibabel.cifti2.parse_cifti2 import Cifti2Parser
+from numpy.typing import NDArray
+
+from bidsapp.dataset.geometry import Layout, listed_grid
+from bidsapp.dataset.images import Image, open_image
+from bidsapp.dataset.tables import read_table
+from bidsapp.dataset.text import require_file
+from bidsapp.errors import DataError
+
+CIFTI = (".dtseries.nii", ".dscalar.nii", ".dlabel.nii", ".ptseries.nii", ".pscalar.nii")
+GIFTI = (".func.gii", ".shape.gii", ".label.gii")
+_VOLUMES_AT_ONCE = 128
+_FAULTS: Any = (
+    *(
+        nb.filebasedimages.ImageFileError,
+        nb.spatialimages.HeaderDataError,
+        nb.cifti2.Cifti2HeaderError,
+    ),
+    *(
+        ExpatError,
+        ElementTree.ParseError,
+        zlib.error,
+        ValueError,
+        KeyError,
+        AttributeError,
+        OSError,
+    ),
+)
+
+
+@contextmanager
+def _reading(path: Path, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except _FAULTS as error:
+        raise DataError(
+            f"{path} is truncated or is not a {kind} file ({error}). Copy or make it again."
+        ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class _Cifti(Image):
+    def _stored(self, start: int, stop: int, verify: bool) -> Iterator[NDArray[Any]]:
+        with _reading(self.path, "CIFTI"):  # stored a location at a time
+            stored = np.memmap(
+                self.path, self.dtype, "r", self.offset, (self.grid.size, self.count)
+            )
+        for first in range(start, stop, _VOLUMES_AT_ONCE):
+            yield from np.array(stored[:, first : min(first + _VOLUMES_AT_ONCE, stop)]).T
+
+
+@dataclass(frozen=True, eq=False)
+class _Gifti(Image):
+    def _stored(self, start: int, stop: int, verify: bool) -> Iterator[NDArray[Any]]:
+        with _reading(self.path, "GIFTI"):
+            image: Any = nb.load(self.path)
+            columns = [array.data.reshape(self.grid.size, -1).T for array in image.darrays]
+            frames = [frame for each in columns for frame in each]
+            if len(frames) != self.count:
+                raise ValueError(f"it has {len(frames)} of its {self.count} volumes")
+        yield from frames[start:stop]
+
+
+@dataclass(frozen=True, eq=False)
+class _Parcels(Image):
+    values: NDArray[Any]
+
+    def _stored(self, start: int, stop: int, verify: bool) -> Iterator[NDArray[Any]]:
+        yield from self.values[start:stop]
+
+
+def _open_cifti(path: Path) -> Image:
+    with _reading(path, "CIFTI"):
+        image: Any = nb.load(path)
+        rows, columns = image.header.get_axis(0), image.header.get_axis(1)
+        if not isinstance(columns, nb.cifti2.BrainModelAxis | nb.cifti2.ParcelsAxis):
+            raise ValueError("its second axis is neither greyordinates nor parcels")
+    timed = isinstance(rows, nb.cifti2.SeriesAxis) and rows.unit == "SECOND"
+    grid, proxy = listed_grid(len(columns), Layout("cifti", columns)), image.dataobj
+    scaling = float(proxy.slope), float(proxy.inter)
+    return _Cifti(
+        path, grid, len(rows), rows.step if timed else 0.0, proxy.dtype, proxy.offset, *scaling
+    )
+
+
+def _open_gifti(path: Path) -> Image:
+    """Read only as far as the first array's description."""
+    with _reading(path, "GIFTI"), path.open("rb") as stream:
+        found: dict[str, str] = {}
+        for event, element in ElementTree.iterparse(stream, ("start", "end")):
+            if event == "start" and element.tag == "Data":
+                break
+            if event == "start":
+                found |= element.attrib
+            elif element.tag == "MD":
+                found[element.findtext("Name", "")] = element.findtext("Value", "")
+        if found.get("Intent") == "NIFTI_INTENT_NODE_INDEX":
+            raise DataError(f"{path} lists only some vertices. Save it with a value for each.")
+        count = int(found["NumberOfDataArrays"]) * int(found.get("Dim1", 1))
+        named = re.search(r"(?:^|_)hemi-([LR])[_.]", path.name)
+        side = {"L": "CortexLeft", "R": "CortexRight"}[named[1]] if named else None
+        layout = Layout("gifti", found.get("AnatomicalStructurePrimary") or side)
+        grid = listed_grid(int(found["Dim0"]), layout)
+    return _Gifti(path, grid, count, 0.0, np.dtype(np.float32), 0, 1.0, 0.0)
+
+
+def _open_parcels(path: Path) -> Image:
+    table = read_table(path)
+    if not len(table):
+        raise DataError(
+            f"{path} has no rows. Give a column for each parcel and a row for each volume."
+        )
+    if table.gaps:
+        raise DataError(
+            f"{path} has {len(table.gaps)} empty row(s), first in line {table.gaps[0]}. If those "
+            "are censored volumes, write n/a in their cells; otherwise delete them."
+        )
+    values = np.column_stack([table.numbers(name) for name in table.header])
+    grid = listed_grid(len(table.header), Layout("table", table.header))
+    return _Parcels(path, grid, len(values), 0.0, values.dtype, 0, 1.0, 0.0, values)
+
+
+def layout_as_text(layout: Layout | None) -> list[Any] | None:
+    """Describe a layout in what JSON can hold."""
+    if layout and layout.kind == "cifti":
+        header = nb.Cifti2Header.from_axes((nb.cifti2.ScalarAxis(["map"]), layout.detail))
+        return [layout.kind, header.to_xml().decode()]
+    return [layout.kind, layout.detail] if layout else None
+
+
+def layout_from_text(stored: list[Any] | None) -> Layout | None:
+    if stored and stored[0] == "cifti":
+        parser: Any = Cifti2Parser()
+        parser.parse(string=stored[1].encode())
+        return Layout("cifti", parser.header.get_axis(1))
+    return Layout(*stored) if stored else None
+
+
+def open_data(path: Path) -> Image:
+    """Open a volume, a surface or a table of parcel series, by its extension."""
+    require_file(path)
+    if path.name.endswith(CIFTI):
+        return _open_cifti(path)
+    if path.name.endswith(GIFTI):
+        return _open_gifti(path)
+    return _open_parcels(path) if path.suffix == ".tsv" else open_image(path)

@@ -1,0 +1,100 @@
+"""Text and JSON files, in the encodings that editors and spreadsheets save."""
+
+import codecs
+import json
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+from bidsapp.errors import DataError, InputOutputError, MissingInputError
+from bidsapp.messages import warn
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_MAX_DEPTH = 64
+_POINTERS = (b"/annex/objects/", b"version https://git-lfs")
+
+
+def require_file(path: Path) -> None:
+    """Explain why a file cannot be read, if it cannot."""
+    fetch = f"Fetch its content, as with 'datalad get {path}'."
+    if path.is_symlink() and not path.exists():
+        raise MissingInputError(f"{path} is a link with no content, as DataLad leaves. {fetch}")
+    if not path.is_file():
+        raise MissingInputError(f"There is no file {path}. Check the path.")
+    try:
+        with path.open("rb") as stream:
+            start = stream.read(32)
+    except OSError as error:
+        raise InputOutputError(f"Cannot read {path}: {error.strerror}.") from None
+    if start.startswith(_POINTERS):
+        raise MissingInputError(f"{path} is a DataLad or Git LFS pointer with no content. {fetch}")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    if b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
+
+
+def read_text(path: Path) -> str:
+    """Decode a file, giving it plain line ends and composed accents."""
+    require_file(path)
+    data = path.read_bytes()
+    try:
+        text = data.decode(_encoding(data))
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            warn(f"{path} is not UTF-8 and was read as Windows-1252. Check its accented letters.")
+    if "\0" in text:
+        raise DataError(f"{path} is not a text file. Save it as UTF-8 text.")
+    return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _depth(content: Any) -> int:
+    depth, level = 0, [content]
+    while nested := [x for x in level if isinstance(x, dict | list)]:
+        depth += 1
+        level = [item for x in nested for item in (x.values() if isinstance(x, dict) else x)]
+    return depth
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read a file that holds one JSON object."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for key, value in pairs:
+            if found.setdefault(key, value) is not value and found[key] != value:
+                raise DataError(f"{path} gives two values for {key!r}. Keep one.")
+        return found
+
+    try:
+        content = json.loads(read_text(path), object_pairs_hook=unique)
+    except ValueError as error:
+        raise DataError(f"{path} is not valid JSON: {error}. Mend it there.") from None
+    except RecursionError:
+        content = None
+        too_deep = True
+    else:
+        too_deep = _depth(content) > _MAX_DEPTH
+    if too_deep:
+        raise DataError(f"{path} nests more than {_MAX_DEPTH} levels deep. Flatten it.")
+    if not isinstance(content, dict):
+        raise DataError(f"{path} must hold a JSON object, in braces.")
+    return content
+
+
+def listed(value: Any) -> list[Any]:
+    """Give a JSON value that may be one item, a list of them or null, as a list."""
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]

@@ -1,0 +1,104 @@
+"""When a run's volumes were taken."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from bidsapp.dataset.companions import Run
+from bidsapp.dataset.images import Image
+from bidsapp.dataset.layout import BidsFile
+from bidsapp.dataset.text import read_json
+from bidsapp.errors import DataError, listing
+from bidsapp.messages import warn
+
+_LONGEST_TR = 60.0
+_KEYS = {
+    key.lower(): key
+    for key in ("RepetitionTime", "StartTime", "VolumeTiming", "SliceTimingCorrected")
+}
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Volume k stands for `start` + k `tr` seconds on the events' clock."""
+
+    tr: float
+    start: float
+    metadata: dict[str, Any]
+
+
+def _seconds(run: Run, metadata: dict[str, Any], key: str, low: float, high: float) -> float:
+    value = metadata[key]
+    if type(value) not in (int, float) or not low < value <= high:
+        files = listing(file.path for file in (*run.sidecars, *run.raw_sidecars))
+        raise DataError(
+            f"{key} is {value!r} for {run.bold.path.name} (from {files}). Write it as a number of "
+            f"seconds above {low:g} and up to {high:g}, without quotes."
+        )
+    return float(value)
+
+
+def _repetition_time(run: Run, image: Image, metadata: dict[str, Any]) -> float:
+    name, rate = run.bold.path.name, metadata.get("SamplingFrequency")
+    if (
+        "RepetitionTime" not in metadata
+        and image.grid.layout
+        and type(rate) in (int, float)
+        and rate
+    ):
+        metadata = {**metadata, "RepetitionTime": 1 / rate}  # as giga_connectome states it
+    if "RepetitionTime" not in metadata:
+        if not 0 < image.tr <= _LONGEST_TR:
+            raise DataError(
+                f"No sidecar gives a RepetitionTime for {run.bold.path}, and its header's "
+                f"({image.tr:g} s) is not plausible. Add RepetitionTime to its JSON sidecar."
+            )
+        warn(f"No sidecar gives a RepetitionTime for {name}; the header's {image.tr:g} s is used.")
+        return image.tr
+    tr = _seconds(run, metadata, "RepetitionTime", 0, _LONGEST_TR)
+    if (image.tr or not image.grid.layout) and not math.isclose(tr, image.tr, rel_tol=1e-4):
+        warn(
+            f"The header of {name} gives a TR of {image.tr:g} s and its sidecar {tr:g} s; "
+            "the sidecar's is used."
+        )
+    return tr
+
+
+def _read(sidecars: Iterable[BidsFile]) -> dict[str, Any]:
+    """Merge sidecars, taking a key of timing in any letter case and with stray spaces."""
+    found: dict[str, Any] = {}
+    for file in sidecars:
+        content = read_json(file.path)
+        for key in (x for x in content if x not in _KEYS.values()):
+            if (proper := _KEYS.get(key.strip().lower())) and proper not in content:
+                warn(f"The key {key!r} of {file.path} is read as {proper}.")
+                found[proper] = content[key]
+        found |= content
+    return found
+
+
+def read_timing(run: Run, image: Image) -> Timing:
+    """Read the sidecars. The raw dataset's fill in only what preprocessing cannot change."""
+    run.require_sound()
+    own, raw = _read(run.sidecars), _read(run.raw_sidecars)
+    kept = ("RepetitionTime", "VolumeTiming", "TaskName")
+    metadata = {key: raw[key] for key in kept if key in raw} | own
+    if "VolumeTiming" in metadata:
+        raise DataError(
+            f"{run.bold.path} is a sparse acquisition with VolumeTiming, which is not supported. "
+            "If its volumes are evenly spaced, give RepetitionTime and StartTime in its place."
+        )
+    tr = _repetition_time(run, image, metadata)
+    if "StartTime" not in metadata and "StartTime" in (earlier := _read(run.earlier_sidecars)):
+        warn("The images' sidecars give no StartTime, so that of the confounds' dataset is used.")
+        metadata["StartTime"] = earlier["StartTime"]
+    if "StartTime" in metadata:
+        return Timing(tr, _seconds(run, metadata, "StartTime", -3600, 3600), metadata)
+    unsaid = "SliceTiming" in raw and "SliceTimingCorrected" not in metadata
+    if metadata.get("SliceTimingCorrected") or unsaid:
+        warn(
+            "The images are or may be slice-time corrected, but their sidecars give no StartTime, "
+            f"so 0 is used. If they were corrected to mid-TR, pass --onset-shift={-tr / 2:g}."
+        )
+    return Timing(tr, 0.0, metadata)

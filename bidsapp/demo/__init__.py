@@ -1,0 +1,85 @@
+"""`boldalign-demo FOLDER`: simulate a small study, and run every stage on it."""
+
+import argparse
+import shlex
+import shutil
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from bidsapp import run
+
+_MARKER = ".boldalign-demo"
+
+
+def commands(folder: Path) -> list[list[str]]:
+    def command(level: str, flags: str, *more: object) -> list[str]:
+        places = [folder / "raw", folder / "out", level, "--derivatives", folder / "preproc"]
+        return [*map(str, places), *shlex.split(flags), *map(str, more)]
+
+    # The sum and the difference of two like conditions have independent noise, so one can
+    # estimate the registration and the other be tested.
+    return [
+        command(
+            "participant",
+            "--stages glm decode --task objects --fd-threshold 0.9 --smoothing 4 "
+            "--contrast 'both=face +house' --contrast 'faceVsHouse=face -house'",
+        ),
+        command(
+            "participant",
+            "--stages register --roi 12,-9,0,15 --register-contrast both",
+        ),
+        command(
+            "participant",
+            "--stages connectome --task movie --atlas",
+            folder / "atlas-demo_dseg.nii.gz",
+        ),
+        command("group", "--stages secondlevel --covariates score"),
+        command(
+            "group", "--stages secondlevel --registered --bids-filter-file", folder / "tested.json"
+        ),
+        command(
+            "group",
+            "--stages sync nulledge --task movie --sync-variable score --traits score memory "
+            "--permutations 1000",
+        ),
+    ]
+
+
+def _empty(folder: Path) -> None:
+    """Clear an earlier demo, and nothing else."""
+    if folder.is_dir() and any(folder.iterdir()) and not (folder / _MARKER).exists():
+        raise OSError(f"{folder} has files that are not an earlier demo's")
+    for name in ("raw", "preproc", "out"):
+        shutil.rmtree(folder / name, ignore_errors=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / _MARKER).touch()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="boldalign-demo", description=__doc__)
+    parser.add_argument("folder", type=Path, help="a new folder, or an earlier demo's")
+    parser.add_argument("--data-only", action="store_true", help="simulate, and run nothing")
+    parser.add_argument("--nprocs", metavar="N", help="cores to use (default: all)")
+    arguments = parser.parse_args(argv)
+    from bidsapp.demo.simulation import simulate
+
+    try:
+        _empty(arguments.folder)
+        print(f"Simulating a study in {arguments.folder}", flush=True)
+        simulate(arguments.folder)
+    except OSError as error:
+        print(f"error: {error}. Give a new folder that can be written.", file=sys.stderr)
+        return 73
+    if arguments.data_only:
+        return 0
+    for words in commands(arguments.folder):
+        print(f"\n$ boldalign {shlex.join(words)}", flush=True)
+        if code := run.main(
+            [*words, *(["--nprocs", arguments.nprocs] if arguments.nprocs else [])]
+        ):
+            return code
+    output = arguments.folder.resolve() / "out"
+    print(f"\nThe group's report:   {output / 'group.html'}")
+    print(f"A participant's:      {output / 'sub-01.html'}")
+    return 0

@@ -1,0 +1,1 @@
+"""Running jobs: workers, resources, and records for resuming. It knows no stage by name."""

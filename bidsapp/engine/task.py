@@ -1,0 +1,162 @@
+"""One job, from recognising that it is already done to reporting that it failed."""
+
+import re
+import time
+from collections.abc import Sequence
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from dataclasses import dataclass, is_dataclass, replace
+
+from threadpoolctl import threadpool_limits
+
+from bidsapp.dataset.job_records import read_record
+from bidsapp.derivatives.records import (
+    all_outputs,
+    fingerprint,
+    is_current,
+    note_failure,
+    note_success,
+    remove_outputs,
+    states_of,
+    write_record,
+)
+from bidsapp.derivatives.writer import tracking
+from bidsapp.engine.jobs import Context, Job, Mapper
+from bidsapp.errors import AppError, DataError, InputOutputError
+from bidsapp.messages import collecting, inform, log, start_logging, warn
+from bidsapp.methods.errors import MethodError
+from bidsapp.options.stage import StageOptions, own_values
+from bidsapp.report.pages import has_section, store_section
+
+
+@dataclass(frozen=True)
+class Task:
+    """A job with all that another process needs to do it."""
+
+    job: Job
+    options: StageOptions
+    inherited: tuple[str, ...]
+
+    @classmethod
+    def of(cls, job: Job, options: StageOptions, warnings: Sequence[str]) -> "Task":
+        """A participant's job inherits no warning that is only about other people."""
+        named = (set(re.findall(r"\bsub-[A-Za-z0-9+]+", each)) for each in warnings)
+        own = (
+            x
+            for x, who in zip(warnings, named, strict=True)
+            if not (job.portable and who) or job.page in who
+        )
+        return cls(job, options, tuple(own))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    page: str
+    warnings: tuple[str, ...] = ()
+    skipped: bool = False
+    error: str | None = None
+    exit_code: int = 0
+
+
+def _explain(error: Exception) -> tuple[str, int]:
+    if isinstance(error, AppError):
+        return str(error), error.exit_code
+    if isinstance(error, MethodError):
+        return str(error), DataError.exit_code
+    if isinstance(error, OSError):
+        return f"{error}. Check the path, permissions and free space.", InputOutputError.exit_code
+    if isinstance(error, MemoryError | BrokenProcessPool) or type(error).__name__ == "KilledWorker":
+        return (
+            "The job ran out of memory or was killed. Lower --nprocs, or use a smaller --mask.",
+            1,
+        )
+    log.debug("Traceback of the fault", exc_info=error)
+    return f"A fault in boldalign: {error!r}. Run again with -v, and report the traceback.", 1
+
+
+def _outdate(task: Task) -> None:
+    """Keep a participant's earlier results out of group tests until this job succeeds."""
+    job = task.job
+    if job.portable and not task.options.running.dry_run:
+        note_failure(task.options.selection.output_dir, job.page, job.key, job.name)
+
+
+def failure(task: Task, error: Exception) -> Outcome:
+    """Report a failure. Earlier results stand only if their inputs and options were the same."""
+    job, root, (message, code) = task.job, task.options.selection.output_dir, _explain(error)
+    with suppress(AppError, OSError):
+        mark = fingerprint(job.inputs, _settings(task))
+        if not is_current(root, read_record(root, job.page, job.key), mark):
+            _outdate(task)
+    log.error("error: %s: %s", job.name, message)
+    return Outcome(job.name, job.page, error=message, exit_code=code)
+
+
+def _settings(task: Task) -> str:
+    """The options that can change this job's results."""
+    options, job = task.options, task.job
+    values = own_values(options)
+    for part in vars(options).values():
+        if is_dataclass(part) and part not in (options.running, options.selection):
+            values |= own_values(part)
+    # A flag that repeats its default can still override a model file, or a stage's own default.
+    given = sorted(options.given & values.keys())
+    selection, inherited = options.selection, task.inherited
+    if job.portable:  # whoever else is selected, this participant's results are the same
+        selection, inherited = replace(selection, participant_label=()), ()
+    return repr([selection, values, given, options.running.random_seed, inherited])
+
+
+def _do(task: Task, context: Context, warnings: list[str]) -> bool:
+    """Do the job unless it is done already, and tell which."""
+    job, root, running = task.job, context.root, task.options.running
+    if running.dry_run:
+        job.work(context)
+        return False
+    began, mark = time.monotonic(), fingerprint(job.inputs, _settings(task))
+    earlier = read_record(root, job.page, job.key)
+    reported = running.no_report or has_section(root, job.page, job.key)
+    current = is_current(root, earlier, mark)
+    if current and reported and not running.redo:
+        for message in earlier["warnings"]:
+            warn(message)
+        inform("unchanged since the last run, so skipped")
+        if earlier.pop("failed", None):
+            write_record(root, job.page, job.key, earlier)
+        note_success(root, job.page, job.key, earlier["outputs"])
+        return True
+    if not current:
+        _outdate(task)  # beforehand, since a job that is killed can note nothing
+    with tracking() as outputs:
+        section = job.work(context)
+    states = states_of(root, outputs)
+    if job.stage == "glm" and "node" in job.entities:  # the next node would take them for current
+        remove_outputs(
+            root, job.page, None, {k: v for k, v in earlier["outputs"].items() if k not in states}
+        )
+    store_section(root, job.page, job.key, section, warnings)
+    record = {
+        "fingerprint": mark if job.inputs else None,
+        "entities": job.entities,
+        "outputs": states,
+        "leftovers": {k: v for k, v in all_outputs(earlier).items() if k not in states},
+        "warnings": warnings,
+    }
+    write_record(root, job.page, job.key, record)
+    note_success(root, job.page, job.key, states)
+    inform(f"done in {time.monotonic() - began:.1f} s")
+    return False
+
+
+def perform(task: Task, threads: int, mapper: Mapper | None = None) -> Outcome:
+    """Do one job. Its failure is reported and returned, so that the others go on."""
+    job = task.job
+    start_logging(task.options.running.verbose)
+    try:
+        with collecting(job.name) as warnings, threadpool_limits(1):
+            warnings += task.inherited
+            skipped = _do(task, Context(task.options, threads, mapper), warnings)
+    except Exception as error:
+        return failure(task, error)
+    return Outcome(job.name, job.page, tuple(warnings[len(task.inherited) :]), skipped)

@@ -1,0 +1,56 @@
+"""Array types, and work on blocks of locations."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from bidsapp.methods.errors import MethodError
+
+__all__ = ["Bools", "Floats", "Ints", "Progress"]
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+Progress: TypeAlias = Callable[[int], object]
+
+
+def unmasked(values: Any) -> Any:
+    """Give a masked array's hidden values as NaN: `np.asarray` would bring them back as data."""
+    if not np.ma.is_masked(values):
+        return values
+    return (values if values.dtype.kind == "f" else values.astype(float)).filled(np.nan)
+
+
+def require_whole(value: object, name: str) -> None:
+    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < 0:
+        raise MethodError(f"{name} is {value!r}; give a whole number of at least 0.")
+
+
+def for_blocks(
+    work: Callable[[slice], None],
+    count: int,
+    width: int,
+    threads: int = 1,
+    progress: Progress | None = None,
+) -> None:
+    """Call `work` on consecutive slices of `range(count)`.
+
+    The slices do not depend on `threads`, and BLAS runs on one thread in each, so the result is
+    the same to the last bit for any number of threads.
+    """
+    blocks = [slice(start, min(start + width, count)) for start in range(0, count, width)]
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        for block, _ in zip(blocks, (pool.map if threads > 1 else map)(work, blocks), strict=True):
+            if progress:
+                progress(block.stop - block.start)
+
+
+def group_indices(labels: Ints) -> list[tuple[int, Ints]]:
+    """Pair each distinct label with the positions that carry it."""
+    order = np.argsort(labels, kind="stable")
+    values, starts = np.unique(labels[order], return_index=True)
+    return list(zip(values.tolist(), np.split(order, starts[1:]), strict=False))

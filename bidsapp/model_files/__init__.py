@@ -1,0 +1,1 @@
+"""BIDS Stats Models: from the file to the descriptions that the stages fit."""

@@ -1,0 +1,134 @@
+"""`--model`: a BIDS Stats Models file's nodes, as the descriptions that flags also become."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from bidsapp.cli.command import Command
+from bidsapp.cli.parser import with_settings
+from bidsapp.dataset.job_records import records_of
+from bidsapp.dataset.layout import ENTITY_ORDER, comparable
+from bidsapp.dataset.study import Study
+from bidsapp.derivatives.names import file_labels, stem
+from bidsapp.derivatives.records import remove_outputs
+from bidsapp.engine.jobs import Job, Step
+from bidsapp.errors import NothingSelectedError, UsageError, listing
+from bidsapp.messages import warn
+from bidsapp.model_files.schema import ABSENT, Node, StatsModel, read_model, refuse
+from bidsapp.options.cleaning import CleaningOptions
+from bidsapp.options.regression import RegressionOptions
+from bidsapp.options.stage import StageOptions, flag_types
+from bidsapp.report.pages import store_section
+from bidsapp.stages.glm.options import GlmOptions
+from bidsapp.stages.secondlevel.options import SecondLevelOptions
+
+# The entities of Input that also choose the maps of later nodes.
+_INHERITED = ("task", "space", "res", "den")
+# The flags that a node's Software may set.
+_SETTINGS = {
+    *flag_types(CleaningOptions),
+    *flag_types(RegressionOptions),
+    *(flag_types(SecondLevelOptions).keys() - flag_types(StageOptions).keys()),
+    "mask",
+}
+# Flags for what the file says in its own terms.
+_REPLACED = {
+    *("hrf", "condition_column", "ignore_condition", "modulate", "modulation", "confounds"),
+    *(
+        "contrast",
+        "reuse_fit",
+        "formula",
+        "covariates",
+        "group_contrast",
+        "within",
+        "mixed_effects",
+    ),
+}
+
+
+def _flags(names: set[str]) -> str:
+    return listing(f"--{name.replace('_', '-')}" for name in sorted(names))
+
+
+def _narrowed(study: Study, model: StatsModel, node: Node) -> Study:
+    """Apply the model's Input. It chooses what the first nodes read; flags narrow it further."""
+    filters, people = dict(study.filters), study.participants
+    for key, values in model.filters.items():
+        allowed = tuple(None if x == ABSENT else comparable(key, x) for x in values)
+        if key not in ENTITY_ORDER:
+            refuse(f"{model.path}, Input", f"{key!r} is not an entity. Use {listing(ENTITY_ORDER)}")
+        if key == "sub":
+            people = tuple(label for label in people if label in values)
+        elif key != "contrast" and (not node.edges or key in _INHERITED):
+            filters[key] = tuple(x for x in filters.get(key, allowed) if x in allowed)
+        if not people or filters.get(key) == ():
+            raise NothingSelectedError(
+                f"{model.path} takes only {key} {listing(values)}, and none of those is selected."
+            )
+    return replace(study, participants=people, filters=filters)
+
+
+def _plan(model: StatsModel, node: Node, command: Command, study: Study) -> list[Job]:
+    try:
+        command = with_settings(command, node.flags, _SETTINGS)
+    except UsageError as error:
+        refuse(node.where, f"in Software, {str(error).rstrip('.')}")
+    if clashing := command.flags.keys() & _REPLACED:
+        refuse(
+            node.where,
+            f"{_flags(set(clashing))} cannot be Software settings. Use the model's terms",
+        )
+    labels = file_labels(each.name for each in model.nodes)
+    narrowed = _narrowed(study, model, node)
+    if node.first_level:
+        from bidsapp.model_files.first import plan_first
+
+        jobs = plan_first(model, node, labels[node.name], narrowed, command.options(GlmOptions))
+    else:
+        from bidsapp.model_files.higher import plan_higher
+
+        jobs = plan_higher(model, node, labels, narrowed, command.options(SecondLevelOptions))
+    if node.level != "dataset" and not command.running.dry_run:
+        # Another file's node of the same name may serve another task or space.
+        scope = {key: values for key, values in narrowed.filters.items() if key in _INHERITED}
+        _retire(
+            replace(study, filters={**study.filters, **scope}).of_results(), labels[node.name], jobs
+        )
+    return jobs
+
+
+def _retire(study: Study, node: str, jobs: Sequence[Job]) -> None:
+    """Remove the selected results that a node no longer gives, or the next would use them."""
+    root, planned = study.selection.output_dir, {job.key for job in jobs}
+    for page in (f"sub-{label}" for label in study.participants):
+        for key, record in records_of(root, page).items():
+            entities = record.get("entities", {})
+            selected = all(
+                comparable(x, entities.get(x)) in values for x, values in study.filters.items()
+            )
+            ours = key.startswith("glm_") and entities.get("node") == node
+            if ours and selected and key not in planned:
+                warn(
+                    f"The model no longer gives {stem(entities)}, so its earlier files are removed."
+                )
+                remove_outputs(root, page, key, record["outputs"])
+                store_section(root, page, key, None, ())
+
+
+def node_steps(stage: str, command: Command) -> list[Step]:
+    """The participant level runs the Run, Session and Subject nodes, and the group the others."""
+    assert command.selection.model
+    if clashing := command.flags.keys() & _REPLACED:
+        raise UsageError(f"--model says what {_flags(set(clashing))} would. Use one or the other.")
+    model = read_model(command.selection.model)
+    nodes = [node for node in model.nodes if (node.level == "dataset") == (stage == "secondlevel")]
+    if not nodes:
+        level = "participant" if stage == "secondlevel" else "group"
+        raise NothingSelectedError(f"{model.path} has nodes for the {level} level only. Run that.")
+    if command.running.dry_run and stage == "glm":  # later nodes need the first ones' maps
+        nodes = [node for node in nodes if node.first_level]
+    steps = []
+    for node in nodes:
+        options = command.options(GlmOptions if node.first_level else SecondLevelOptions)
+        steps.append(Step(stage, partial(_plan, model, node, command), options))
+    return steps

@@ -1,0 +1,72 @@
+"""Self-contained HTML pages. Each job stores a section, so stages that run apart share a page."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from bidsapp import __version__
+from bidsapp.dataset.job_records import PRIVATE
+from bidsapp.dataset.text import read_json
+from bidsapp.derivatives.atomic import staged
+from bidsapp.derivatives.encoding import json_bytes
+from bidsapp.report.blocks import Block, Section, Table, show
+
+
+def _folder(root: Path, page: str) -> Path:
+    return root / PRIVATE / "report" / page
+
+
+def _stored(block: Block) -> dict[str, Any]:
+    content = {"kind": type(block).__name__.lower(), **asdict(block)}
+    if isinstance(block, Table):
+        content["rows"] = [[show(cell) for cell in row] for row in block.rows]
+    return content
+
+
+def store_section(
+    root: Path, page: str, key: str, section: Section | None, warnings: Sequence[str]
+) -> None:
+    """Keep a job's section. With none, the one from an earlier run is outdated, and goes."""
+    target = _folder(root, page) / f"{key}.json"
+    if section is None:
+        target.unlink(missing_ok=True)
+        return
+    content = {
+        "title": section.title,
+        "warnings": list(warnings),
+        "blocks": [_stored(block) for block in section.blocks],
+        "methods": section.methods,
+        "references": sorted(set(section.references)),
+    }
+    with staged(root / PRIVATE) as staging:
+        staging.add(target).write_bytes(json_bytes(content))
+
+
+def has_section(root: Path, page: str, key: str) -> bool:
+    return (_folder(root, page) / f"{key}.json").is_file()
+
+
+def _order(stages: Sequence[str], path: Path) -> tuple[int, str]:
+    stage = path.name.partition("_")[0]
+    return stages.index(stage) if stage in stages else len(stages), path.name
+
+
+def write_page(root: Path, page: str, stages: Sequence[str] = ()) -> Path | None:
+    """Put a page together from its stored sections, in the order of `stages`, or else remove it."""
+    target = root / f"{page}.html"
+    paths = sorted(_folder(root, page).glob("*.json"), key=partial(_order, stages))
+    if not paths:
+        if _folder(root, page).is_dir():
+            target.unlink(missing_ok=True)
+        return None
+    from jinja2 import Environment, StrictUndefined
+
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    template = environment.from_string((files("bidsapp.report") / "page.html").read_text("utf-8"))
+    html = template.render(page=page, sections=[read_json(x) for x in paths], version=__version__)
+    with staged(root / PRIVATE) as staging:
+        staging.add(target).write_bytes(html.encode())
+    return target

@@ -1,0 +1,1 @@
+"""What several stages share: scans, series, conditions, and their wording."""

@@ -1,0 +1,267 @@
+"""From events files to a design, for the stages that fit a model of the task."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bidsapp.dataset.events import EventTable, read_events
+from bidsapp.errors import DataError, MissingInputError, UsageError, listing
+from bidsapp.messages import warn
+from bidsapp.methods.arrays import Bools, Floats
+from bidsapp.methods.design import MAX_REGRESSORS, Design, Term, build_design
+from bidsapp.methods.diagnostics import diagnose
+from bidsapp.methods.errors import MethodError
+from bidsapp.methods.events import Events, event_term, make_events, trial_columns
+from bidsapp.methods.responses import Response, parse_response
+from bidsapp.options.regression import RegressionOptions
+from bidsapp.stages.common.scans import Scan
+
+_LONGEST_BRIEF = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """Events and their response. A `modulator` repeats another condition's events.
+
+    It is `incomplete` if some events were left out, since they last 0 s or reach no volume.
+    `with_missed` has those that last 0 s back in their places, at a height of 0.
+    """
+
+    name: str
+    events: Events
+    response: Response
+    modulator: bool = False
+    incomplete: bool = False
+    with_missed: Events | None = None
+
+    @property
+    def trials(self) -> Events:
+        """The events that get a place among single trials, whether or not they are modelled."""
+        return self.events if self.with_missed is None else self.with_missed
+
+
+def assignments(items: Sequence[str]) -> list[tuple[str | None, str]]:
+    """Split `[CONDITION=]VALUE` items."""
+    parts = (item.rpartition("=") for item in items)
+    return [(name.strip() if equals else None, value.strip()) for name, equals, value in parts]
+
+
+def response_of(condition: str | None, model: RegressionOptions) -> Response:
+    chosen = dict(assignments(model.hrf))
+    try:
+        response = parse_response(chosen.get(condition, chosen.get(None, "spm")))
+    except MethodError as error:
+        raise UsageError(f"--hrf: {error}") from None
+    return response.normalized(model.basis_normall) if model.basis_normall else response
+
+
+def modulators_of(condition: str, model: RegressionOptions) -> list[str]:
+    lists = (value for name, value in assignments(model.modulate) if name in (None, condition))
+    return list(dict.fromkeys(column.strip() for value in lists for column in value.split(",")))
+
+
+def term_names(conditions: Collection[str], model: RegressionOptions) -> set[str]:
+    """The names that contrasts may use, given these conditions."""
+    used = [name for name in conditions if name not in model.ignore_condition]
+    added = (f"{name}:{column}" for name in used for column in modulators_of(name, model))
+    return {*used, *(added if model.modulation == "AM2" else ())}
+
+
+def _events(
+    name: str, tables: Sequence[EventTable], response: Response, model: RegressionOptions
+) -> Events:
+    onsets = [table.numbers(name, "onset") + model.onset_shift for table in tables]
+    durations = [table.durations(name, required=response.uses_duration) for table in tables]
+    runs = np.repeat(np.arange(len(tables)), [len(each) for each in onsets])
+    events = make_events(np.hstack(onsets), np.nan_to_num(np.hstack(durations)), 1.0, runs)
+    brief = re.fullmatch(r"GAM(\([^,]*,[^,]*\))?|SPMG\d?", response.name)
+    if brief and len(events) and (typical := np.median(events.durations)) > _LONGEST_BRIEF:
+        warn(
+            f"{response.name} ignores durations, and events of {name!r} last {typical:g} s. "
+            "Use spm, dmBLOCK or BLOCK for blocks."
+        )
+    if repeats := len(events) - len(set(zip(events.runs, events.onsets, strict=True))):
+        warn(f"{repeats} event(s) of {name!r} repeat another's onset, and add to its response.")
+    return events
+
+
+def mute_missed(name: str, events: Events, scans: Sequence[Scan], timed_elsewhere: bool) -> Events:
+    """Give a height of 0 to events that last 0 s among real durations, with a warning.
+
+    An impulse has the area of a 1 s event, so a missed response would outweigh a quick one.
+    `timed_elsewhere` says that the condition has real durations in runs that are not among `scans`.
+    """
+    empty = events.durations == 0 if timed_elsewhere else events.empty
+    if empty.any():
+        example = np.flatnonzero(empty)[0]
+        others = "those of other runs" if empty.all() else "the others"
+        warn(
+            f"{empty.sum()} of {len(events)} events of {name!r} have a duration of 0, as at "
+            f"{events.onsets[example]:g} s in {scans[events.runs[example]].name}, while {others} "
+            "last longer. They are left out of the model, as missed responses. If they evoked "
+            "something, give them a duration, or a condition of their own."
+        )
+        for run in np.setdiff1d(events.runs[empty], events.runs[~empty]):
+            warn(f"{scans[run].name} adds nothing to {name!r}: all its durations there are 0.")
+    return replace(events, amplitudes=np.where(empty, 0.0, events.amplitudes))
+
+
+def reaching(name: str, events: Events, response: Response, scans: Sequence[Scan]) -> Bools:
+    """Mark the events whose response can reach a volume, and warn of those outside their run."""
+    first, last = np.array([scan.times[[0, -1]] for scan in scans])[events.runs].T
+    ends = events.onsets + response.stop + events.durations * response.uses_duration
+    reaches = (events.onsets + response.start <= last) & (ends >= first)
+    begins = np.array([scan.window.start * scan.timing.tr for scan in scans])[events.runs]
+    outside = ~reaches | (events.onsets < np.minimum(begins, first)) | (events.onsets > last)
+    if outside.any():
+        example = np.flatnonzero(outside)[0]
+        warn(
+            f"{outside.sum()} of {len(events)} events of {name!r} start outside the volumes used, "
+            f"as at {events.onsets[example]:g} s in {scans[events.runs[example]].name}. "
+            "Only what reaches those volumes is modelled."
+        )
+    return reaches
+
+
+def subset(events: Events, chosen: Bools) -> Events:
+    return make_events(
+        events.onsets[chosen],
+        events.durations[chosen],
+        events.amplitudes[chosen],
+        events.runs[chosen],
+    )
+
+
+def make_condition(
+    name: str, events: Events, response: Response, scans: Sequence[Scan]
+) -> tuple[Condition, Bools]:
+    """Keep the events that reach a volume and were not muted as missed, and mark which they are."""
+    reaches = reaching(name, events, response, scans)
+    missed = (events.durations == 0) & (events.amplitudes == 0)
+    used = reaches & ~missed
+    if response.name.startswith("dm") and not events.durations[used].all():
+        raise DataError(
+            f"The events of {name!r} in {scans[events.runs[0]].name} last 0 s, to which "
+            f"{response.name} gives no response. Give them durations, or use another HRF."
+        )
+    condition = Condition(
+        name,
+        subset(events, used),
+        response,
+        incomplete=not used.all(),
+        with_missed=subset(events, reaches) if missed.any() else None,
+    )
+    return condition, used
+
+
+def _with_modulators(
+    base: Condition, values: dict[str, Floats], model: RegressionOptions
+) -> list[Condition]:
+    if values and model.modulation == "AM1":
+        total = np.sum(list(values.values()), axis=0)
+        return [replace(base, events=base.events.modulated(total, centre=False))]
+    return [
+        base,
+        *(
+            replace(
+                base,
+                name=f"{base.name}:{column}",
+                events=base.events.modulated(each),
+                modulator=True,
+            )
+            for column, each in values.items()
+        ),
+    ]
+
+
+def read_conditions(
+    scans: Sequence[Scan], model: RegressionOptions, timed_elsewhere: Collection[str] = ()
+) -> list[Condition]:
+    """Gather each condition's events from the runs that have it.
+
+    `timed_elsewhere` names the conditions that have real durations in the participant's other runs.
+    """
+    tables = []
+    for scan in scans:
+        if scan.run.events is None:
+            raise MissingInputError(
+                f"No events.tsv applies to {scan.image.path}. Add one to BIDS_DIR, or leave the "
+                "run out with --bids-filter-file."
+            )
+        path = scan.run.events.path
+        tables.append(read_events(path, model.condition_column, model.ignore_condition))
+    names = sorted({name for table in tables for name in table.rows})
+    if (count := len(names) * response_of(None, model).size) > MAX_REGRESSORS:
+        raise DataError(
+            f"{tables[0].table.path}: {len(names)} conditions would make {count} regressors, and "
+            f"the limit is {MAX_REGRESSORS}. Check --condition-column and --hrf."
+        )
+    plain = {name: unicodedata.normalize("NFKC", name).casefold().rstrip(".,;") for name in names}
+    if alike := [name for name in names if list(plain.values()).count(plain[name]) > 1]:
+        warn(f"These conditions are spelt almost alike, and are kept apart: {listing(alike)}.")
+    conditions = []
+    for name in names:
+        if absent := [x.name for x, t in zip(scans, tables, strict=True) if name not in t.rows]:
+            warn(f"{name!r} is estimated without {listing(absent, 3)}, where it has no events.")
+        response = response_of(name, model)
+        events = _events(name, tables, response, model)
+        if response.uses_duration:
+            events = mute_missed(name, events, scans, name in timed_elsewhere)
+        condition, used = make_condition(name, events, response, scans)
+        values = {
+            column: np.hstack([table.numbers(name, column) for table in tables])[used]
+            for column in modulators_of(name, model)
+        }
+        conditions += _with_modulators(condition, values, model)
+    return conditions
+
+
+def condition_terms(conditions: Sequence[Condition], scans: Sequence[Scan]) -> list[Term]:
+    """Make the terms. One that is zero at every kept volume is lacking, not broken."""
+    times, keep = [scan.times for scan in scans], np.hstack([scan.keep for scan in scans])
+    terms = []
+    for each in conditions:
+        term = event_term(each.name, each.events, each.response, times)
+        if term.columns[keep].any():
+            terms.append(term)
+        else:
+            why = "does not vary, or " if each.modulator else ""
+            why += "reaches no uncensored volume" if len(each.events) else "has no event left"
+            warn(f"{each.name!r} is left out of the model: it {why}.")
+    return terms
+
+
+def condition_trials(condition: Condition, scans: Sequence[Scan]) -> Floats:
+    """Each trial's own columns (time, trial, basis)."""
+    return trial_columns(condition.trials, condition.response, [scan.times for scan in scans])
+
+
+def join_design(
+    terms: Sequence[Term], scans: Sequence[Scan], goforit: bool, *, of_events: bool = True
+) -> Design:
+    """Join the terms, and stop at a broken design unless the user overrides."""
+    if of_events and not any(term.kind == "signal" for term in terms):
+        files = listing(scan.run.events.path for scan in scans if scan.run.events)
+        raise DataError(
+            f"No event of {files} is left to model. Check that the onsets are in seconds, and "
+            "check --condition-column."
+        )
+    lengths = [len(scan.window) for scan in scans]
+    design = build_design(terms, lengths, np.hstack([scan.keep for scan in scans]))
+    kept, size = int(design.keep.sum()), len(design.labels)
+    if kept <= size:
+        raise DataError(
+            f"The model of {scans[0].image.path} has {size} regressors for {kept} usable volumes. "
+            "Use fewer confounds or basis functions, or censor less."
+        )
+    if problems := " ".join(diagnose(design).problems):
+        if not goforit:
+            raise DataError(
+                f"The design is broken. {problems} Remove one of them with --ignore-condition, "
+                "--confounds, --polort or --hrf, or pass --goforit to fit it all the same."
+            )
+        warn(f"The design is broken, and was fitted because of --goforit. {problems}")
+    return design

@@ -1,0 +1,226 @@
+"""BOLD streamed into one time-by-location matrix: masked, smoothed and scaled."""
+
+import hashlib
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.dataset.geometry import Locations
+from bidsapp.dataset.masks import read_mask
+from bidsapp.dataset.runs import RunSet
+from bidsapp.dataset.surfaces import open_data
+from bidsapp.errors import AppError, DataError, UsageError, listing
+from bidsapp.messages import progress, warn
+from bidsapp.methods.arrays import Bools, Floats
+from bidsapp.methods.preparation import Levels, automatic_mask, gaussian_smoother, measure_levels
+from bidsapp.options.cleaning import CleaningOptions
+from bidsapp.stages.common.scans import Scan
+
+PERCENT, ARBITRARY = "percent signal change", "arbitrary"
+_VOLUMES_FOR_MASK = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """Flat flags over the grid, how they were found, and the files that they came from."""
+
+    inside: Bools
+    origin: str
+    sources: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The runs end to end, at the locations that are usable in all of them.
+
+    `mean` is the first run's before scaling, and `left_out` counts the mask's other voxels.
+    `digest` tells these data from others under the same file names, alike on every machine.
+    """
+
+    matrix: Floats
+    lengths: tuple[int, ...]
+    locations: Locations
+    units: str
+    mean: Floats
+    mask: Mask
+    left_out: dict[str, int]
+    digest: str
+
+    @property
+    def runs(self) -> list[Floats]:
+        """A view of each run's rows."""
+        return np.split(self.matrix, np.cumsum(self.lengths)[:-1])
+
+
+def _automatic(scan: Scan) -> Bools:
+    kept = np.flatnonzero(scan.keep)[:_VOLUMES_FOR_MASK]
+    first, grid = scan.window.start, scan.image.grid
+    frames = scan.image.frames(first, first + int(kept[-1]) + 1, verify=False)
+    volumes = [grid.volume(frame) for i, frame in enumerate(frames) if scan.keep[i]]
+    return automatic_mask(volumes).ravel(order="F")
+
+
+def find_mask(scans: Sequence[Scan], given: Path | None) -> Mask:
+    """Use the user's mask, or intersect the runs' own, making one for a run that has none."""
+    if given:
+        return Mask(read_mask(given, scans[0].image), "given", (given.as_uri(),))
+    if scans[0].image.grid.layout:
+        return Mask(np.ones(scans[0].image.grid.size, dtype=bool), "all locations", ())
+    files = {scan.run.mask: scan.image for scan in scans if scan.run.mask}
+    masks = [read_mask(file.path, image) for file, image in files.items()]
+    if bare := [scan for scan in scans if not scan.run.mask]:
+        warn(f"{len(bare)} run(s) have no brain mask, so one was made from their brightness.")
+        masks += [_automatic(scan) for scan in bare]
+    inside, anywhere = np.all(masks, axis=0), np.any(masks, axis=0).sum()
+    if not inside.any():
+        raise DataError(
+            f"No voxel is in the masks of all of {listing(scan.name for scan in scans)}. "
+            "Check that the runs are aligned, or give --mask."
+        )
+    if inside.sum() < 0.9 * anywhere:
+        warn(f"The runs' masks share only {inside.sum()} of the {anywhere} voxels in any of them.")
+    origin = "automatic" if bare else "intersection of the runs' masks"
+    return Mask(inside, origin, tuple(file.uri for file in files))
+
+
+def _read(
+    scans: Sequence[Scan], locations: Locations, fwhm: float, threads: int
+) -> tuple[Floats, str]:
+    """Give the matrix, and a digest of the locations and of each run's first volume as read."""
+    grid, lengths = locations.grid, [len(scan.window) for scan in scans]
+    if fwhm and grid.layout:
+        raise UsageError(
+            f"--smoothing works on volumes, and {scans[0].image.path} is none. Smooth it along "
+            "the surface beforehand, as with wb_command."
+        )
+    matrix = np.empty((sum(lengths), len(locations)), dtype=np.float32)
+    smooth = (
+        gaussian_smoother(grid.shape[::-1], grid.spacing[::-1].tolist(), fwhm) if fwhm else None
+    )
+
+    def read(scan: Scan, rows: Floats) -> bytes:
+        at, mark = None if smooth else locations.indices, b""
+        for i, frame in enumerate(scan.image.frames(scan.window.start, scan.window.stop, at)):
+            mark = mark or hashlib.sha256(frame.astype("<f4").data).digest()
+            if smooth:
+                frame = smooth(frame.reshape(grid.shape[::-1])).take(locations.indices)
+            rows[i] = frame
+            advance(1)
+        return mark
+
+    with (
+        progress("reading", len(matrix), "volumes") as advance,
+        ThreadPoolExecutor(threads) as pool,
+    ):
+        marks = b"".join(pool.map(read, scans, np.split(matrix, np.cumsum(lengths)[:-1])))
+    return matrix, hashlib.sha256(marks + locations.indices.astype("<i8").tobytes()).hexdigest()
+
+
+def _can_scale(scans: Sequence[Scan], levels: Sequence[Levels]) -> bool:
+    centred = [scan.name for scan, each in zip(scans, levels, strict=True) if each.centred]
+    if len(centred) == len(scans):
+        warn(
+            "The data are centred or z-scored, so they have no mean to take a percentage of. "
+            "They are not scaled, and effects are in the data's own units."
+        )
+    elif centred:
+        raise DataError(
+            f"{listing(centred)} are centred or z-scored, and the other runs are not, so they "
+            "cannot share a scale. Preprocess all runs alike, or pass '--scaling none'."
+        )
+    return not centred
+
+
+def _usable(levels: Sequence[Levels], scaling: bool) -> tuple[Bools, dict[str, int]]:
+    tests = {
+        "not finite": [np.isfinite(each.deviation) for each in levels],
+        "constant in a run": [each.varies for each in levels],
+        "mean too near zero to scale": [each.scalable | (not scaling) for each in levels],
+    }
+    usable, counts = np.ones(len(levels[0].mean), dtype=bool), {}
+    for why, passed in tests.items():
+        before, usable = usable, usable & np.all(passed, axis=0)
+        if lost := int(before.sum() - usable.sum()):
+            counts[why] = lost
+    return usable, counts
+
+
+def load_series(
+    scans: Sequence[Scan], cleaning: CleaningOptions, threads: int, mask: Mask | Path | None
+) -> Series:
+    """Read the runs within `mask` or, if it is None, their own; then smooth and scale them."""
+    if not isinstance(mask, Mask):
+        mask = find_mask(scans, mask)
+    locations = Locations(scans[0].image.grid, np.flatnonzero(mask.inside))
+    matrix, digest = _read(scans, locations, cleaning.smoothing, threads)
+    lengths = tuple(len(scan.window) for scan in scans)
+    runs = np.split(matrix, np.cumsum(lengths)[:-1])
+    levels = [
+        measure_levels(run, x.keep, threads=threads) for run, x in zip(runs, scans, strict=True)
+    ]
+    scaling = cleaning.scaling == "percent" and _can_scale(scans, levels)
+    usable, left_out = _usable(levels, scaling)
+    summary = listing(f"{count} {why}" for why, count in left_out.items())
+    if not usable.any():
+        raise DataError(f"No voxel of {scans[0].image.path} is usable ({summary}). Check the mask.")
+    if left_out:
+        warn(f"Of {len(usable)} voxels in the mask, these are left out (NaN): {summary}.")
+    # Usable columns move to the left in place, so that the matrix is never held twice.
+    count = int(usable.sum())
+    for run, each in zip(runs, levels, strict=True):
+        for row in run if left_out else ():
+            row[:count] = row[usable]
+        if scaling:
+            run[:, :count] *= (100 / each.mean[usable]).astype(np.float32)
+    return Series(
+        matrix[:, :count],
+        lengths,
+        Locations(locations.grid, locations.indices[usable]),
+        PERCENT if scaling else ARBITRARY,
+        levels[0].mean[usable],
+        mask,
+        left_out,
+        digest,
+    )
+
+
+def series_bytes(run_set: RunSet, mask: Path | None) -> int:
+    """Estimate the size of the runs' matrix. A fault in a file is left for the job to report."""
+    first = run_set.runs[0]
+    mask = mask or (first.mask.path if first.mask else None)
+    try:
+        images = [open_data(run.bold.path) for run in run_set.runs]
+        voxels = read_mask(mask, images[0]).sum() if mask else images[0].grid.size
+    except (AppError, OSError):
+        return 0
+    return 4 * int(voxels) * sum(image.count for image in images)
+
+
+def run_inputs(run_set: RunSet, mask: Path | None) -> tuple[Path, ...]:
+    """The files that a job on these runs reads."""
+    return (*run_set.paths, *filter(None, [mask]))
+
+
+def spatial_metadata(scan: Scan) -> dict[str, object]:
+    """What BIDS wants in the sidecar of an image on this run's grid."""
+    bold, given = scan.run.bold, scan.timing.metadata
+    found: dict[str, object] = {"SpatialReference": given.get("SpatialReference", bold.uri)}
+    if "res" in bold.entities:
+        size = " x ".join(f"{step:.3g}" for step in scan.image.grid.spacing)
+        found["Resolution"] = given.get("Resolution", f"{size} mm")
+    return found
+
+
+def series_metadata(scan: Scan) -> dict[str, object]:
+    """What BIDS wants in the sidecar of a time series made from this run."""
+    given = scan.timing.metadata
+    return {
+        "TaskName": given.get("TaskName", scan.run.bold.entities["task"]),
+        "RepetitionTime": scan.timing.tr,
+        "StartTime": float(scan.times[0]),
+        "SkullStripped": True,
+        **spatial_metadata(scan),
+    }

@@ -1,0 +1,1 @@
+"""The nulledge stage: whether traits have alike effects on connectivity, against two nulls."""

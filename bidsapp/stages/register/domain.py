@@ -1,0 +1,186 @@
+"""Where registration happens: the region, in the whole volume or in one slice of it."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel.affines import apply_affine
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from bidsapp.dataset.geometry import Grid, Locations
+from bidsapp.dataset.images import Image, open_image
+from bidsapp.dataset.lineage import content_mark
+from bidsapp.dataset.templateflow import find_atlas, template_space
+from bidsapp.errors import DataError, UsageError
+from bidsapp.messages import warn
+from bidsapp.methods.arrays import Bools, Floats, Ints
+from bidsapp.options.values import path as given_path
+from bidsapp.stages.register.options import CENTRE
+
+_FORMS = "X,Y,Z,RADIUS in mm, a mask file, or a TemplateFlow ATLAS:LABEL"
+
+
+@dataclass(frozen=True)
+class Roi:
+    """A `sphere` (x, y, z, radius), or an image: its voxels of one `label`, or all but 0."""
+
+    description: str
+    sphere: tuple[float, ...] = ()
+    path: Path | None = None
+    label: int | None = None
+
+
+def _sphere(text: str) -> Roi | None:
+    try:
+        numbers = tuple(float(word) for word in text.split(","))
+    except ValueError:
+        return None
+    if len(numbers) != 4 or not all(map(math.isfinite, numbers)) or numbers[3] <= 0:
+        raise UsageError(
+            f"--roi {text!r} is not X,Y,Z,RADIUS. Give four numbers, the last above 0."
+        )
+    x, y, z, radius = numbers
+    return Roi(f"sphere of {radius:g} mm radius at ({x:g}, {y:g}, {z:g})", numbers)
+
+
+def read_roi(text: str | None, entities: dict[str, str]) -> Roi:
+    if not text:
+        raise UsageError(f"register matches one region of the maps. Give it with --roi: {_FORMS}.")
+    if sphere := _sphere(text):
+        return sphere
+    if text.endswith((".nii", ".nii.gz")):
+        path = given_path(text)
+        open_image(path)
+        return Roi(f"mask {path.name} (content {content_mark(path)})", path=path)
+    name, _, label = text.rpartition(":")
+    if not name:
+        raise UsageError(f"--roi {text!r} is none of {_FORMS}. A mask ends in .nii or .nii.gz.")
+    if not (space := template_space(entities)):
+        raise UsageError(f"The maps name no template space for the atlas {name}. Give a mask.")
+    atlas = find_atlas(space, name)
+    index = atlas.index(label)
+    description = f"label {atlas.names.get(index, index)} of the atlas {atlas.name}"
+    return Roi(description, path=atlas.path, label=index)
+
+
+def read_onto(path: Path, like: Image, *, smooth: bool) -> Floats:
+    """Read one volume, flat, on the grid of `like`, with NaN where it is 0 or does not reach."""
+    image = open_image(path)
+    if image.count != 1:
+        raise DataError(f"{path} has {image.count} volumes. Give an image with one.")
+    values = image.first()
+    known = np.isfinite(values) & (values != 0)
+    if not (difference := image.grid.difference(like.grid)):
+        return np.where(known, values, np.nan)
+    warn(
+        f"{path.name} is on another grid than the maps ({difference}). It was resampled in world "
+        "coordinates, which assumes the same space."
+    )
+    move = np.linalg.inv(image.grid.affine) @ like.grid.affine
+    total, share = (
+        ndimage.affine_transform(
+            image.grid.volume(x), move, 0, like.grid.shape, order=int(smooth), mode="grid-constant"
+        ).ravel("F")
+        for x in (np.where(known, values, 0), known.astype(float))
+    )
+    return np.where(share > 0.5, total / np.maximum(share, 0.5), np.nan)
+
+
+def _inside(roi: Roi, like: Image) -> Bools:
+    if roi.path:
+        values = like.grid.volume(read_onto(roi.path, like, smooth=False))
+        if roi.label is None and len(np.unique(values[np.isfinite(values)])) > 1:
+            warn(
+                f"{roi.path.name} is not binary, and every voxel that is not 0 is in the region. "
+                "Threshold it first if you mean a part."
+            )
+        return np.isfinite(values) if roi.label is None else values == roi.label
+    points = apply_affine(like.grid.affine, np.moveaxis(np.indices(like.grid.shape), 0, -1))
+    return np.linalg.norm(points - roi.sphere[:3], axis=-1) <= roi.sphere[3]
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """The array that the method sees, which is the volume or a slice.
+
+    `voxels` holds each element's place in a flat image. `affine` leads from its indices to its own
+    millimetres, along the world axes nearest to `axes`, and `frame` from those to the world.
+    """
+
+    grid: Grid
+    voxels: Ints
+    region: Bools
+    affine: Floats
+    frame: Floats
+    axes: str
+    description: str
+
+    def take(self, flat: NDArray[Any]) -> NDArray[Any]:
+        return flat[self.voxels]
+
+    def locations(self, mask: Bools) -> Locations:
+        return Locations(self.grid, self.voxels[mask])
+
+    def to_world(self, matrix: Floats) -> Floats:
+        """Give a transform as 4 x 4. A slice's leaves the distance from the slice as it is."""
+        kept, full = [*range(self.region.ndim), 3], np.eye(4)
+        full[np.ix_(kept, kept)] = matrix
+        return self.frame @ full @ np.linalg.inv(self.frame)
+
+
+def _choose_slice(text: str, grid: Grid, centre: Floats) -> tuple[int, int]:
+    """Give the voxel axis that the slice cuts, and its index."""
+    if text.isdecimal():
+        axis, index = 2, int(text)
+    else:
+        name, _, position = ("z", "", centre[2]) if text == CENTRE else text.partition("=")
+        world, point = "xyz".index(name), centre.copy()
+        point[world] = float(position)
+        axis = int(np.abs(grid.affine[world, :3] / grid.spacing).argmax())
+        index = round(apply_affine(np.linalg.inv(grid.affine), point)[axis])
+    if not 0 <= index < grid.shape[axis]:
+        raise UsageError(
+            f"--register-slice {text} is outside the maps, whose slices are 0 to "
+            f"{grid.shape[axis] - 1}. Give an index, or a position in mm as in z=54."
+        )
+    return axis, index
+
+
+def _plane(grid: Grid, axis: int, index: int) -> tuple[Floats, Floats, str]:
+    """Give a slice orthonormal axes that are as near as can be to the world's."""
+    steps = np.delete(grid.affine[:3, :3], axis, axis=1)
+    corner = grid.affine[:3, 3] + index * grid.affine[:3, axis]
+    normal = np.cross(*steps.T) / np.linalg.norm(np.cross(*steps.T))
+    kept = np.delete(np.arange(3), np.abs(normal).argmax())
+    left, _, right = np.linalg.svd((np.eye(3) - np.outer(normal, normal))[:, kept], False)
+    basis, affine, frame = left @ right, np.eye(3), np.eye(4)
+    affine[:2] = basis.T @ np.column_stack([steps, corner])
+    frame[:3] = np.column_stack([basis, normal, normal * (normal @ corner)])
+    return affine, frame, "".join("xyz"[i] for i in kept)
+
+
+def make_domain(roi: Roi, which: str | None, like: Image) -> Domain:
+    """An image of one slice is registered in 2D without being asked."""
+    grid, inside = like.grid, _inside(roi, like)
+    if not inside.any():
+        raise DataError(f"The {roi.description} holds no voxel of {like.path}. Check --roi.")
+    voxels = grid.volume(np.arange(grid.size))
+    if which in (None, CENTRE) and 1 in grid.shape:
+        axis, index = grid.shape.index(1), 0
+    elif which is None:
+        return Domain(grid, voxels, inside, grid.affine, np.eye(4), "xyz", roi.description)
+    else:
+        centre = roi.sphere[:3] or apply_affine(grid.affine, np.argwhere(inside).mean(axis=0))
+        axis, index = _choose_slice(which, grid, np.array(centre))
+    if not inside.take(index, axis).any():
+        reached = np.argwhere(inside)[:, axis]
+        raise UsageError(
+            f"--register-slice {which} is slice {index}, and the {roi.description} lies in the "
+            f"slices {reached.min()} to {reached.max()}. Choose one of those."
+        )
+    description = f"{roi.description}, in slice {index} of the {'ijk'[axis]} axis"
+    cut: Any = (*[slice(None)] * axis, index)
+    return Domain(grid, voxels[cut], inside[cut], *_plane(grid, axis, index), description)
