@@ -10,10 +10,10 @@ from bidsapp.afni.attributes import Tag
 from bidsapp.afni.flags import CommandLine
 from bidsapp.afni.outputs import Brick
 from bidsapp.afni.xmat import Glt
-from bidsapp.methods._linalg import RANK_TOLERANCE, column_norms
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.design import Term
 from bidsapp.methods.inference import f_test, t_test
+from bidsapp.methods.linalg import RANK_TOLERANCE, column_norms
 from bidsapp.methods.regression import Fit
 
 _CEILING = 1000.0

@@ -11,9 +11,9 @@ from bidsapp.afni.flags import CommandLine
 from bidsapp.afni.xmat import Model
 from bidsapp.errors import DataError, listing
 from bidsapp.messages import inform, warn
-from bidsapp.methods._linalg import column_norms, decompose
 from bidsapp.methods.design import Design
 from bidsapp.methods.diagnostics import Conditioning, diagnose, is_estimable
+from bidsapp.methods.linalg import column_norms, decompose
 
 _PARTS = {
     "full": "Signal+Baseline",

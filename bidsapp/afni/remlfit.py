@@ -39,9 +39,9 @@ from bidsapp.afni.outputs import Brick, Outputs, write_bucket, write_dataset
 from bidsapp.afni.xmat import Model, read_xmat
 from bidsapp.errors import DataError, UsageError
 from bidsapp.messages import warn
-from bidsapp.methods._whiteness import describe_noise
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.regression import Fit
+from bidsapp.methods.whiteness import describe_noise
 
 _RESULTS = ("-Rbuck", "-Rvar", "-Rbeta", "-Rfitts", "-Rerrts")
 

@@ -7,11 +7,11 @@ import numpy as np
 from bidsapp.afni.buckets import Bucket
 from bidsapp.afni.outputs import Brick
 from bidsapp.afni.xmat import Model
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.design import Design, Term
 from bidsapp.methods.diagnostics import unit_errors
 from bidsapp.methods.distributions import f_to_p_z, t_to_p_z
+from bidsapp.methods.linalg import decompose
 from bidsapp.methods.regression import Fit
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsapp.methods import _recursions
-from bidsapp.methods._linalg import Decomposition
 from bidsapp.methods.arrays import Bools, Floats, Ints, group_indices
 from bidsapp.methods.design import Design
+from bidsapp.methods.linalg import Decomposition
 
 # Locations tried at once: few enough that their series stay in the cache for all candidates.
 _TILE = 192

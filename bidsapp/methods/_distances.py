@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods.arrays import Bools, Floats, Ints, unmasked
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.linalg import decompose
 
 _DRAWS_AT_ONCE = 64
 

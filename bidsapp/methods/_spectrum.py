@@ -16,9 +16,9 @@ import numpy as np
 from scipy import fft
 
 from bidsapp.methods._arma import Filters
-from bidsapp.methods._linalg import Decomposition
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.design import Design
+from bidsapp.methods.linalg import Decomposition
 
 # The bands' peaks lie at least this many residual degrees of freedom apart. Narrower bands cost
 # power; wider ones blur the steep rise of slow noise, which makes tests of blocks liberal.

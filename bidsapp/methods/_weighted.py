@@ -7,9 +7,9 @@ orthonormal basis (row, rank), so its cross-products are well conditioned.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._linalg import Decomposition, column_norms, decompose
 from bidsapp.methods.arrays import Bools, Floats, Ints, unmasked
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.linalg import Decomposition, column_norms, decompose
 
 # A direction of the basis that keeps less than this of its square among some rows is lost.
 LOST = 1e-9

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from bidsapp.methods import _procrustes as core
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods.arrays import Bools, Floats, Ints, for_blocks
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.linalg import decompose
 
 __all__ = [
     "Standardised",

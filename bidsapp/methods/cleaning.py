@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods.arrays import Floats, unmasked
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.linalg import decompose
 
 __all__ = ["Cleaned", "clean_series", "stopband_columns"]
 

@@ -12,7 +12,7 @@ from bidsapp.methods.arrays import Floats
 from bidsapp.methods.design import Design, Term
 from bidsapp.methods.errors import MethodError
 
-__all__ = ["Contrast", "contrast_weights", "parse_contrast"]
+__all__ = ["MAX_ROWS", "Contrast", "contrast_weights", "parse_contrast", "weights_overlap"]
 
 MAX_ROWS = 10_000
 _DECIMAL = r"\d+(?:\.\d*)?"

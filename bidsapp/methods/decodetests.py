@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, special
 
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods.arrays import Bools, Floats, unmasked
 from bidsapp.methods.decoding import score_decoding
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.linalg import decompose
 
 __all__ = ["Scores", "combine_runs", "shift_test"]
 

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from bidsapp.methods._linalg import Decomposition, decompose
 from bidsapp.methods.arrays import Floats, unmasked
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.linalg import Decomposition, decompose
 
-__all__ = ["decode", "score_decoding", "smooth_courses"]
+__all__ = ["Filter", "Method", "decode", "score_decoding", "smooth_courses"]
 
 Method = Literal["C", "K"]
 Filter = Literal["none", "fir5", "median5"]

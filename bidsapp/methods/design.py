@@ -14,6 +14,7 @@ from bidsapp.methods.errors import MethodError
 __all__ = [
     "MAX_REGRESSORS",
     "Design",
+    "Kind",
     "Term",
     "automatic_polort",
     "build_design",

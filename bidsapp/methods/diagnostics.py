@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._linalg import RANK_TOLERANCE, column_norms, decompose
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.design import Design, Kind
+from bidsapp.methods.linalg import RANK_TOLERANCE, column_norms, decompose
 
 __all__ = [
     "Conditioning",

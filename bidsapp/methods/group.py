@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from bidsapp.methods._estimated_weights import excess_variance, fixed_effects_test
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods._sample import (
     Alternative,
     BlockFit,
@@ -27,6 +26,7 @@ from bidsapp.methods._welch import Welch
 from bidsapp.methods.arrays import Floats, Ints, Progress, for_blocks
 from bidsapp.methods.distributions import f_to_p_z, t_to_p_z
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.linalg import decompose
 
 __all__ = ["Combined", "GroupFit", "GroupTest", "combine_effects", "fit_group"]
 

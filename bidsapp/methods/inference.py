@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods.arrays import Floats, Ints, group_indices
 from bidsapp.methods.distributions import f_to_p_z, t_to_p_z
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.linalg import decompose
 from bidsapp.methods.regression import Fit
 
 __all__ = ["FTest", "TTest", "f_test", "t_test"]

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from scipy import linalg, special
 from threadpoolctl import threadpool_limits
 
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods._neighbours import Lattice
 from bidsapp.methods._permuted import Refits, prepare
 from bidsapp.methods._rearrangements import Rearrangements, shuffles, sign_flips
@@ -22,6 +21,7 @@ from bidsapp.methods._sample import Alternative, Sample, checked_sample, directi
 from bidsapp.methods._weighted import basis_weights, checked_design
 from bidsapp.methods.arrays import Floats, Ints, Progress, require_whole
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.linalg import decompose
 
 __all__ = ["PermutationTest", "permutation_test"]
 

@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from bidsapp.methods._linalg import Decomposition, decompose
 from bidsapp.methods.arrays import Floats, Ints, Progress, for_blocks, group_indices, unmasked
 from bidsapp.methods.design import Design
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.linalg import Decomposition, decompose
 
 if TYPE_CHECKING:  # numba is slow to load, and least squares does without it
     from bidsapp.methods._arma import Choice, Search
     from bidsapp.methods._spectrum import Bands
 
-__all__ = ["Fit", "fit_model", "restore_fit"]
+__all__ = ["Fit", "Noise", "fit_model", "restore_fit"]
 
 Noise = Literal["spectral", "arma", "ar1", "ols"]
 

@@ -11,7 +11,7 @@ from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.design import Design, Kind
 from bidsapp.methods.errors import MethodError
 
-__all__ = ["select_columns", "synthesize"]
+__all__ = ["Fill", "select_columns", "synthesize"]
 
 Fill = Literal["model", "zero", "nbhr", "none"]
 

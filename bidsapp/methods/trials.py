@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from bidsapp.methods._arma import make_filters
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods.arrays import Bools, Floats, Ints, Progress, group_indices, unmasked
 from bidsapp.methods.design import Design, build_design, make_term
 from bidsapp.methods.diagnostics import estimable_columns
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.inference import t_test
+from bidsapp.methods.linalg import decompose
 from bidsapp.methods.regression import Fit, Noise, fit_model
 
 __all__ = ["TrialEffects", "joint_trials", "separate_trials"]

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods.arrays import Floats, unmasked
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.linalg import decompose
 
 _FEWEST_EDGES = 3
 

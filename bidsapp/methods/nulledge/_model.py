@@ -7,9 +7,9 @@ from typing import get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods._linalg import RANK_TOLERANCE, column_norms
 from bidsapp.methods.arrays import Floats, Progress, require_whole
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.linalg import RANK_TOLERANCE, column_norms
 from bidsapp.methods.nulledge import _checks, _joint, _matched, _signflip
 from bidsapp.methods.nulledge._blocks import as_blocks
 from bidsapp.methods.nulledge._comparison import Comparison, Method, conclude, least_p

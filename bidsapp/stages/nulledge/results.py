@@ -12,8 +12,8 @@ from bidsapp.dataset.matrices import MatrixSet
 from bidsapp.derivatives.names import file_labels, output_path
 from bidsapp.derivatives.writer import Writer
 from bidsapp.errors import UsageError
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods.arrays import Floats
+from bidsapp.methods.linalg import decompose
 from bidsapp.methods.multiplicity import holm
 from bidsapp.methods.nulledge import Comparison, CorrectedSimilarity
 from bidsapp.options.stage import parameters

@@ -13,11 +13,11 @@ from bidsapp.dataset.participants import Traits, read_traits
 from bidsapp.dataset.study import Study
 from bidsapp.errors import DataError, UsageError
 from bidsapp.messages import warn
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.contrasts import contrast_weights
 from bidsapp.methods.design import build_design, make_term
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.linalg import decompose
 from bidsapp.stages.glm.contrasts import named_items
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
 from bidsapp.stages.secondlevel.variances import Factor, factors_of

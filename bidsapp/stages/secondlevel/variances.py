@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bidsapp.errors import listing
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods.arrays import Bools, Floats
+from bidsapp.methods.linalg import decompose
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
 
 if TYPE_CHECKING:

@@ -6,6 +6,8 @@ import numpy as np
 
 from bidsapp.methods.arrays import Floats
 
+__all__ = ["RANK_TOLERANCE", "Decomposition", "column_norms", "decompose"]
+
 # Singular values below this share of the largest count as zero, as in 3dDeconvolve.
 RANK_TOLERANCE = 1e-7
 

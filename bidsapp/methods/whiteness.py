@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.methods._arma import make_filters, whitened_factor
-from bidsapp.methods._linalg import decompose
 from bidsapp.methods.arrays import Floats, group_indices
 from bidsapp.methods.design import Design
+from bidsapp.methods.linalg import decompose
 from bidsapp.methods.regression import Fit
+
+__all__ = ["NoiseSummary", "describe_noise"]
 
 _BLOCK = 1024
 
