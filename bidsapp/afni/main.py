@@ -1,7 +1,7 @@
 """The `boldalign-afni` command.
 
 A program is a module with `run(line: CommandLine)`, named in `PROGRAMS`. The module's docstring is
-both its help and the table of its flags (see `_flags`).
+both its help and the table of its flags (see `flags`).
 """
 
 import ast
@@ -22,12 +22,12 @@ from bidsapp.messages import collecting, log, start_logging
 from bidsapp.methods.errors import MethodError
 
 PROGRAMS = {
-    "3dDeconvolve": "_deconvolve",
-    "3dREMLfit": "_remlfit",
-    "3dSynthesize": "_synthesize",
-    "1dMarry": "_marry",
-    "3dInvFMRI": "_invfmri",
-    "3dBrainSync": "_brainsync",
+    "3dDeconvolve": "deconvolve",
+    "3dREMLfit": "remlfit",
+    "3dSynthesize": "synthesize",
+    "1dMarry": "marry",
+    "3dInvFMRI": "invfmri",
+    "3dBrainSync": "brainsync",
 }
 _HELP = ("-help", "--help", "-h")
 
