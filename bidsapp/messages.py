@@ -3,19 +3,51 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from io import TextIOWrapper
+from pathlib import Path
 from threading import Lock
 
 log = logging.getLogger("boldalign")
 
-_job: ContextVar[tuple[str, list[str]] | None] = ContextVar("job", default=None)
-_silent = ContextVar("silent", default=False)
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning.
+
+    Attributes
+    ----------
+    text : str
+        What the log, the sidecars and the report say.
+    about : tuple of str or Path
+        The labels of the participants, or the files, that it concerns. Empty if it concerns all.
+    """
+
+    text: str
+    about: tuple[str | Path, ...] = ()
+
+
+@dataclass(frozen=True)
+class _Listener:
+    """Where warnings go: to `notices` and, unless it is `quiet`, to the log after `prefix`."""
+
+    prefix: str = ""
+    notices: list[Notice] = field(default_factory=list)
+    quiet: bool = False
+
+
+_listener: ContextVar[_Listener | None] = ContextVar("listener", default=None)
+
+
+def _current() -> _Listener:
+    return _listener.get() or _Listener()
 
 
 def start_logging(verbose: bool) -> None:
+    """Send the log to standard error; with `verbose`, each step too."""
     if isinstance(sys.stdout, TextIOWrapper):  # users' labels may not fit the locale
         sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler(sys.stderr)
@@ -26,44 +58,50 @@ def start_logging(verbose: bool) -> None:
 
 
 @contextmanager
-def collecting(label: str) -> Iterator[list[str]]:
-    """Start each message with `label`, and keep the warnings."""
-    found: list[str] = []
-    token = _job.set((f"{label}: " if label else "", found))
+def _listening(listener: _Listener) -> Iterator[list[Notice]]:
+    token = _listener.set(listener)
     try:
-        yield found
+        yield listener.notices
     finally:
-        _job.reset(token)
+        _listener.reset(token)
 
 
-@contextmanager
-def silenced() -> Iterator[None]:
-    """Drop the warnings of work that is done, and reported, elsewhere too."""
-    token = _silent.set(True)
-    try:
-        yield
-    finally:
-        _silent.reset(token)
+def collecting(label: str) -> AbstractContextManager[list[Notice]]:
+    """Start each message with `label`, and keep the warnings in the list that `with` gives."""
+    return _listening(_Listener(f"{label}: " if label else ""))
 
 
-def _current() -> tuple[str, list[str]]:
-    return _job.get() or ("", [])
+def silenced() -> AbstractContextManager[list[Notice]]:
+    """Keep warnings from the log and the job, for work that is reported elsewhere."""
+    return _listening(_Listener(_current().prefix, quiet=True))
 
 
 def warnings_so_far() -> list[str]:
-    return list(_current()[1])
+    """List the texts of the current job's warnings."""
+    return [notice.text for notice in _current().notices]
 
 
-def warn(message: str) -> None:
-    """Log a warning once, and keep it for the current job's sidecars and report."""
-    label, found = _current()
-    if message not in found and not _silent.get():
-        found.append(message)
-        log.warning("warning: %s%s", label, message)
+def warn(message: str, about: Iterable[str | Path] = ()) -> None:
+    """Log a warning once, and keep it for the current job's sidecars and report.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    about : iterable of str or Path
+        The participants' labels, or the files, that it concerns. A warning given while jobs are
+        planned goes to every job, unless this shows that it concerns only other participants.
+    """
+    listener = _current()
+    if message not in warnings_so_far():
+        listener.notices.append(Notice(message, tuple(about)))
+        if not listener.quiet:
+            log.warning("warning: %s%s", listener.prefix, message)
 
 
 def inform(message: str) -> None:
-    log.info("%s%s", _current()[0], message)
+    """Log a step of the current job."""
+    log.info("%s%s", _current().prefix, message)
 
 
 @contextmanager
@@ -74,7 +112,7 @@ def progress(what: str, total: int, unit: str) -> Iterator[Callable[[int], None]
     """
     from tqdm import tqdm
 
-    title, lock, done, spoke = _current()[0] + what, Lock(), 0, time.monotonic()
+    title, lock, done, spoke = _current().prefix + what, Lock(), 0, time.monotonic()
     terminal = sys.stderr.isatty()
     bar = tqdm(desc=title, total=total, unit=f" {unit}", delay=1, leave=False) if terminal else None
 

@@ -78,8 +78,8 @@ def _summarise(outcomes: Sequence["Outcome"]) -> int:
 
 def _excusing_failures(study: "Study", outcomes: Sequence["Outcome"]) -> "Study":
     """A named participant whose job has just failed must not stop the others' next stage."""
-    failed = {each.page for each in outcomes if each.error}
-    return replace(study, named=tuple(x for x in study.named if f"sub-{x}" not in failed))
+    failed = {each.participant for each in outcomes if each.error}
+    return replace(study, named=tuple(x for x in study.named if x not in failed))
 
 
 def _steps(command: Command) -> Iterator["Step"]:
@@ -115,10 +115,12 @@ def _run(command: Command) -> int:
         recover_output(root)
     for step in _steps(command):
         with collecting("") as warnings:
-            for each in (
-                x for x in outcomes if x.error and x.name.startswith(f"{step.stage} sub-")
-            ):
-                warn(f"{each.name} failed, so any node that it feeds lacks it.")
+            for each in outcomes:
+                if each.error and each.participant and each.stage == step.stage:
+                    warn(
+                        f"{each.name} failed, so any node that it feeds lacks it.",
+                        about=[each.participant],
+                    )
             study = _excusing_failures(open_study(command.selection), outcomes)
             check_output_folder(study)
             jobs = step.plan(study)

@@ -106,7 +106,7 @@ def test_workers_fit_the_cores_and_the_memory():
         ("4 --mem 500", 1),
     ):
         assert (
-            count_workers(jobs, parse_command(f"a b participant --nprocs {flags}".split()))
+            count_workers(jobs, parse_command(f"a b participant --nprocs {flags}".split()).running)
             == expected
         )
 

@@ -101,7 +101,6 @@ Results:
   -jobs N                 Threads to use.
 """
 
-import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -126,6 +125,7 @@ from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.inference import t_test
 from bidsapp.methods.regression import Fit
+from bidsapp.resources import usable_resources
 
 _DATASETS = ("-cbucket", "-fitts", "-errts")
 _CURVES = ("-iresp", "-sresp")
@@ -206,7 +206,7 @@ def _fit(
     runs: Sequence[Dataset],
     names: dict[str, str],
 ) -> None:
-    threads = min(line.integer("-jobs", 1, 1), os.cpu_count() or 1)
+    threads = min(line.integer("-jobs", 1, 1), usable_resources().cores)
     locations = find_locations(runs[0], line.text("-mask"), line.has("-automask"))
     data = read_runs(runs, locations)
     fit = fit_data(data, model.design, threads=threads)

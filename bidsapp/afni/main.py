@@ -94,7 +94,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             error = _attempt(program, words)
     except KeyboardInterrupt:
         return 130
-    messages = [f"warning: {warning}" for warning in warnings]
+    messages = [f"warning: {warning.text}" for warning in warnings]
     if error:
         messages.append(f"error: {error}")
         log.error("%s", messages[-1])

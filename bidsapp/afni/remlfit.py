@@ -23,7 +23,6 @@ Results:
   -Rerrts PREFIX        The residuals.
 """
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +41,7 @@ from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.regression import Fit
 from bidsapp.methods.whiteness import describe_noise
+from bidsapp.resources import usable_resources
 
 _RESULTS = ("-Rbuck", "-Rvar", "-Rbeta", "-Rfitts", "-Rerrts")
 
@@ -57,7 +57,7 @@ def _read_model(line: CommandLine) -> Model:
 
 
 def _threads(line: CommandLine) -> int:
-    cores, stated = os.cpu_count() or 1, line.variable("OMP_NUM_THREADS")
+    cores, stated = usable_resources().cores, line.variable("OMP_NUM_THREADS")
     return min(line.integer("-jobs", int(stated) if stated.isdecimal() else 0, 1) or cores, cores)
 
 

@@ -83,7 +83,10 @@ def _offers(
 def _events(study: Study, bold: BidsFile) -> BidsFile | None:
     found = _offers(study.datasets, bold, lambda each: _tables(study, each, bold, "events"))
     if len(found) > 1 and len({x.path.read_bytes() for x in found if x.path.is_file()}) > 1:
-        warn(f"{found[0].path} is used for {bold.path.name}, and not {found[1].path}.")
+        warn(
+            f"{found[0].path} is used for {bold.path.name}, and not {found[1].path}.",
+            about=[bold.path],
+        )
     return found[0] if found else None
 
 

@@ -13,11 +13,13 @@ DONE, FAILED = "done", "failed"
 
 
 def record_path(root: Path, page: str, key: str, kind: str = DONE) -> Path:
+    """Give the place of a job's record; `page` and `key` are the job's."""
     return root / PRIVATE / kind / page / f"{key}.json"
 
 
-def record_keys(root: Path, page: str, kind: str = DONE) -> list[str]:
-    return sorted(path.stem for path in (root / PRIVATE / kind / page).glob("*.json"))
+def upgraded(stored: dict[str, Any], key: str) -> dict[str, Any]:
+    """Add the stage to a record or section of format 1, which has it only in its file's name."""
+    return {"stage": key.partition("_")[0], **stored}
 
 
 def read_record(root: Path, page: str, key: str, kind: str = DONE) -> dict[str, Any]:
@@ -25,12 +27,14 @@ def read_record(root: Path, page: str, key: str, kind: str = DONE) -> dict[str, 
     with suppress(AppError):
         record = read_json(record_path(root, page, key, kind))
         if isinstance(record.get("outputs"), dict):
-            return record
+            return upgraded(record, key)
     return {"outputs": {}}
 
 
 def records_of(root: Path, page: str, kind: str = DONE) -> dict[str, dict[str, Any]]:
-    return {key: read_record(root, page, key, kind) for key in record_keys(root, page, kind)}
+    """Give the records of a participant's jobs, or of the group's, by their keys."""
+    keys = sorted(path.stem for path in (root / PRIVATE / kind / page).glob("*.json"))
+    return {key: read_record(root, page, key, kind) for key in keys}
 
 
 def outdated_outputs(root: Path, page: str) -> dict[str, str]:

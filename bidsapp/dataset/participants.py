@@ -130,5 +130,8 @@ def read_traits(
     unselected = () if study.selection.participant_label else sorted(set(rows) - set(known))
     roots = [each.root for each in study.datasets]
     if extra := [x for x in unselected if not any((root / f"sub-{x}").is_dir() for root in roots)]:
-        warn(f"{table.path} lists people who have no data: {listing(f'sub-{x}' for x in extra)}.")
+        warn(
+            f"{table.path} lists people who have no data: {listing(f'sub-{x}' for x in extra)}.",
+            about=extra,
+        )
     return Traits(table, uri, rows, tuple(dict.fromkeys(names)), kinds)

@@ -22,16 +22,18 @@ def _warn_of_unused(used: Iterable[BidsFile], passed: Sequence[BidsFile]) -> Non
     sessions = defaultdict(set)
     for file in used:
         sessions[file.value("task"), file.value("sub")].add(file.value("ses"))
-    tasks, lost = {task for task, _ in sessions}, set()
+    tasks, lost = {task for task, _ in sessions}, {}
     for file in (x for x in passed if x.value("task") in tasks):
         have, own = sessions[file.value("task"), file.value("sub")], file.value("ses")
         if not have or not (own is None or have & {own, None}):
-            lost.add(" ".join(f"{k}-{v}" for k, v in file.entities.items() if k in ("sub", "ses")))
+            name = " ".join(f"{k}-{v}" for k, v in file.entities.items() if k in ("sub", "ses"))
+            lost[name] = file.entities["sub"]
     if lost:
         warn(
             f"The results of {listing(sorted(lost))} in {passed[0].dataset.root} are not used. It "
             "shares people with a dataset that comes first, so it may be another analysis. If it "
-            "is the same one, copy both into one folder."
+            "is the same one, copy both into one folder.",
+            about=lost.values(),
         )
 
 

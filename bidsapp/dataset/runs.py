@@ -118,7 +118,10 @@ def _warn_of_origins(study: Study, files: Sequence[BidsFile]) -> None:
         warn(f"People's images come from different pipelines, as {examples} do. Give only one.")
     for (tool, desc), file in kinds.items():
         if tool == THIS_TOOL and desc not in (None, "preproc") and "desc" not in study.filters:
-            warn(f"The input is one of boldalign's own results, such as {file.path}.")
+            warn(
+                f"The input is one of boldalign's own results, such as {file.path}.",
+                about=[file.path],
+            )
 
 
 def _scan(file: BidsFile) -> tuple[str, ...]:
@@ -167,7 +170,8 @@ def _warn_of_lost_runs(study: Study, participant: str, used: list[BidsFile]) -> 
     if lost:
         warn(
             f"These runs have no selected image in {used[0].dataset.root}, and are left out: "
-            f"{listing(lost.values())}."
+            f"{listing(lost.values())}.",
+            about=[participant],
         )
 
 
@@ -246,7 +250,7 @@ def find_run_sets(study: Study, *, parcels: bool = False, for_group: bool = Fals
     for each in (x for x in sets if x.entities["task"] not in sound and len(chosen) > 1):
         each.runs[0].require_sound()
     if lacking:
-        warn(f"{_nothing_found(study, seen, lacking, parcels)} They are left out.")
+        warn(f"{_nothing_found(study, seen, lacking, parcels)} They are left out.", about=lacking)
     _warn_of_origins(study, [each.runs[0].bold for each in sets])
     for key in ("task", "ses"):
         used = {run.bold.value(key) for each in sets for run in each.runs}

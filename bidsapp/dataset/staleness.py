@@ -163,7 +163,8 @@ def _warn_of_unlisted(study: Study, files: Sequence[BidsFile]) -> None:
         warn(
             f"{root / 'participants.tsv'} does not list {listing(f'sub-{x}' for x in unlisted)}. "
             "Their data are still in the study, so only a test that needs its columns omits them. "
-            "To leave them out of every test, choose the others with --participant-label."
+            "To leave them out of every test, choose the others with --participant-label.",
+            about=unlisted,
         )
 
 
@@ -181,7 +182,10 @@ def without_stale(
             current.append(item)
     for (label, why), names in stale.items():
         study.stale.setdefault(label, why)
-        warn(f"Stale results of sub-{label} are left out: {listing(names, 10)}. They are {why}.")
+        warn(
+            f"Stale results of sub-{label} are left out: {listing(names, 10)}. They are {why}.",
+            about=[label],
+        )
     if stale and not current:
         label, why = next(iter(stale))
         raise MissingInputError(

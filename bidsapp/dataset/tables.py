@@ -113,7 +113,10 @@ class Table:
             )
         cells = [None if row[index] in _MISSING else row[index] for row in self.rows]
         if "na" in cells or "Na" in cells:  # a syllable, or sodium
-            warn(f"{self.path}: na in the column {name!r} is a label. For no value, write n/a.")
+            warn(
+                f"{self.path}: na in the column {name!r} is a label. For no value, write n/a.",
+                about=[self.path],
+            )
         return cells
 
     @cached_property
@@ -187,13 +190,18 @@ def read_table(path: Path) -> Table:
         named = all(x not in _MISSING and not is_number(x) and x[:4] != "sub-" for x in below)
         first += named and "participant_id" not in rows[first][1]
     if 0 < first <= 5 and not all(is_number(cell) for cell in rows[first][1] if cell):
-        warn(f"{path}: the text above line {rows[first][0]} was taken for a title and skipped.")
+        warn(
+            f"{path}: the text above line {rows[first][0]} was taken for a title and skipped.",
+            about=[path],
+        )
         rows = rows[first:]
     elif len(rows[0][1]) == 1 and delimiter == ",":  # one column, with decimal commas
         rows = [(number, [line.strip()]) for number, line in numbered]
     between = (range(a + 1, b) for a, b in pairwise(number for number, _ in rows))
     if gaps := tuple(x for numbers in between for x in numbers if delimiter in lines[x - 1]):
-        warn(f"{path}: rows of empty cells, as after line {gaps[0] - 1}, were skipped.")
+        warn(
+            f"{path}: rows of empty cells, as after line {gaps[0] - 1}, were skipped.", about=[path]
+        )
     if _is_guarded(path, lines):
         rows = [(number, [unguard(cell) for cell in cells]) for number, cells in rows]
     header = rows[0][1]

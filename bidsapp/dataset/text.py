@@ -53,7 +53,10 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
         if "\0" not in text:
-            warn(f"{path} is not UTF-8 and was read as Windows-1252. Check its accented letters.")
+            warn(
+                f"{path} is not UTF-8 and was read as Windows-1252. Check its accented letters.",
+                about=[path],
+            )
     if "\0" in text:
         raise DataError(f"{path} is not a text file. Save it as UTF-8 text.")
     return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")

@@ -11,12 +11,10 @@ from bidsapp.dataset.job_records import (
     DONE,
     FAILED,
     PRIVATE,
-    read_record,
-    record_keys,
     record_path,
     records_of,
 )
-from bidsapp.dataset.layout import comparable, name_entities
+from bidsapp.dataset.layout import ENTITY_ORDER, comparable
 from bidsapp.derivatives.atomic import staged
 from bidsapp.derivatives.encoding import json_bytes
 
@@ -85,15 +83,11 @@ def remove_outputs(root: Path, page: str, key: str | None, outputs: Mapping[str,
         record_path(root, page, key).unlink(missing_ok=True)
 
 
-def _same_work(key: str, other: str) -> bool:
-    """Whether two keys are those of one job, apart from runs or sessions that came or went."""
-    ours, theirs = name_entities(key), name_entities(other)
+def _same_entities(ours: Mapping[str, str], theirs: Mapping[str, str]) -> bool:
+    """Whether two jobs have the same entities, apart from runs or sessions that came or went."""
     loose = (ours.keys() ^ theirs.keys()) & set(_PARTS)
-    compared = (ours.keys() | theirs.keys()) - loose
-    same_stage = key.partition("_")[0] == other.partition("_")[0]
-    return same_stage and all(
-        comparable(x, ours.get(x)) == comparable(x, theirs.get(x)) for x in compared
-    )
+    compared = (ours.keys() | theirs.keys()) & set(ENTITY_ORDER) - loose
+    return all(comparable(x, ours.get(x)) == comparable(x, theirs.get(x)) for x in compared)
 
 
 def all_outputs(record: Mapping[str, Any]) -> dict[str, str]:
@@ -101,12 +95,14 @@ def all_outputs(record: Mapping[str, Any]) -> dict[str, str]:
     return {**record.get("leftovers", {}), **record["outputs"]}
 
 
-def note_failure(root: Path, page: str, key: str, name: str) -> None:
+def note_failure(
+    root: Path, page: str, key: str, name: str, stage: str, entities: Mapping[str, str]
+) -> None:
     """Mark the results that the job called `name` should replace as stale."""
     outputs: dict[str, str] = {}
-    for other in record_keys(root, page):
-        if _same_work(key, other):
-            outputs |= all_outputs(read_record(root, page, other))
+    for record in records_of(root, page).values():
+        if record.get("stage") == stage and _same_entities(entities, record.get("entities", {})):
+            outputs |= all_outputs(record)
     if outputs:
         write_record(root, page, key, {"failed": name, "outputs": outputs}, FAILED)
 

@@ -106,7 +106,7 @@ def on_cluster(tasks: Sequence[Task], options: StageOptions) -> Iterator[Outcome
     with _connect(str(running.scheduler)) as client:
         if not client.nthreads():
             log.info("The scheduler has no workers yet; waiting for them.")
-        whole = [task for task in tasks if task.job.portable]
+        whole = [task for task in tasks if task.job.participant]
         send = partial(_perform, origin, threads=threads)
         futures = {client.submit(partial(send, task), pure=False): task for task in whole}
         for future in distributed.as_completed(futures, loop=client.loop, raise_errors=False):
@@ -116,5 +116,5 @@ def on_cluster(tasks: Sequence[Task], options: StageOptions) -> Iterator[Outcome
                 outcome = failure(futures[future], error)
             yield outcome
         for task in tasks:
-            if not task.job.portable:
+            if not task.job.participant:
                 yield perform(task, running.nprocs, partial(_map, client, origin))

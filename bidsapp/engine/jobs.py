@@ -3,11 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from bidsapp.dataset.study import Study
 from bidsapp.derivatives.names import stem
+from bidsapp.messages import Notice, silenced, warn
+from bidsapp.options.running import Running
 from bidsapp.options.stage import StageOptions
 from bidsapp.report.blocks import Section
 
@@ -16,38 +19,70 @@ Result = TypeVar("Result")
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 
+def _with_warnings(function: Callable[[Item], Result], item: Item) -> tuple[Result, list[Notice]]:
+    with silenced() as notices:
+        return function(item), notices
+
+
 @dataclass(frozen=True)
 class Context:
-    """What a running job may use. BLAS is held to one thread; use `threads`, or `map`."""
+    """What a running job may use.
 
-    options: Any
+    Attributes
+    ----------
+    root : Path
+        The output folder.
+    running : Running
+        The flags on how to run, such as the random seed.
+    threads : int
+        The job's share of the cores. BLAS is held to one thread, so use these, or `map`.
+    cluster : callable or None
+        What `map` hands its work to under `--scheduler`.
+    """
+
+    root: Path
+    running: Running
     threads: int
     cluster: Mapper | None = None
-
-    @property
-    def root(self) -> Path:
-        return self.options.selection.output_dir
+    options: Any = None
 
     @property
     def wants_report(self) -> bool:
-        return not self.options.running.no_report
+        """Whether the job should give its section of the report."""
+        return not self.running.no_report
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """Do independent tasks side by side, giving results in order. All must be picklable."""
-        if self.cluster:
-            yield from self.cluster(function, items)
-            return
+        """Apply `function` to independent items side by side. Both must be picklable.
+
+        Results come in the items' order. So do the warnings, which become the job's own.
+        """
+        work = partial(_with_warnings, function)
         with ThreadPoolExecutor(self.threads) as pool:
-            yield from pool.map(function, items)
+            for result, notices in (self.cluster or pool.map)(work, items):
+                for notice in notices:
+                    warn(notice.text, notice.about)
+                yield result
 
 
 @dataclass(frozen=True)
 class Job:
     """One unit of work, whose files are written together.
 
-    `work` must be picklable. It gives its section of the report, or None under `--no-report`; under
-    `--dry-run` it prints what it would do and writes nothing. `inputs` are the files that it
-    reads, and `memory` is an estimate of its data's bytes.
+    Attributes
+    ----------
+    stage : str
+        The name of the stage that it belongs to.
+    entities : mapping
+        The BIDS entities that tell it from the stage's other jobs.
+    work : callable
+        Picklable. It gives its section of the report, or None under `--no-report`. Under
+        `--dry-run` it prints what it would do, and writes nothing.
+    inputs : tuple of Path
+        Every file that it reads. While they and the flags stay the same, it is skipped.
+    memory : int
+        An estimate of the bytes of its data.
+    removes_leftovers : bool
+        Whether files that it wrote last time, and no longer writes, are removed.
     """
 
     stage: str
@@ -55,25 +90,32 @@ class Job:
     work: Callable[[Context], Section | None]
     inputs: tuple[Path, ...]
     memory: int = 0
+    removes_leftovers: bool = False
+
+    @property
+    def participant(self) -> str | None:
+        """The participant's label, or None for a job of the group.
+
+        A participant's job goes to a worker whole. A group's stays, and shares out by `map`.
+        """
+        return self.entities.get("sub")
 
     @property
     def key(self) -> str:
+        """The name of its record, and of its stored section of the report."""
         return f"{self.stage}_{stem(self.entities)}"
 
     @property
     def name(self) -> str:
+        """What the log calls it."""
         shown = ("sub", "ses", "task", "run", "hemi", "atlas", "node", "label", "contrast", "term")
         parts = (f"{key}-{self.entities[key]}" for key in shown if key in self.entities)
         return " ".join([self.stage, *parts])
 
     @property
-    def portable(self) -> bool:
-        """A participant's job goes to a worker whole; a group's stays, and shares out by `map`."""
-        return "sub" in self.entities
-
-    @property
     def page(self) -> str:
-        return f"sub-{self.entities['sub']}" if self.portable else "group"
+        """The report that it contributes to."""
+        return f"sub-{self.participant}" if self.participant else "group"
 
 
 @dataclass(frozen=True)

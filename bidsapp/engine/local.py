@@ -9,15 +9,15 @@ from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wai
 from concurrent.futures.process import BrokenProcessPool
 
 from bidsapp.engine.jobs import Job
-from bidsapp.engine.resources import PROCESS_BYTES, memory_budget
 from bidsapp.engine.task import Outcome, Task, failure, perform
 from bidsapp.messages import warn
-from bidsapp.options.stage import StageOptions
+from bidsapp.options.running import Running
+from bidsapp.resources import PROCESS_BYTES
 
 
-def count_workers(jobs: Sequence[Job], options: StageOptions) -> int:
+def count_workers(jobs: Sequence[Job], running: Running) -> int:
     """As many processes as there are cores, and as the largest job fits into memory."""
-    budget = memory_budget(options)
+    budget = running.memory_budget()
     largest = max(jobs, key=lambda job: job.memory)
     need = largest.memory + PROCESS_BYTES
     if need > budget:
@@ -25,7 +25,7 @@ def count_workers(jobs: Sequence[Job], options: StageOptions) -> int:
             f"{largest.name} needs about {need / 2**20:.0f} MB, and {budget / 2**20:.0f} MB are "
             "allowed or free. Jobs run one at a time; a smaller --mask would need less."
         )
-    return max(min(options.running.nprocs, len(jobs), budget // need), 1)
+    return max(min(running.nprocs, len(jobs), budget // need), 1)
 
 
 def _end_with_parent() -> None:

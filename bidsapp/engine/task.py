@@ -1,15 +1,17 @@
 """One job, from recognising that it is already done to reporting that it failed."""
 
-import re
 import time
 from collections.abc import Sequence
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from dataclasses import dataclass, is_dataclass, replace
+from pathlib import Path
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from bidsapp.dataset.job_records import read_record
+from bidsapp.dataset.layout import name_entities
 from bidsapp.derivatives.records import (
     all_outputs,
     fingerprint,
@@ -23,34 +25,47 @@ from bidsapp.derivatives.records import (
 from bidsapp.derivatives.writer import tracking
 from bidsapp.engine.jobs import Context, Job, Mapper
 from bidsapp.errors import AppError, DataError, InputOutputError
-from bidsapp.messages import collecting, inform, log, start_logging, warn
+from bidsapp.messages import Notice, collecting, inform, log, start_logging, warn, warnings_so_far
 from bidsapp.methods.errors import MethodError
 from bidsapp.options.stage import StageOptions, own_values
 from bidsapp.report.pages import has_section, store_section
 
 
+def _concerns(notice: Notice, job: Job) -> bool:
+    """A participant's job takes no warning that is only about other participants."""
+    labels = {name_entities(x.name).get("sub") if isinstance(x, Path) else x for x in notice.about}
+    about_all = not labels or None in labels
+    return about_all or job.participant is None or job.participant in labels
+
+
 @dataclass(frozen=True)
 class Task:
-    """A job with all that another process needs to do it."""
+    """A job with all that another process needs to do it.
+
+    `inherited` holds the warnings from its planning that concern it.
+    """
 
     job: Job
     options: StageOptions
     inherited: tuple[str, ...]
 
     @classmethod
-    def of(cls, job: Job, options: StageOptions, warnings: Sequence[str]) -> "Task":
-        """A participant's job inherits no warning that is only about other people."""
-        named = (set(re.findall(r"\bsub-[A-Za-z0-9+]+", each)) for each in warnings)
-        own = (
-            x
-            for x, who in zip(warnings, named, strict=True)
-            if not (job.portable and who) or job.page in who
-        )
-        return cls(job, options, tuple(own))
+    def of(cls, job: Job, options: StageOptions, notices: Sequence[Notice]) -> "Task":
+        """Make a job's task, given all the warnings of its step's planning."""
+        return cls(job, options, tuple(x.text for x in notices if _concerns(x, job)))
+
+    def outcome(self, **result: Any) -> "Outcome":
+        """Give the job's outcome, without its work, which is large."""
+        job = self.job
+        return Outcome(job.stage, job.participant, job.name, job.page, **result)
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a job ended. The first four fields are the job's, and `warnings` those of its work."""
+
+    stage: str
+    participant: str | None
     name: str
     page: str
     warnings: tuple[str, ...] = ()
@@ -78,8 +93,9 @@ def _explain(error: Exception) -> tuple[str, int]:
 def _outdate(task: Task) -> None:
     """Keep a participant's earlier results out of group tests until this job succeeds."""
     job = task.job
-    if job.portable and not task.options.running.dry_run:
-        note_failure(task.options.selection.output_dir, job.page, job.key, job.name)
+    if job.participant and not task.options.running.dry_run:
+        root = task.options.selection.output_dir
+        note_failure(root, job.page, job.key, job.name, job.stage, job.entities)
 
 
 def failure(task: Task, error: Exception) -> Outcome:
@@ -90,7 +106,7 @@ def failure(task: Task, error: Exception) -> Outcome:
         if not is_current(root, read_record(root, job.page, job.key), mark):
             _outdate(task)
     log.error("error: %s: %s", job.name, message)
-    return Outcome(job.name, job.page, error=message, exit_code=code)
+    return task.outcome(error=message, exit_code=code)
 
 
 def _settings(task: Task) -> str:
@@ -103,12 +119,12 @@ def _settings(task: Task) -> str:
     # A flag that repeats its default can still override a model file, or a stage's own default.
     given = sorted(options.given & values.keys())
     selection, inherited = options.selection, task.inherited
-    if job.portable:  # whoever else is selected, this participant's results are the same
+    if job.participant:  # whoever else is selected, this participant's results are the same
         selection, inherited = replace(selection, participant_label=()), ()
     return repr([selection, values, given, options.running.random_seed, inherited])
 
 
-def _do(task: Task, context: Context, warnings: list[str]) -> bool:
+def _do(task: Task, context: Context) -> bool:
     """Do the job unless it is done already, and tell which."""
     job, root, running = task.job, context.root, task.options.running
     if running.dry_run:
@@ -131,13 +147,15 @@ def _do(task: Task, context: Context, warnings: list[str]) -> bool:
     with tracking() as outputs:
         section = job.work(context)
     states = states_of(root, outputs)
-    if job.stage == "glm" and "node" in job.entities:  # the next node would take them for current
+    if job.removes_leftovers:
         remove_outputs(
             root, job.page, None, {k: v for k, v in earlier["outputs"].items() if k not in states}
         )
-    store_section(root, job.page, job.key, section, warnings)
+    warnings = warnings_so_far()
+    store_section(root, job.page, job.key, section, warnings, job.stage)
     record = {
         "fingerprint": mark if job.inputs else None,
+        "stage": job.stage,
         "entities": job.entities,
         "outputs": states,
         "leftovers": {k: v for k, v in all_outputs(earlier).items() if k not in states},
@@ -151,12 +169,14 @@ def _do(task: Task, context: Context, warnings: list[str]) -> bool:
 
 def perform(task: Task, threads: int, mapper: Mapper | None = None) -> Outcome:
     """Do one job. Its failure is reported and returned, so that the others go on."""
-    job = task.job
-    start_logging(task.options.running.verbose)
+    job, root, running = task.job, task.options.selection.output_dir, task.options.running
+    start_logging(running.verbose)
     try:
-        with collecting(job.name) as warnings, threadpool_limits(1):
-            warnings += task.inherited
-            skipped = _do(task, Context(task.options, threads, mapper), warnings)
+        with collecting(job.name) as notices, threadpool_limits(1):
+            notices += map(Notice, task.inherited)
+            skipped = _do(task, Context(root, running, threads, mapper, task.options))
     except Exception as error:
         return failure(task, error)
-    return Outcome(job.name, job.page, tuple(warnings[len(task.inherited) :]), skipped)
+    return task.outcome(
+        warnings=tuple(x.text for x in notices[len(task.inherited) :]), skipped=skipped
+    )

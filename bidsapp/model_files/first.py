@@ -53,7 +53,10 @@ def _is_empty(run_set: RunSet) -> bool:
     except AppError:  # a file's faults are its job's to report
         return False
     if empty:
-        warn(f"{run_set.runs[0].bold.path.name} has no events to model, and is left out.")
+        warn(
+            f"{run_set.runs[0].bold.path.name} has no events to model, and is left out.",
+            about=[run_set.entities["sub"]],
+        )
     return empty
 
 

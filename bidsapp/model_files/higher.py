@@ -148,7 +148,10 @@ class _Planner:
             weights, lacking = weights_of(each, partial(_vector, columns))
             if weights is None and set(lacking) <= set(absent):
                 person = f"sub-{entities['sub']}"
-                warn(f"{person} has no {lacking[0]}, so the contrast {each.name!r} is left out.")
+                warn(
+                    f"{person} has no {lacking[0]}, so the contrast {each.name!r} is left out.",
+                    about=[entities["sub"]],
+                )
                 continue
             if weights is None:
                 raise DataError(
@@ -199,7 +202,9 @@ class _Planner:
         absent = [] if node.level == "dataset" or node.formula else absent
         if absent and len(absent) == len(table.columns) and INTERCEPT not in node.x:
             warn(
-                f"sub-{entities['sub']} has no {listing(absent)}, and is left out of {node.name!r}."
+                f"sub-{entities['sub']} has no {listing(absent)}, "
+                f"and is left out of {node.name!r}.",
+                about=[entities["sub"]],
             )
             return None
         design, columns = design_of(node, table.drop(columns=absent))

@@ -107,7 +107,10 @@ def group_maps(
     for i, row in enumerate(frame[keys].itertuples(index=False)):
         cell = tuple(zip(keys, map(level_name, row), strict=True))
         if blank := [key for key, value in cell if value == "n/a" and key not in ENTITY_ORDER]:
-            warn(f"sub-{frame['sub'].iloc[i]} has no {blank[0]}, and is left out of {node.name!r}.")
+            warn(
+                f"sub-{frame['sub'].iloc[i]} has no {blank[0]}, and is left out of {node.name!r}.",
+                about=[frame["sub"].iloc[i]],
+            )
         else:
             groups[cell].append(i)
     return groups

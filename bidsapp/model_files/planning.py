@@ -89,6 +89,8 @@ def _plan(model: StatsModel, node: Node, command: Command, study: Study) -> list
 
         jobs = plan_higher(model, node, labels, narrowed, command.options(SecondLevelOptions))
     if node.level != "dataset" and not command.running.dry_run:
+        # The next node would take a job's earlier files for current ones.
+        jobs = [replace(job, removes_leftovers=True) for job in jobs]
         # Another file's node of the same name may serve another task or space.
         scope = {key: values for key, values in narrowed.filters.items() if key in _INHERITED}
         _retire(
@@ -106,13 +108,15 @@ def _retire(study: Study, node: str, jobs: Sequence[Job]) -> None:
             selected = all(
                 comparable(x, entities.get(x)) in values for x, values in study.filters.items()
             )
-            ours = key.startswith("glm_") and entities.get("node") == node
+            ours = record.get("stage") == "glm" and entities.get("node") == node
             if ours and selected and key not in planned:
                 warn(
-                    f"The model no longer gives {stem(entities)}, so its earlier files are removed."
+                    f"The model no longer gives {stem(entities)}, "
+                    "so its earlier files are removed.",
+                    about=[entities["sub"]],
                 )
                 remove_outputs(root, page, key, record["outputs"])
-                store_section(root, page, key, None, ())
+                store_section(root, page, key, None)
 
 
 def node_steps(stage: str, command: Command) -> list[Step]:

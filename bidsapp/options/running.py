@@ -1,23 +1,19 @@
 """How a command runs."""
 
-import os
 import re
 from argparse import ArgumentParser, ArgumentTypeError
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from bidsapp.options import values
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from bidsapp.resources import usable_resources
 
 
 @dataclass(frozen=True)
 class Running:
-    """`mem` is in bytes."""
+    """How a command runs. Only `random_seed` can change a result. `mem` is in bytes."""
 
-    nprocs: int = field(default_factory=_cores)
+    nprocs: int = field(default_factory=lambda: usable_resources().cores)
     mem: int | None = None
     work_dir: Path | None = None
     random_seed: int = 0
@@ -26,6 +22,10 @@ class Running:
     dry_run: bool = False
     no_report: bool = False
     verbose: bool = False
+
+    def memory_budget(self) -> int:
+        """Give the bytes that all jobs may use together: --mem, or else what is free."""
+        return self.mem or usable_resources().memory
 
 
 def _memory(text: str) -> int:
@@ -45,7 +45,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "--nthreads",
         type=values.whole(1),
         metavar="N",
-        help="cores to use in all (default: all)",
+        help="cores to use in all (default: all that the scheduler or container allows)",
     )
     add(
         "--mem",

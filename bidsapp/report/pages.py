@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from bidsapp import __version__
-from bidsapp.dataset.job_records import PRIVATE
+from bidsapp.dataset.job_records import PRIVATE, upgraded
 from bidsapp.dataset.text import read_json
 from bidsapp.derivatives.atomic import staged
 from bidsapp.derivatives.encoding import json_bytes
@@ -27,7 +26,12 @@ def _stored(block: Block) -> dict[str, Any]:
 
 
 def store_section(
-    root: Path, page: str, key: str, section: Section | None, warnings: Sequence[str]
+    root: Path,
+    page: str,
+    key: str,
+    section: Section | None,
+    warnings: Sequence[str] = (),
+    stage: str = "",
 ) -> None:
     """Keep a job's section. With none, the one from an earlier run is outdated, and goes."""
     target = _folder(root, page) / f"{key}.json"
@@ -35,6 +39,7 @@ def store_section(
         target.unlink(missing_ok=True)
         return
     content = {
+        "stage": stage,
         "title": section.title,
         "warnings": list(warnings),
         "blocks": [_stored(block) for block in section.blocks],
@@ -46,27 +51,26 @@ def store_section(
 
 
 def has_section(root: Path, page: str, key: str) -> bool:
+    """Whether a job's section is stored."""
     return (_folder(root, page) / f"{key}.json").is_file()
-
-
-def _order(stages: Sequence[str], path: Path) -> tuple[int, str]:
-    stage = path.name.partition("_")[0]
-    return stages.index(stage) if stage in stages else len(stages), path.name
 
 
 def write_page(root: Path, page: str, stages: Sequence[str] = ()) -> Path | None:
     """Put a page together from its stored sections, in the order of `stages`, or else remove it."""
     target = root / f"{page}.html"
-    paths = sorted(_folder(root, page).glob("*.json"), key=partial(_order, stages))
+    paths = sorted(_folder(root, page).glob("*.json"))
     if not paths:
         if _folder(root, page).is_dir():
             target.unlink(missing_ok=True)
         return None
     from jinja2 import Environment, StrictUndefined
 
+    sections = [upgraded(read_json(path), path.stem) for path in paths]
+    ranks = {stage: rank for rank, stage in enumerate(stages)}
+    sections.sort(key=lambda section: ranks.get(section["stage"], len(ranks)))
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     template = environment.from_string((files("bidsapp.report") / "page.html").read_text("utf-8"))
-    html = template.render(page=page, sections=[read_json(x) for x in paths], version=__version__)
+    html = template.render(page=page, sections=sections, version=__version__)
     with staged(root / PRIVATE) as staging:
         staging.add(target).write_bytes(html.encode())
     return target

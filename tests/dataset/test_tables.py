@@ -100,14 +100,14 @@ def test_a_row_of_empty_cells_is_not_skipped_silently(tmp_path):
     (tmp_path / "t.tsv").write_text("a\tb\n1\t2\n\t\n3\t4\n\t\n")
     with collecting("") as warnings:
         assert read_table(tmp_path / "t.tsv").texts("a") == ["1", "3"]
-    assert len(warnings) == 1 and "after line 2" in warnings[0]
+    assert len(warnings) == 1 and "after line 2" in warnings[0].text
 
 
 def test_a_guessed_code_page_is_warned_of(tmp_path):
     (tmp_path / "t.tsv").write_bytes("a\nété\n".encode("cp1252"))
     with collecting("") as warnings:
         assert read_table(tmp_path / "t.tsv").texts("a") == ["été"]
-    assert "Windows-1252" in warnings[0]
+    assert "Windows-1252" in warnings[0].text
 
 
 @given(st.lists(st.floats(allow_infinity=False, width=32), min_size=1, max_size=8))

@@ -513,7 +513,9 @@ def test_a_fixed_effects_node_feeds_a_later_one(maps):
         tests = (described.Test("mean", np.ones(1), entities, contrast),)
         ones = np.ones((len(rows), 1))
         analysis = described.Analysis(entities, rows, ones, ("Intercept",), tests, "fixed")
-        assert described.run_analysis(analysis, Context(options, 1)).blocks
+        assert described.run_analysis(
+            analysis, Context(maps.study.out, options.running, 1, None, options)
+        ).blocks
         mean, count = np.nanmean(effects, axis=0)[0], np.isfinite(effects).sum(axis=0)[0]
         path = only(maps.study.out / "sub-01", f"*node-{node}*stat-p_*.gz")
         close(read_image(path), 2 * stats.t.sf(abs(mean) * count**0.5, 40 + 60 * count))

@@ -133,7 +133,10 @@ def _bold_sources(study: Study, name: str, given: Atlas | None) -> list[Source]:
     scans = [{(x.entities["sub"], x.entities["task"]) for x in sets} for sets in (run_sets, usable)]
     if lost := sorted(scans[0] - scans[1]):
         names = (f"sub-{person} task-{task}" for person, task in lost)
-        warn(f"These have only GIFTI, which connectome cannot read: {listing(names)}.")
+        warn(
+            f"These have only GIFTI, which connectome cannot read: {listing(names)}.",
+            about=[label for label, _ in lost],
+        )
     named, sources = cache(find_atlas), []
     for each in usable:
         space = _space_of(each, given)
@@ -161,7 +164,10 @@ def warn_of_orphans(study: Study, sources: Sequence[Source]) -> None:
         fate = "It is stale, so nulledge leaves it out."
         if file not in stale:
             fate = "Delete it, or nulledge will use it."
-        warn(f"The output still holds {file.path}, whose run is not among the inputs. {fate}")
+        warn(
+            f"The output still holds {file.path}, whose run is not among the inputs. {fate}",
+            about=[file.path],
+        )
 
 
 def find_sources(study: Study, options: ConnectomeOptions) -> list[Source]:

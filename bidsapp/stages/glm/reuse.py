@@ -43,7 +43,7 @@ def _find(study: Study) -> list[BidsFile]:
     if not found:
         raise MissingInputError(f"{why}{command_for(study, 'participant', 'glm')} --save fit")
     if lacking:
-        warn(f"{why}--save fit.")
+        warn(f"{why}--save fit.", about=[x.removeprefix("sub-") for x in lacking])
     return found
 
 

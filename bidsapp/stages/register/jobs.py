@@ -175,5 +175,8 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
             f"Make it with: {command_for(study, 'participant', 'glm')}"
         )
     if lacking:
-        warn(f"{listing(lacking)} have no map of {source.contrast!r} and are not registered.")
+        warn(
+            f"{listing(lacking)} have no map of {source.contrast!r} and are not registered.",
+            about=[x.removeprefix("sub-") for x in lacking],
+        )
     return jobs

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 from bidsapp.dataset.runs import RunSet
 from bidsapp.engine.jobs import Context
-from bidsapp.engine.resources import PROCESS_BYTES, memory_budget
 from bidsapp.messages import inform
 from bidsapp.methods._procrustes import precision
+from bidsapp.resources import PROCESS_BYTES
 from bidsapp.stages.common.series import series_bytes
 from bidsapp.stages.sync.options import SyncOptions
 from bidsapp.stages.sync.people import Person, Region
 
 
 def _threads(options: SyncOptions, most: int, shared: int, each: int) -> int:
-    budget = memory_budget(options)
+    budget = options.running.memory_budget()
     return max(min(most, (budget - PROCESS_BYTES - shared) // max(each, 1)), 1)
 
 
