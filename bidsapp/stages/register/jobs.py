@@ -21,7 +21,7 @@ from bidsapp.methods.registration import Settings
 from bidsapp.methods.registration._stan import compiled_program
 from bidsapp.options.values import path as given_path
 from bidsapp.stages.common.wording import command_for
-from bidsapp.stages.register import fitting
+from bidsapp.stages.register import compute
 from bidsapp.stages.register.domain import read_roi
 from bidsapp.stages.register.inputs import Reference, Task
 from bidsapp.stages.register.options import RegisterOptions
@@ -168,7 +168,7 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
         targets = tuple(x for each in sets for x in each.people.get(label, ()))
         runs = tuple(x for each in run_sets if each.entities["sub"] == label for x in each.runs)
         task = Task(entities, own, targets, runs, reference, roi, settings, study.selection.mask)
-        jobs.append(Job("register", entities, partial(fitting.work, task), task.paths, _BYTES))
+        jobs.append(Job("register", entities, partial(compute.work, task), task.paths, _BYTES))
     if not jobs:
         raise MissingInputError(
             f"There is no map of {source.contrast!r} for {listing(lacking)}. "

@@ -16,9 +16,9 @@ from bidsapp.methods.arrays import Bools, Floats, Ints
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.synctemplate import correlate_held_out
 from bidsapp.methods.synctests import DistanceTest, choose_pairs, distance_test, pairwise_test
-from bidsapp.stages.sync.fitting import Fit
+from bidsapp.stages.sync.compute import Fit
+from bidsapp.stages.sync.inputs import Cohort, Person
 from bidsapp.stages.sync.options import SyncOptions
-from bidsapp.stages.sync.people import Cohort, Person
 from bidsapp.stages.sync.quality import Check, check_term, quality_measures
 from bidsapp.stages.sync.scratch import Distances, Listed, Shelf
 

@@ -20,12 +20,12 @@ from bidsapp.methods._procrustes import precision
 from bidsapp.report.blocks import Section, as_text
 from bidsapp.stages.common.series import run_inputs
 from bidsapp.stages.common.wording import runs_table
-from bidsapp.stages.sync.fitting import REPRESENTATIVE, TEMPLATE, fit_cohort, named_reference
+from bidsapp.stages.sync.compute import REPRESENTATIVE, TEMPLATE, fit_cohort, named_reference
 from bidsapp.stages.sync.inference import Question, answer, pose_questions
+from bidsapp.stages.sync.inputs import Person, Region, find_region, gather, load_cohort
 from bidsapp.stages.sync.memory import planned_bytes, within_memory
 from bidsapp.stages.sync.options import SyncOptions
-from bidsapp.stages.sync.people import Person, Region, find_region, gather, load_cohort
-from bidsapp.stages.sync.results import summarise, write_results
+from bidsapp.stages.sync.outputs import summarise, write_results
 from bidsapp.stages.sync.scratch import scratch_folder
 
 _NATIVE = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
@@ -142,6 +142,6 @@ def _work(
             write_results(writer, entities, cohort, fit, summary, answers, uri, context)
         if not context.wants_report:
             return None
-        from bidsapp.stages.sync.page import section
+        from bidsapp.stages.sync.report import section
 
         return section(entities, cohort, fit, summary, answers, options)

@@ -9,8 +9,8 @@ from bidsapp.messages import inform
 from bidsapp.methods._procrustes import precision
 from bidsapp.resources import PROCESS_BYTES
 from bidsapp.stages.common.series import series_bytes
+from bidsapp.stages.sync.inputs import Person, Region
 from bidsapp.stages.sync.options import SyncOptions
-from bidsapp.stages.sync.people import Person, Region
 
 
 def _threads(options: SyncOptions, most: int, shared: int, each: int) -> int:

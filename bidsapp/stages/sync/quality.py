@@ -9,7 +9,7 @@ from scipy import special
 from bidsapp.errors import DataError, listing
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
-from bidsapp.stages.sync.people import Cohort, Person
+from bidsapp.stages.sync.inputs import Cohort, Person
 
 _FEWEST = 4
 # A correlation counts if it is significant, or large in a sample too small to show that.

@@ -112,6 +112,6 @@ def work(task: Task, context: Context) -> Section | None:
     warn_of_leftovers(context.root, outcome)
     if not context.wants_report:
         return None
-    from bidsapp.stages.register.summary import section
+    from bidsapp.stages.register.report import section
 
     return section(outcome)

@@ -10,11 +10,11 @@ from bidsapp.report.blocks import Block, Figure, Heading, Paragraph, Section, Ta
 from bidsapp.report.canvas import BLUE, GREY, ORANGE, finish, new_canvas, short
 from bidsapp.report.slices import map_figure, peak_of
 from bidsapp.stages.common.wording import cleaning_sentences
-from bidsapp.stages.sync.fitting import Fit
+from bidsapp.stages.sync.compute import Fit
 from bidsapp.stages.sync.inference import Answer, permutation_count
+from bidsapp.stages.sync.inputs import Cohort
 from bidsapp.stages.sync.options import SyncOptions
-from bidsapp.stages.sync.people import Cohort
-from bidsapp.stages.sync.results import Summary
+from bidsapp.stages.sync.outputs import Summary
 
 _STEPS = ("before", "after, where fitted", "after, held out")
 _MOST_LABELS = 50

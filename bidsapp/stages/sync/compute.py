@@ -18,7 +18,7 @@ from bidsapp.methods.synctemplate import (
     match,
 )
 from bidsapp.methods.synctests import choose_pairs
-from bidsapp.stages.sync.people import Cohort, Person
+from bidsapp.stages.sync.inputs import Cohort, Person
 from bidsapp.stages.sync.scratch import Listed, Shelf
 
 TEMPLATE, REPRESENTATIVE = "template", "representative"

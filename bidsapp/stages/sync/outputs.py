@@ -22,9 +22,9 @@ from bidsapp.methods.brainsync import transform_series
 from bidsapp.options.stage import parameters
 from bidsapp.stages.common.scans import scan_sources
 from bidsapp.stages.common.series import series_metadata, spatial_metadata
-from bidsapp.stages.sync.fitting import Fit
+from bidsapp.stages.sync.compute import Fit
 from bidsapp.stages.sync.inference import Answer, permutation_count
-from bidsapp.stages.sync.people import Cohort
+from bidsapp.stages.sync.inputs import Cohort
 from bidsapp.stages.sync.scratch import Shelf
 
 _MAPS = {
