@@ -1,10 +1,13 @@
-"""Readers of flag values, for argparse's `type`."""
+"""Readers of flag values, most of them for argparse's `type`."""
 
 import math
 import re
+import unicodedata
 from argparse import ArgumentTypeError
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
+
+from bidsapp.errors import UsageError
 
 
 def path(text: str) -> Path:
@@ -67,3 +70,15 @@ def fraction(text: str) -> float:
     if value > 1:
         raise ArgumentTypeError(f"{text!r} is not a fraction from 0 to 1")
     return value
+
+
+def named_items(items: Sequence[str], flag: str) -> dict[str, str]:
+    """Split the `NAME=TEXT` items of a repeatable flag. A bare text is its own name."""
+    texts: dict[str, str] = {}
+    for item in items:
+        before, equals, after = unicodedata.normalize("NFC", item).partition("=")
+        name = before.strip()
+        text = after if equals else before
+        if not name or texts.setdefault(name, text) != text:
+            raise UsageError(f"{flag} {item!r} needs a name of its own, as in 'NAME=...'.")
+    return texts

@@ -104,7 +104,7 @@ def _methods(source: Source, runs: Sequence[Connectome], options: ConnectomeOpti
 
 
 def section(source: Source, runs: Sequence[Connectome], options: ConnectomeOptions) -> Section:
-    from bidsapp.stages.connectome.figures import correlation_figure
+    from bidsapp.report.connectivity import correlation_figure
 
     rows = []
     for i, each in enumerate(runs):

@@ -1,6 +1,5 @@
 """Which contrasts and sub-models a task gets, and which of them one person's design can give."""
 
-import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -16,6 +15,7 @@ from bidsapp.methods.diagnostics import is_estimable
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.inference import FTest, TTest, f_test, t_test
 from bidsapp.methods.regression import Fit
+from bidsapp.options.values import named_items
 from bidsapp.stages.common.conditions import term_names
 from bidsapp.stages.common.vocabulary import Vocabulary
 from bidsapp.stages.glm.options import GlmOptions
@@ -47,17 +47,6 @@ class Tested:
         if self.joint or len(self.weights) > 1:
             return f_test(fit, self.weights)
         return t_test(fit, self.weights[0])
-
-
-def named_items(items: Sequence[str], flag: str) -> dict[str, str]:
-    """Split `NAME=TEXT` items; a bare text is its own name."""
-    found: dict[str, str] = {}
-    for item in items:
-        name, equals, text = unicodedata.normalize("NFC", item).partition("=")
-        name, text = name.strip(), text if equals else name
-        if not name or found.setdefault(name, text) != text:
-            raise UsageError(f"{flag} {item!r} needs a name of its own, as in 'NAME=...'.")
-    return found
 
 
 def _for_task(texts: Mapping[str, str], terms: Collection[str]) -> dict[str, Contrast]:

@@ -21,11 +21,11 @@ from bidsapp.methods.events import curve_weights
 from bidsapp.methods.inference import TTest, t_test
 from bidsapp.methods.regression import Fit
 from bidsapp.methods.synthesis import select_columns, synthesize
+from bidsapp.options.values import named_items
 from bidsapp.stages.common.conditions import Condition
 from bidsapp.stages.common.scans import Scan
 from bidsapp.stages.common.series import Series, series_metadata
 from bidsapp.stages.glm import saved, trials
-from bidsapp.stages.glm.contrasts import named_items
 from bidsapp.stages.glm.model import Fitted
 from bidsapp.stages.glm.noise import about_dof
 from bidsapp.stages.glm.options import GlmOptions

@@ -5,7 +5,7 @@ import numpy as np
 from bidsapp.derivatives.names import stem
 from bidsapp.report.blocks import Block, Figure, Heading, Paragraph, Section, Table
 from bidsapp.report.canvas import BLUE, GREY, ORANGE, finish, new_canvas, short
-from bidsapp.stages.connectome.figures import draw_matrix
+from bidsapp.report.connectivity import draw_matrix
 from bidsapp.stages.nulledge import wording
 from bidsapp.stages.nulledge.options import NullEdgeOptions
 from bidsapp.stages.nulledge.reading import Edges

@@ -18,7 +18,7 @@ from bidsapp.methods.contrasts import contrast_weights
 from bidsapp.methods.design import build_design, make_term
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import decompose
-from bidsapp.stages.glm.contrasts import named_items
+from bidsapp.options.values import named_items
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
 from bidsapp.stages.secondlevel.variances import Factor, factors_of
 

@@ -15,6 +15,7 @@ _NAMES_SHOWN = 8
 
 
 def draw_matrix(panel: Axes, matrix: Floats, names: Sequence[str], limit: float) -> AxesImage:
+    """Draw a (parcel, parcel) matrix in colours from -`limit` to `limit`, with NaN in grey."""
     colours = colormaps["RdBu_r"].with_extremes(bad=GREY)
     ticks = range(0, len(names), -(-len(names) // _NAMES_SHOWN))
     panel.set_yticks(ticks, [short(names[i], 20) for i in ticks], fontsize=7)
@@ -25,8 +26,9 @@ def draw_matrix(panel: Axes, matrix: Floats, names: Sequence[str], limit: float)
 def correlation_figure(
     matrix: Floats, names: Sequence[str], coverage: Floats, title: str
 ) -> Figure:
-    """The panels are placed by hand: a layout engine would double a small job's time."""
+    """Draw a run's correlation matrix, the histogram of its edges, and each parcel's coverage."""
     canvas = new_canvas(3.6)
+    # The panels are placed by hand: a layout engine would double a small job's time.
     canvas.set_layout_engine("none")
     image = draw_matrix(canvas.add_axes((0.13, 0.06, 0.335, 0.89)), matrix, names, 1.0)
     canvas.colorbar(image, canvas.add_axes((0.475, 0.06, 0.012, 0.89)), ticks=[-1, 0, 1])
