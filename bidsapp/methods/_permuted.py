@@ -63,6 +63,20 @@ def _products(
 
 
 @compiled
+def _moved(data: Floats, present: Bools, order: Ints) -> Floats:
+    """Move each row's value to the row that `order` gives it, past gaps as in `_close_gaps`."""
+    moved = np.zeros(data.shape)
+    for v in range(data.shape[0]):
+        for i in range(data.shape[1]):
+            if present[v, i]:
+                j = order[i]
+                while not present[v, j]:
+                    j = order[j]
+                moved[v, j] = data[v, i]
+    return moved
+
+
+@compiled
 def _statistics(products: Floats, factors: Floats, index: Ints, dof: Floats, q: int) -> Floats:
     """Give t, or the root of F, (location, draw)."""
     count, rank, draws = products.shape
@@ -142,7 +156,7 @@ class Refits:
 
     `data` (location, row) holds the weighted null residuals, and `factors[index]` each location's
     orthonormaliser. `table` is None where all locations have the same degrees of freedom.
-    `members` marks the variance groups' rows; with them, mixed effects also need their `weights`.
+    `members` marks the variance groups' rows, and `weights` are those of mixed effects.
     """
 
     columns: Ints
@@ -157,22 +171,42 @@ class Refits:
     table: Floats | None
     weights: Floats | None
 
+    def _standardised(self, at: slice) -> Floats:
+        """The residuals, each in units of the deviation that its row's weight implies."""
+        if self.weights is None:
+            return self.data[at]
+        return self.data[at] / np.sqrt(np.where(self.present[at], self.weights[at], 1))
+
+    def _shuffled(self, at: slice, standardised: Floats, columns: Floats, draws: Ints) -> Floats:
+        """Give X'Wy (location, column, draw). A residual takes the variance of the row it joins."""
+        present = self.present[at]
+        if self.weights is None:
+            return _products(standardised, present, columns, draws)
+        roots = np.sqrt(self.weights[at])
+        products = [(_moved(standardised, present, order) * roots) @ columns for order in draws]
+        return np.stack(products, axis=-1)
+
+    def _sums(self, at: slice, draws: Ints, flips: bool) -> Floats:
+        """Give X'Wy (location, column, draw)."""
+        if flips:
+            return _products(self.data[at], self.present[at], self.basis, draws, flips)
+        return self._shuffled(at, self._standardised(at), self.basis, draws)
+
     def _group_sums(self, at: slice, draws: Ints, flips: bool) -> tuple[list[Floats], Floats]:
         """Give each group's X'y (location, column, draw), and y'y (location, group, draw)."""
         assert self.members is not None
-        data, present = self.data[at], self.present[at]
+        data, present, residuals = self.data[at], self.present[at], self._standardised(at)
         if flips:
             products = [
                 _products(data[:, own], present[:, own], self.basis[own], draws[:, own], flips)
                 for own in self.members > 0
             ]
-            weights = 1.0 if self.weights is None else np.where(present, self.weights[at], 1)
-            return products, ((data**2 / weights) @ self.members.T)[..., None]
+            return products, (residuals**2 @ self.members.T)[..., None]
         # A shuffled residual is rescaled from its own group's spread to that of the group it joins.
-        spreads = np.sqrt(_mean_squares(data**2, present, self.members))
-        standard = data / (spreads @ self.members)
+        spreads = np.sqrt(_mean_squares(residuals**2, present, self.members))
+        standard = residuals / (spreads @ self.members)
         products = [
-            spread[:, None, None] * _products(standard, present, self.basis * own[:, None], draws)
+            spread[:, None, None] * self._shuffled(at, standard, self.basis * own[:, None], draws)
             for spread, own in zip(spreads.T, self.members, strict=True)
         ]
         squares = _products(standard**2, present, self.members.T, draws)
@@ -208,7 +242,7 @@ class Refits:
             if self.members is not None:
                 values, dof = self._welch(at, draws, flips)
             else:
-                products = _products(self.data[at], self.present[at], self.basis, draws, flips)
+                products = self._sums(at, draws, flips)
                 values = _statistics(products, self.factors, self.index[at], self.dof[at], self.q)
                 dof = self.dof[at, None]
             if self.table is not None:
@@ -249,14 +283,12 @@ def prepare(sample: Sample, basis: Floats, q: int) -> Refits:
     count, size = sample.effects.shape
     data, dof, mixed = np.empty((size, count)), np.empty(size), sample.estimator == "mixed"
     weighted = np.empty((size if mixed else 0, basis.shape[1], basis.shape[1]))
-    kept = np.empty((size, count)) if mixed and sample.members is not None else None
+    kept = np.empty((size, count)) if mixed else None
 
     def work(at: slice) -> None:
         weights, data[at], dof[at] = _null_fit(sample, basis, q, at)
-        if mixed:
-            weighted[at] = _orthonormalisers(grams(weights, basis), q)
         if kept is not None:
-            kept[at] = weights
+            kept[at], weighted[at] = weights, _orthonormalisers(grams(weights, basis), q)
 
     for_blocks(work, size, 2 * _TILE)
     columns = np.flatnonzero(dof > 0)
@@ -268,8 +300,8 @@ def prepare(sample: Sample, basis: Floats, q: int) -> Refits:
         factors = _orthonormalisers(grams(distinct.astype(float), basis), q)
     varies = len(dof) and (sample.members is not None or np.ptp(dof))
     table = _equivalents(q, dof.max()) if varies else None
-    data = data if len(columns) == size else data[columns]
-    kept = None if kept is None else kept[columns]
+    if len(columns) < size:
+        data, kept = data[columns], None if kept is None else kept[columns]
     return Refits(
         columns, data, present, basis, q, factors, index, dof, sample.members, table, kept
     )

@@ -131,14 +131,14 @@ def _shuffling_tests(basis: Floats, q: int, blocks: Ints) -> bool:
 
 def _is_shuffled(sample: Sample, basis: Floats, q: int, blocks: Ints) -> bool:
     """Whether rows are shuffled. The other way, flipping signs, leaves each row its variance."""
-    if sample.estimator == "mixed" or not _shuffling_tests(basis, q, blocks):
+    if not _shuffling_tests(basis, q, blocks):
         return False
-    if sample.members is None:
+    if sample.estimator == "ols":
         return True
     # Flips would undo the blocks' effects. They also fail where the untested columns tie residuals
     # together, as a column for each matched pair makes its two residuals each other's negatives.
     count, rank = basis.shape
-    return bool(blocks.any()) or rank - q > count / 3
+    return bool(blocks.any()) or 3 * (rank - q) >= count
 
 
 def _block_numbers(blocks: ArrayLike | None, whole: bool, count: int) -> Ints:
@@ -241,9 +241,9 @@ def permutation_test(
     `cluster_p`.
 
     Rows are shuffled within `blocks`. Signs are flipped instead where shuffling cannot test the
-    contrast, as for a mean, and where the estimator gives rows different variances. Under unequal
-    variances with `blocks`, or with untested columns for over a third of the rows, residuals are
-    still shuffled, and rescaled to the variance of the group that they join. With `whole_blocks`,
+    contrast, as for a mean, and where the estimator gives rows different variances. But with
+    `blocks`, or with untested columns for a third of the rows or more, such residuals are still
+    shuffled, and rescaled to the variance of the row that they join. With `whole_blocks`,
     each block's rows are flipped together. A location's missing rows stay missing.
     Mixed effects keep the weights of the model without the contrast in every draw.
     If there are no more distinct ways than `permutations`, each is taken once.

@@ -102,7 +102,9 @@ def group_spread(residuals, groups):
         ("unequal", True, True),
         ("unequal", True, False),
         ("mixed", False, True),
+        ("mixed", False, False),
         ("mixed", True, True),
+        ("mixed", True, False),
     ],
 )
 def test_each_draw_is_a_freedman_lane_refit_with_the_locations_own_rows(
@@ -250,8 +252,9 @@ def test_one_location_gets_scipys_one_sided_permutation_p(alternative):
     assert found.p["voxel"][0] == pytest.approx(peer.pvalue)
 
 
+@pytest.mark.parametrize("estimator", ["unequal", "mixed"])
 @pytest.mark.parametrize("case", ["matched pairs", "confounded blocks"])
-def test_unequal_variances_hold_where_sign_flips_would_not(case):
+def test_rows_of_different_variance_hold_where_sign_flips_would_not(case, estimator):
     rng, found = np.random.default_rng(3), 0
     if case == "matched pairs":
         group, sites, blocks = np.arange(24) < 12, np.arange(24) % 12, None
@@ -260,10 +263,23 @@ def test_unequal_variances_hold_where_sign_flips_would_not(case):
         group, sites = np.arange(24) < 8, np.repeat([0, 1, 0, 1], [6, 2, 4, 12])
         design, blocks = np.column_stack([group, np.ones(24)]), sites
     weights = np.eye(design.shape[1])[0]
-    more = {"permutations": 19, "estimator": "unequal", "groups": group, "blocks": blocks}
+    more = {"permutations": 19, "estimator": estimator, "groups": group, "blocks": blocks}
     for seed in range(100):
         effects = rng.normal(size=(24, 150)) * (1 + group[:, None])
         effects += 2 * rng.normal(size=(12, 150))[sites]
+        if estimator == "mixed":
+            more["variances"] = rng.lognormal(size=(24, 1)) * np.ones(150)
+            effects += rng.normal(0, np.sqrt(more["variances"]))
         test = permutation_test(effects, design, weights, seed=seed, **more)
         found += int(test.p["voxel"].min() <= 0.05)
     assert stats.binomtest(found, 100, 0.05, alternative="greater").pvalue > 0.001
+
+
+@pytest.mark.parametrize(("size", "flips"), [(2, False), (3, False), (4, True)])
+def test_matched_sets_of_two_or_three_are_shuffled(size, flips):
+    first = np.arange(24) % size == 0
+    design = np.column_stack([first, np.eye(24 // size).repeat(size, axis=0)])
+    effects, weights = np.random.default_rng(0).normal(size=(24, 2)), np.eye(design.shape[1])[0]
+    assert (
+        permutation_test(effects, design, weights, estimator="unequal", groups=first).flips == flips
+    )

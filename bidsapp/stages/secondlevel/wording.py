@@ -116,7 +116,9 @@ def _inference(results: Results) -> Iterator[str]:
             kind = "sign flips" if one.permuted.flips else "shuffles"
             if chosen.whole_blocks or (chosen.blocks and not one.permuted.flips):
                 kind += " of whole blocks" if chosen.whole_blocks else " within blocks"
-            if one.test.groups.labels and not one.permuted.flips:
+            if results.analysis.estimator == "mixed" and not one.permuted.flips:
+                kind += ", rescaled to each participant's variance,"
+            elif one.test.groups.labels and not one.permuted.flips:
                 kind += ", rescaled to each group's variance,"
             count = f"all {one.draws}" if one.permuted.exact else f"{one.draws} random"
             schemes.setdefault(f"{count} {kind}", []).append(one.test.name)
