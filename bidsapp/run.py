@@ -87,10 +87,10 @@ def _steps(command: Command) -> Iterator["Step"]:
     from bidsapp.engine.jobs import Step
 
     for stage in command.stages:
-        if command.selection.model and stage.with_model_file:
-            from bidsapp.model_files.planning import node_steps
+        if stage.with_model_file:
+            from bidsapp.model_files.planning import stage_steps
 
-            yield from node_steps(stage.name, command)
+            yield from stage_steps(stage.name, command)
         else:
             options = command.options(stage.options_type())
             yield Step(stage.name, partial(stage.planner(), options=options), options)

@@ -81,11 +81,11 @@ def _plan(model: StatsModel, node: Node, command: Command, study: Study) -> list
     labels = file_labels(each.name for each in model.nodes)
     narrowed = _narrowed(study, model, node)
     if node.first_level:
-        from bidsapp.model_files.first import plan_first
+        from bidsapp.model_files.first_level import plan_first
 
         jobs = plan_first(model, node, labels[node.name], narrowed, command.options(GlmOptions))
     else:
-        from bidsapp.model_files.higher import plan_higher
+        from bidsapp.model_files.higher_level import plan_higher
 
         jobs = plan_higher(model, node, labels, narrowed, command.options(SecondLevelOptions))
     if node.level != "dataset" and not command.running.dry_run:
@@ -119,7 +119,23 @@ def _retire(study: Study, node: str, jobs: Sequence[Job]) -> None:
                 store_section(root, page, key, None)
 
 
-def node_steps(stage: str, command: Command) -> list[Step]:
+def _flags_step(stage: str, command: Command) -> Step:
+    """Give the stage's own plan, handing it the writer of the equivalent model file."""
+    if stage == "glm":
+        from bidsapp.model_files.equivalent_glm import write_equivalent
+        from bidsapp.stages.glm.jobs import plan as plan_glm
+
+        glm = command.options(GlmOptions)
+        return Step(stage, partial(plan_glm, options=glm, write_equivalent=write_equivalent), glm)
+
+    from bidsapp.model_files.equivalent_group import equivalent_model
+    from bidsapp.stages.secondlevel.jobs import plan as plan_group
+
+    group = command.options(SecondLevelOptions)
+    return Step(stage, partial(plan_group, options=group, equivalent_model=equivalent_model), group)
+
+
+def _node_steps(stage: str, command: Command) -> list[Step]:
     """The participant level runs the Run, Session and Subject nodes, and the group the others."""
     assert command.selection.model
     if clashing := command.flags.keys() & _REPLACED:
@@ -136,3 +152,10 @@ def node_steps(stage: str, command: Command) -> list[Step]:
         options = command.options(GlmOptions if node.first_level else SecondLevelOptions)
         steps.append(Step(stage, partial(_plan, model, node, command), options))
     return steps
+
+
+def stage_steps(stage: str, command: Command) -> list[Step]:
+    """Give the steps of the glm or secondlevel stage: the model file's nodes, or else the flags."""
+    if command.selection.model:
+        return _node_steps(stage, command)
+    return [_flags_step(stage, command)]

@@ -6,10 +6,12 @@ from typing import Any
 
 from bidsapp.dataset.runs import RunSet
 from bidsapp.dataset.study import Filters
+from bidsapp.derivatives.writer import Writer
 from bidsapp.methods.design import Design, Term
 from bidsapp.stages.common.conditions import Condition
 from bidsapp.stages.common.scans import Scan
 from bidsapp.stages.glm.contrasts import Tested
+from bidsapp.stages.glm.model import Fitted
 from bidsapp.stages.glm.options import GlmOptions
 
 
@@ -27,7 +29,8 @@ class FirstLevel:
     """`names` are the terms that someone in the study has, and `about` goes into the sidecars.
 
     A model that `denoises` may have no conditions; its residuals are then its result.
-    `filters` are those that chose the runs.
+    `filters` are those that chose the runs. `write_equivalent`, if any, writes the model file
+    that gives the same fit.
     """
 
     options: GlmOptions
@@ -37,3 +40,9 @@ class FirstLevel:
     about: Mapping[str, Any] = field(default_factory=dict)
     denoises: bool = False
     filters: Filters = field(default_factory=dict)
+    write_equivalent: "EquivalentWriter | None" = None
+
+
+EquivalentWriter = Callable[
+    [Writer, Fitted, Sequence[Condition], Sequence[Tested], FirstLevel], None
+]

@@ -34,7 +34,6 @@ from bidsapp.stages.common.wording import runs_table
 from bidsapp.stages.glm import extras, noise, summary
 from bidsapp.stages.glm.contrasts import Tested
 from bidsapp.stages.glm.description import FirstLevel
-from bidsapp.stages.glm.equivalent import write_equivalent
 from bidsapp.stages.glm.model import Fitted, write_contrasts
 
 _PLACES = ("hemi", "space", "cohort", "res", "den")
@@ -180,8 +179,8 @@ def work(run_set: RunSet, level: FirstLevel, context: Context) -> Section | None
     with writing(context.root) as writer:
         _write_model(writer, model, scans, series, tests)
         z_maps = write_contrasts(writer, model, tests, context.threads)
-        if not options.selection.model:
-            write_equivalent(writer, model, conditions, tests, level)
+        if level.write_equivalent:
+            level.write_equivalent(writer, model, conditions, tests, level)
         extras.write_extras(writer, wanted, model, series, context)
         _warn_of_older_results(writer, model)
     if not context.wants_report:

@@ -16,7 +16,7 @@ from bidsapp.stages.common.series import run_inputs, series_bytes
 from bidsapp.stages.common.vocabulary import find_task_runs
 from bidsapp.stages.glm import fitting, reuse
 from bidsapp.stages.glm.contrasts import plan_contrasts, resolve_contrasts
-from bidsapp.stages.glm.description import FirstLevel, Predictors
+from bidsapp.stages.glm.description import EquivalentWriter, FirstLevel, Predictors
 from bidsapp.stages.glm.options import GlmOptions
 
 
@@ -52,7 +52,9 @@ def glm_job(run_set: RunSet, level: FirstLevel) -> Job:
     return Job("glm", run_set.entities, partial(fitting.work, run_set, level), inputs, int(memory))
 
 
-def plan(study: Study, options: GlmOptions) -> list[Job]:
+def plan(
+    study: Study, options: GlmOptions, write_equivalent: EquivalentWriter | None = None
+) -> list[Job]:
     if options.reuse_fit:
         return reuse.plan(study, options)
     run_sets, vocabulary = find_task_runs(study, options.regression)
@@ -66,6 +68,7 @@ def plan(study: Study, options: GlmOptions) -> list[Job]:
             partial(resolve_contrasts, request),
             frozenset(term_names(vocabulary.names, options.regression)),
             filters=study.filters,
+            write_equivalent=write_equivalent,
         )
         for task, request in requests.items()
     }

@@ -1,9 +1,10 @@
 """The secondlevel stage: the flags become an `Analysis` of each contrast, and each is a job."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,6 @@ from bidsapp.stages.secondlevel.analysis import (
     inference_for,
     run_analysis,
 )
-from bidsapp.stages.secondlevel.equivalent import equivalent_model
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
 from bidsapp.stages.secondlevel.subjects import Comparison, Family, families
 from bidsapp.stages.secondlevel.terms import Between, between_design, labels_of, traits_for
@@ -173,8 +173,15 @@ class _Planner:
             )
 
 
-def plan(study: Study, options: SecondLevelOptions) -> list[Job]:
-    """A contrast whose people cannot bear the design fails as a job, so that the others go on."""
+def plan(
+    study: Study,
+    options: SecondLevelOptions,
+    equivalent_model: Callable[[Analysis, SecondLevelOptions], Mapping[str, Any]] | None = None,
+) -> list[Job]:
+    """A contrast whose people cannot bear the design fails as a job, so that the others go on.
+
+    `equivalent_model`, if any, gives the model file that is written beside each analysis.
+    """
     estimator, sets = _estimator(options), _find(study, options.registered)
     twins = unregistered_twins(study, [each for one in sets for each in one.maps])
     planner = _Planner(study, options, estimator, traits_for(study, options), twins)
@@ -192,7 +199,7 @@ def plan(study: Study, options: SecondLevelOptions) -> list[Job]:
             jobs.append(Job("secondlevel", entities, partial(fail, error), ()))
             continue
         for each in analyses:
-            if not options.within:
+            if equivalent_model and not options.within:
                 each = replace(each, equivalent=equivalent_model(each, options))
             jobs.append(Job("secondlevel", each.entities, partial(run_analysis, each), each.inputs))
     return jobs

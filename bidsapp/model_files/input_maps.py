@@ -23,8 +23,8 @@ from bidsapp.errors import (
     listing,
 )
 from bidsapp.messages import warn
+from bidsapp.model_files.map_variables import Traits, modelled
 from bidsapp.model_files.schema import Edge, Node, StatsModel, refuse
-from bidsapp.model_files.table import Traits, modelled
 from bidsapp.model_files.variables import level_name
 from bidsapp.stages.common.wording import command_for
 from bidsapp.stages.secondlevel.options import SecondLevelOptions

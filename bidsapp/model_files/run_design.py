@@ -17,9 +17,9 @@ from bidsapp.messages import silenced, warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.cleaning import stopband_columns
 from bidsapp.methods.design import Term, cosine_columns, make_term
+from bidsapp.model_files.contrasts import DERIVATIVES
+from bidsapp.model_files.run_variables import EVENTS, TimeSeries, Use
 from bidsapp.model_files.schema import INTERCEPT, Node, fields_of
-from bidsapp.model_files.timeseries import EVENTS, TimeSeries, Use
-from bidsapp.model_files.weights import DERIVATIVES
 from bidsapp.stages.common.scans import Scan, open_scans, with_confounds
 from bidsapp.stages.glm.description import Predictors
 from bidsapp.stages.glm.options import GlmOptions

@@ -15,10 +15,10 @@ from bidsapp.dataset.text import listed
 from bidsapp.engine.jobs import Job
 from bidsapp.errors import AppError, listing
 from bidsapp.messages import silenced, warn
-from bidsapp.model_files.levels import check_levels, with_references
-from bidsapp.model_files.predictors import node_predictors
+from bidsapp.model_files.contrasts import first_level_tests
+from bidsapp.model_files.factor_levels import check_levels, with_references
+from bidsapp.model_files.run_design import node_predictors
 from bidsapp.model_files.schema import INTERCEPT, Node, StatsModel, refuse
-from bidsapp.model_files.weights import first_level_tests
 from bidsapp.stages.common.vocabulary import require_task_runs, tasks_with_events
 from bidsapp.stages.glm.description import FirstLevel
 from bidsapp.stages.glm.jobs import glm_job

@@ -25,11 +25,11 @@ from bidsapp.errors import (
 from bidsapp.messages import warn
 from bidsapp.methods._sample import Estimator
 from bidsapp.methods.arrays import Floats
-from bidsapp.model_files.incoming import group_maps, incoming_maps, refuse_outdated
+from bidsapp.model_files.contrasts import all_contrasts, weights_of
+from bidsapp.model_files.input_maps import group_maps, incoming_maps, refuse_outdated
+from bidsapp.model_files.map_variables import MapVariables, Traits, design_of, modelled, named_by
 from bidsapp.model_files.schema import INTERCEPT, Node, StatsModel, refuse
-from bidsapp.model_files.table import MapVariables, Traits, design_of, modelled, named_by
 from bidsapp.model_files.variables import level_name
-from bidsapp.model_files.weights import all_contrasts, weights_of
 from bidsapp.options.stage import parameters
 from bidsapp.stages.secondlevel.analysis import Analysis, Row, Test, inference_for, run_analysis
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
