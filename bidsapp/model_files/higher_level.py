@@ -31,6 +31,7 @@ from bidsapp.model_files.map_variables import MapVariables, Traits, design_of, m
 from bidsapp.model_files.schema import INTERCEPT, Node, StatsModel, refuse
 from bidsapp.model_files.variables import level_name
 from bidsapp.options.stage import parameters
+from bidsapp.stages.common.sample import GroupSample, choose_sample
 from bidsapp.stages.secondlevel.analysis import Analysis, Row, Test, inference_for, run_analysis
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
 from bidsapp.stages.secondlevel.variances import VarianceModel, factors_of
@@ -183,13 +184,14 @@ class _Planner:
         table, extra = self._columns(frame)
         gaps = pd.concat([table, extra], axis=1).isna()
         left_out = {
-            f"sub-{frame['sub'].iloc[i]}": f"n/a for {listing(gaps.columns[gaps.iloc[i]])}"
+            frame["sub"].iloc[i]: f"n/a for {listing(gaps.columns[gaps.iloc[i]])}"
             for i in np.flatnonzero(gaps.any(axis=1))
         }
         if node.level == "dataset" and not set(cell) - {*ENTITY_ORDER}:
             study, having = self.traits.study, set(frame["sub"])
-            lacking = (x for x in study.participants if x not in having)
-            left_out |= {f"sub-{x}": study.explain(x, "has no map") for x in lacking}
+            left_out |= choose_sample(
+                study, lambda x: None if x in having else "has no map"
+            ).left_out
         whole = np.flatnonzero(~gaps.any(axis=1)).tolist()
         if not whole:
             refuse(
@@ -210,9 +212,9 @@ class _Planner:
         design, columns = design_of(node, table.drop(columns=absent))
         rows = self._rows(units, design.matrix)
         matrix = design.matrix[list(rows)]
-        present = {row.person for row in rows.values()}
+        present = dict.fromkeys(row.person for row in rows.values())
         for person in (each[0].effect.entities["sub"] for each in units):
-            left_out |= {} if person in present else {f"sub-{person}": "zero in every column of X"}
+            left_out |= {} if person in present else {person: "zero in every column of X"}
         if not rows:
             refuse(node.where, f"no map enters its design, whose columns are {listing(columns)}")
         labels = {name: tuple(level_name(extra[name].iloc[i]) for i in rows) for name in extra}
@@ -243,7 +245,7 @@ class _Planner:
             tests,
             self._estimator(matrix),
             inference,
-            left_out=left_out,
+            sample=GroupSample(tuple(present), left_out),
             tables=dict(self.traits.files),
             parameters={"node": node.name, **parameters(options.group, chosen)},
             definition=node.digest,

@@ -138,8 +138,8 @@ def test_missing_and_misspelt_levels_of_people(study, boldalign):
         {"Name": "Factor", "Input": "sex"},
         {"Name": "Threshold", "Input": "age", "Threshold": 40},
     )
-    assert "sub-03 (n/a for sex.M), sub-06 (n/a for sex.M)" in group(sex, [1, "sex.M"])
-    assert "sub-04 (n/a for age), sub-06" in group(old, [1, "age"])
+    assert "sub-03, sub-06 (n/a for sex.M)" in group(sex, [1, "sex.M"])
+    assert "sub-04, sub-06 (n/a for age)" in group(old, [1, "age"])
     assert "sub-02 (zero in every column" in group(sex, ["sex.M"])
     assert "'sex.f'" in group(sex, ["sex.M", "sex.f"], code=65)
 

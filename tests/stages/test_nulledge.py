@@ -288,7 +288,7 @@ def dangling(cohort):
         (id, ["a", "sex", "--blocks", "sex"], 65, "Pass --whole-blocks"),
         (id, ["a", "b", "--blocks", "site", "--edge-null", "joint"], 64, "cannot keep to"),
         (id, ["a", "b", "--atlas", "B"], 18, "atlas-A"),
-        (id, ["a", "b", "--participant-label", "01", "02"], 65, "needs 5 people"),
+        (id, ["a", "b", "--participant-label", "01", "02"], 65, "needs 5 participants"),
         (id, ["a", "b", "--edge-map", "absent.tsv"], 66, "absent.tsv"),
         (second_space, ["a", "b"], 64, "--space"),
         (dangling, ["a", "b"], 66, "datalad get"),

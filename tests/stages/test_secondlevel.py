@@ -457,7 +457,7 @@ def test_a_person_without_the_contrast_is_listed(maps):
         (["--min-people", "0.8"], 64, "80%"),
         (["--cluster-p", "3.1"], 64, "0.001"),
         (["--registered"], 66, "--stages register"),
-        (["--participant-label", "01"], 65, "needs two people"),
+        (["--participant-label", "01"], 65, "needs 2 participants"),
     ],
 )
 def test_bad_flags_are_explained(maps, flags, code, message):

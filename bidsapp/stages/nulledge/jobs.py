@@ -20,10 +20,11 @@ from bidsapp.messages import inform, progress, warn
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.nulledge import EdgeModel
 from bidsapp.report.blocks import Section
+from bidsapp.stages.common.sample import GroupSample
 from bidsapp.stages.common.wording import command_for
 from bidsapp.stages.nulledge import results, wording
 from bidsapp.stages.nulledge.options import DEFAULT_DRAWS, NullEdgeOptions
-from bidsapp.stages.nulledge.people import Design, exclusions, make_design
+from bidsapp.stages.nulledge.people import Design, make_design, sample_of
 from bidsapp.stages.nulledge.reading import Edges, parcel_names, read_edges
 
 _MOST_DRAWS = 10_000_000
@@ -76,7 +77,7 @@ def plan(study: Study, options: NullEdgeOptions) -> list[Job]:
         paths = [file.path for files in each.people.values() for file in files]
         sidecars = [path for path in map(sidecar_path, paths) if path.is_file()]
         given = filter(None, [traits.table.path, chosen.edge_map, chosen.edge_weights])
-        work = partial(_work, each, traits, exclusions(study, each, traits))
+        work = partial(_work, each, traits, sample_of(study, each, traits))
         jobs.append(Job("nulledge", each.entities, work, (*paths, *sidecars, *given)))
     return jobs
 
@@ -140,12 +141,12 @@ def _warn_of_own_map(path: Path | None, files: Mapping[str, Sequence[BidsFile]])
 
 
 def _work(
-    matrices: MatrixSet, traits: Traits, left_out: dict[str, str], context: Context
+    matrices: MatrixSet, traits: Traits, sample: GroupSample, context: Context
 ) -> Section | None:
     options = context.options
     draws = DEFAULT_DRAWS if options.group.permutations is None else options.group.permutations
-    files = {label: own for label, own in matrices.people.items() if label not in left_out}
-    design = make_design(traits, list(files), left_out, options)  # its faults show before reading
+    files = {label: matrices.people[label] for label in sample.participants}
+    design = make_design(traits, sample, options)  # its faults show before reading
     names = parcel_names([file.path for own in files.values() for file in own])
     _warn_of_own_map(options.edge_map, files)
     if options.running.dry_run:
@@ -158,7 +159,7 @@ def _work(
         )
         return None
     edges = read_edges(files, names, context)
-    design = make_design(traits, edges.people, left_out | edges.left_out, options)
+    design = make_design(traits, sample.without(edges.left_out.get), options)
     design.announce()
     inform(f"{len(edges.people)} people, {edges.values.shape[1]} edges")
     tests = _tests(edges, design, draws, context)

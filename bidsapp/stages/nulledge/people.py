@@ -1,7 +1,7 @@
 """Who enters the null-edge test, with their traits, covariates and exchangeability blocks."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from bidsapp.dataset.study import Study
 from bidsapp.errors import DataError, listing
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
+from bidsapp.stages.common.sample import GroupSample, choose_sample
 from bidsapp.stages.nulledge.options import NullEdgeOptions
 
 _FEWEST_PEOPLE = 5
@@ -19,19 +20,19 @@ _FEWEST_PEOPLE = 5
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`left_out` gives the reason for each person who is not among `people`.
+    """`blocks` holds each participant's exchangeability block, or nothing."""
 
-    `blocks` holds each participant's exchangeability block, or nothing.
-    """
-
-    people: Sequence[str]
-    left_out: Mapping[str, str]
+    sample: GroupSample
     traits: dict[str, Floats]
     covariates: Floats
     covariate_names: list[str]
     source: str
     blocks: tuple[str, ...]
     whole_blocks: bool
+
+    @property
+    def people(self) -> Sequence[str]:
+        return self.sample.participants
 
     @property
     def adjusts_for_blocks(self) -> bool:
@@ -46,8 +47,7 @@ class Design:
         return [who for who, own in zip(self.people, self.blocks, strict=True) if sizes[own] == 1]
 
     def announce(self) -> None:
-        if self.left_out:
-            warn(f"{len(self.left_out)} people are left out: {_reasons(self.left_out)}.")
+        self.sample.warn_of_left_out()
         if alone := [f"sub-{label}" for label in self.alone]:
             warn(
                 f"{len(alone)} participants are alone in their blocks, and add nothing to a test "
@@ -55,26 +55,14 @@ class Design:
             )
 
 
-def _reasons(left_out: Mapping[str, str]) -> str:
-    """By reason, so that a common one does not crowd out the others."""
-    people: dict[str, list[str]] = {}
-    for label, why in left_out.items():
-        people.setdefault(why, []).append(f"sub-{label}")
-    return listing(f"{listing(who, 10)} ({why})" for why, who in people.items())
+def sample_of(study: Study, matrices: MatrixSet, traits: Traits) -> GroupSample:
+    """Say who can enter. Without a selection, those who are only listed are accounted for too."""
 
+    def lacks_matrix(label: str) -> str | None:
+        return None if label in matrices.people else "has no matrix"
 
-def exclusions(study: Study, matrices: MatrixSet, traits: Traits) -> dict[str, str]:
-    """Say why people cannot enter. Without a selection, those who are only listed count too."""
-    columns = [traits.table.texts(name) for name in traits.names]
     selected = study.selection.participant_label or study.selection.bids_filter_file
-    left_out = {}
-    for label in dict.fromkeys([*study.participants, *(() if selected else traits.rows)]):
-        row = traits.rows.get(label)
-        if label not in matrices.people:
-            left_out[label] = study.explain(label, "has no matrix")
-        elif row is None or any(column[row] is None for column in columns):
-            left_out[label] = str(traits.lacks(label))
-    return left_out
+    return choose_sample(study, lacks_matrix, traits, others=() if selected else traits.rows)
 
 
 def _blocks(traits: Traits, people: Sequence[str], column: str | None) -> tuple[str, ...]:
@@ -84,14 +72,9 @@ def _blocks(traits: Traits, people: Sequence[str], column: str | None) -> tuple[
     return tuple(str(cells[traits.rows[label]]) for label in people)
 
 
-def make_design(
-    traits: Traits, people: Sequence[str], left_out: Mapping[str, str], options: NullEdgeOptions
-) -> Design:
-    if len(people) < _FEWEST_PEOPLE:
-        raise DataError(
-            f"The test needs {_FEWEST_PEOPLE} people or more with a matrix and every column, and "
-            f"has {len(people)}. Left out: {_reasons(left_out)}."
-        )
+def make_design(traits: Traits, sample: GroupSample, options: NullEdgeOptions) -> Design:
+    sample.require(_FEWEST_PEOPLE, "The null-edge test")
+    people = sample.participants
     chosen: dict[str, Floats] = {}
     for name in options.traits:
         columns = replace(traits, names=(name,)).columns(people)
@@ -111,4 +94,4 @@ def make_design(
                 f"{traits.table.path}: the trait {name!r} is the same throughout each {column!r}, "
                 "so shuffling within --blocks cannot test it. Pass --whole-blocks."
             )
-    return Design(people, left_out, chosen, matrix, list(covariates), traits.uri, blocks, whole)
+    return Design(sample, chosen, matrix, list(covariates), traits.uri, blocks, whole)

@@ -112,7 +112,7 @@ def handling(analysis: Analysis, options: NullEdgeOptions) -> str:
     runs = sum(len(analysis.matrices.people[label]) for label in design.people)
     reasons = Counter(
         "lacks too many edges" if label in edges.left_out else why
-        for label, why in design.left_out.items()
+        for label, why in design.sample.left_out.items()
     )
     return (
         f"{len(design.people)} participants with {runs} matrices were used. Parcels were aligned "

@@ -130,9 +130,7 @@ def _show_plan(analysis: Analysis) -> None:
 
 def run_analysis(analysis: Analysis, context: Context) -> Section | None:
     """Read, fit, correct and write. Under --dry-run, only check and show the design."""
-    if analysis.left_out:
-        reasons = (f"{label} ({why})" for label, why in analysis.left_out.items())
-        warn(f"Left out: {listing(reasons, 100)}.")
+    analysis.sample.warn_of_left_out()
     _check_design(analysis)
     check_maps(analysis)
     _warn_of_assumptions(analysis)

@@ -10,6 +10,7 @@ from bidsapp.dataset.maps import EffectMap
 from bidsapp.dataset.templateflow import Atlas
 from bidsapp.methods._sample import Alternative, Estimator
 from bidsapp.methods.arrays import Floats
+from bidsapp.stages.common.sample import GroupSample
 from bidsapp.stages.secondlevel.options import PERMUTATIONS, SecondLevelOptions
 from bidsapp.stages.secondlevel.variances import VarianceGroups
 
@@ -88,7 +89,7 @@ class Analysis:
     """`design` (row, column) is fitted to the `rows`. `entities` name the files that tests share.
 
     The `estimator` is ols, mixed or fixed; each test adds its own variance groups. `repeats` is as
-    in `fit_group`. `left_out` says why a label has no row, and `tables` gives the path of each
+    in `fit_group`. `sample` says who has rows and who not, and `tables` gives the path of each
     table that the design came from, by its BIDS URI. `unregistered` are the same rows before
     functional registration, for the report. `parameters` go into the sidecars, and `equivalent` is
     a model file to write. `definition` is the digest of the model's node, if one describes the
@@ -103,7 +104,7 @@ class Analysis:
     estimator: Estimator = "ols"
     inference: Inference = Inference()
     repeats: int = 1
-    left_out: Mapping[str, str] = field(default_factory=dict)
+    sample: GroupSample = field(default_factory=GroupSample)
     tables: Mapping[str, Path] = field(default_factory=dict)
     unregistered: tuple[Row, ...] = ()
     parameters: Mapping[str, Any] = field(default_factory=dict)

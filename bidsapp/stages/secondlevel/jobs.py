@@ -23,6 +23,7 @@ from bidsapp.errors import DataError, MissingInputError, UsageError, listing
 from bidsapp.messages import warn
 from bidsapp.methods._sample import Estimator
 from bidsapp.options.stage import parameters
+from bidsapp.stages.common.sample import choose_sample
 from bidsapp.stages.common.wording import command_for
 from bidsapp.stages.secondlevel.analysis import (
     Analysis,
@@ -115,11 +116,6 @@ class _Planner:
     traits: Traits | None
     twins: Mapping[Path, EffectMap]
 
-    def _why_not(self, family: Family, person: str) -> str | None:
-        if why := family.lacks(person):
-            return self.study.explain(person, why)
-        return self.traits.lacks(person) if self.traits else None
-
     def _inference(self, family: Family, people: Sequence[str]) -> Inference:
         chosen = self.options
         return replace(
@@ -130,14 +126,9 @@ class _Planner:
 
     def analyses(self, family: Family, label: str) -> Iterator[Analysis]:
         chosen, traits = self.options, self.traits
-        reasons = {person: self._why_not(family, person) for person in self.study.participants}
-        people = [person for person in family.people if not reasons[person]]
-        left_out = {f"sub-{person}": why for person, why in reasons.items() if why}
-        if len(people) < 2:
-            raise DataError(
-                f"A group test of {family.contrast!r} needs two people, not {len(people)}. "
-                f"Left out: {listing(f'{who} ({why})' for who, why in left_out.items())}."
-            )
+        sample = choose_sample(self.study, family.lacks, traits)
+        sample.require(2, f"A group test of {family.contrast!r}")
+        people = sample.participants
         require_current(self.study, [each for person in people for each in family.maps(person)])
         between, inference = (
             between_design(self.options, traits, people),
@@ -166,7 +157,7 @@ class _Planner:
                 self.estimator,
                 replace(inference, blocks=tuple(x for x in blocks for _ in range(repeats))),
                 repeats,
-                left_out,
+                sample,
                 {traits.uri: traits.table.path} if traits else {},
                 _twin_rows(rows, self.twins),
                 parameters(self.options.group, chosen),

@@ -82,13 +82,11 @@ def _shared_sidecar(results: Results) -> dict[str, Any]:
     weighted = {x.effect.path for row in analysis.rows for _, own in row.parts for x in own[1:]}
     uses_variance = results.data.variances is not None or weighted
     files = [file for x in maps for file in (x.effect, x.variance if uses_variance else None)]
-    people = dict.fromkeys(x.effect.entities["sub"] for x in maps if "sub" in x.effect.entities)
     content = {
         "Sources": [*(file.uri for file in files if file), *analysis.tables],
         "Design": f"bids::{output_path('design', analysis.entities).as_posix()}",
         "Estimator": ESTIMATORS[analysis.estimator_of(analysis.tests[0])],
-        "Participants": [f"sub-{label}" for label in people],
-        "ExcludedParticipants": dict(analysis.left_out),
+        **analysis.sample.sidecar(),
         "MinimumCount": results.data.minimum,
         "Parameters": dict(analysis.parameters),
         **_registration(analysis),

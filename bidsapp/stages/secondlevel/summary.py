@@ -134,8 +134,8 @@ def _sample_blocks(results: Results, painter: _Painter) -> Iterator[Block]:
     ]
     if groups:
         yield Table("The groups with a variance of their own.", ["Test", "Group", "Rows"], groups)
-    if analysis.left_out:
-        yield Table("Left out.", ["Who", "Why"], list(analysis.left_out.items()))
+    if analysis.sample.left_out:
+        yield analysis.sample.table()
     doubtful = [(x, "The identity: not moved") for x in analysis.at_identity]
     doubtful += [(x, "Doubtful: run register again") for x in analysis.doubtfully_moved]
     if doubtful:

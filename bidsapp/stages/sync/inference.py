@@ -16,6 +16,7 @@ from bidsapp.methods.arrays import Bools, Floats, Ints
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.synctemplate import correlate_held_out
 from bidsapp.methods.synctests import DistanceTest, choose_pairs, distance_test, pairwise_test
+from bidsapp.stages.common.sample import GroupSample
 from bidsapp.stages.sync.compute import Fit
 from bidsapp.stages.sync.inputs import Cohort, Person
 from bidsapp.stages.sync.options import SyncOptions
@@ -127,11 +128,9 @@ def pose_questions(
     """The reference, who is at no distance from themselves, is only in the pairwise test."""
     if traits is None:
         return []
-    left_out = {each.name: why for each in people if (why := traits.lacks(each.label))}
-    if left_out:
-        listed = listing(f"{name} ({why})" for name, why in left_out.items())
-        warn(f"Synchronised, but left out of the tests: {listed}.")
-    known = [i for i, each in enumerate(people) if each.name not in left_out]
+    sample = GroupSample(tuple(each.label for each in people)).without(traits.lacks)
+    sample.warn_of_left_out()
+    known = [i for i, each in enumerate(people) if each.label not in sample.left_out]
     members = {"template": [i for i in known if i != reference], "pairwise": known}
     wanted = [kind for kind in members if kind in options.sync_tests]
     return [_question(kind, members[kind], people, traits, options) for kind in wanted]
