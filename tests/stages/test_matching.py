@@ -140,7 +140,7 @@ def test_missing_and_misspelt_levels_of_people(study, boldalign):
     )
     assert "sub-03, sub-06 (n/a for sex.M)" in group(sex, [1, "sex.M"])
     assert "sub-04, sub-06 (n/a for age)" in group(old, [1, "age"])
-    assert "sub-02 (zero in every column" in group(sex, ["sex.M"])
+    assert "sub-02, sub-05 (zero in every column" in group(sex, ["sex.M"])
     assert "'sex.f'" in group(sex, ["sex.M", "sex.f"], code=65)
 
 
