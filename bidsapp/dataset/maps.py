@@ -19,7 +19,9 @@ from bidsapp.dataset.runs import VARIANTS, require_one_variant
 from bidsapp.dataset.staleness import without_stale
 from bidsapp.dataset.study import Study
 from bidsapp.errors import DataError, NothingSelectedError, listing
+from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
+from bidsapp.methods.group import combine_effects
 
 _FORMATS = (*NIFTI, ".dscalar.nii", ".pscalar.nii", ".func.gii", ".shape.gii")
 
@@ -109,6 +111,38 @@ class EffectMap:
         values = read_map(file.path, like, "Use maps in one template space, chosen with --space.")
         missing = ~np.isfinite(values) | ((values == 0) & ("ModelID" not in self.metadata))
         return np.where(missing, np.nan, values)
+
+
+def read_combined(maps: Sequence[EffectMap], like: Image, quantities: int = 1) -> Floats:
+    """Read one participant's maps of a contrast, and combine them by fixed effects.
+
+    Parameters
+    ----------
+    maps : sequence of EffectMap
+        One or more. Unless all have variance maps, they are averaged with equal weights.
+    like : Image
+        An image on the grid that they must share.
+    quantities : {1, 2, 3}
+        How many to give of effect, variance and degrees of freedom, in that order. More than
+        one needs the variance maps.
+
+    Returns
+    -------
+    ndarray, shape (quantities, locations)
+        The effect is NaN where no map has data.
+    """
+    effects = [each.read(like) for each in maps]
+    if len(maps) == 1 and quantities == 1:
+        return np.array(effects)
+    variances = None
+    if all(each.variance for each in maps):
+        variances = [each.read(like, variance=True) for each in maps]
+    else:
+        warn("A participant's maps were averaged with equal weights, for lack of variance maps.")
+    dof = [each.read_dof(like) for each in maps] if quantities == 3 else None
+    effective = any(each.effective_dof for each in maps)
+    combined = combine_effects(effects, variances, dof, effective_dof=effective)
+    return np.array([combined.effect, combined.variance, combined.dof][:quantities])
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,11 @@ import numpy as np
 
 from bidsapp.dataset.companions import Run
 from bidsapp.dataset.images import Image, open_image
-from bidsapp.dataset.maps import EffectMap
+from bidsapp.dataset.maps import EffectMap, read_combined
 from bidsapp.dataset.masks import read_mask
 from bidsapp.errors import DataError, listing
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Bools, Floats
-from bidsapp.methods.group import combine_effects
 from bidsapp.methods.registration import Settings, build_template
 from bidsapp.stages.register.dependence import design_path
 from bidsapp.stages.register.domain import Domain, Roi, make_domain, read_onto
@@ -78,14 +77,7 @@ class Reader:
 
     def combined(self, maps: Sequence[EffectMap]) -> Floats:
         """Give one person's map, by fixed effects if they have several."""
-        effects = [each.read(self.like) for each in maps]
-        if len(maps) == 1:
-            return self.take(effects[0])
-        weighted = all(each.variance for each in maps)
-        if not weighted:
-            warn("Some people's several maps lack variances, so they were averaged equally.")
-        variances = [each.read(self.like, variance=True) for each in maps] if weighted else None
-        return self.take(combine_effects(effects, variances).effect)
+        return self.take(read_combined(maps, self.like)[0])
 
 
 def open_reader(task: Task, which_slice: str | None) -> Reader:

@@ -9,13 +9,12 @@ import numpy as np
 
 from bidsapp.dataset.geometry import Locations
 from bidsapp.dataset.images import Image
-from bidsapp.dataset.maps import EffectMap, is_negligible, shared_noise
+from bidsapp.dataset.maps import EffectMap, is_negligible, read_combined, shared_noise
 from bidsapp.dataset.masks import read_mask
 from bidsapp.dataset.surfaces import open_data
 from bidsapp.errors import DataError, MissingInputError, listing
 from bidsapp.messages import progress, warn
 from bidsapp.methods.arrays import Bools, Floats, Ints
-from bidsapp.methods.group import combine_effects
 from bidsapp.stages.secondlevel.description import Analysis, Row
 
 _OWN_SPACES = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
@@ -104,25 +103,10 @@ def check_maps(analysis: Analysis) -> None:
     _check_registration(analysis)
 
 
-def _combined(maps: Sequence[EffectMap], like: Image, wanted: int) -> Floats:
-    """Give the first `wanted` of effect, variance and degrees of freedom (wanted, location)."""
-    effects = [each.read(like) for each in maps]
-    if len(maps) == 1 and wanted == 1:
-        return np.array(effects)
-    weighted = all(each.variance for each in maps)
-    if not weighted:
-        warn("Several maps of one person were averaged with equal weights, for lack of variances.")
-    variances = [each.read(like, variance=True) for each in maps] if weighted else None
-    dof = [each.read_dof(like) for each in maps] if wanted == 3 else None
-    effective = any(each.effective_dof for each in maps)
-    both = combine_effects(effects, variances, dof, effective_dof=effective)
-    return np.array([both.effect, both.variance, both.dof][:wanted])
-
-
 def read_row(row: Row, like: Image, wanted: int = 1) -> Floats:
     """A location that any level lacks is NaN."""
     powers = np.array([[1], [2], [0]])[:wanted]
-    first, *others = ((x, _combined(maps, like, wanted)) for x, maps in row.parts)
+    first, *others = ((x, read_combined(maps, like, wanted)) for x, maps in row.parts)
     if not others and first[0] == 1:
         return first[1]
     return np.sum([weight**powers * values for weight, values in (first, *others)], axis=0)
