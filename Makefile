@@ -8,13 +8,16 @@ COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/tests/' $(
 # Without cached bytecode, every command that a test starts compiles boldalign again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmark pins clean
+.PHONY: demo test quick lint benchmark pins clean
 
 demo: $(VENV)/.installed
 	$(BIN)/boldalign-demo demo
 
 test: lint
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup --quiet
+
+quick: $(VENV)/.installed-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup --quiet -m "not slow"
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

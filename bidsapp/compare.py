@@ -11,7 +11,7 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import compress, zip_longest
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -39,12 +39,15 @@ _P_MAP, _P_COLUMN = re.compile(r"_stat-(q|p(Fwe\w+?)?)_"), re.compile(r"[pq](_.*
 
 @dataclass(frozen=True)
 class _Comparer:
+    """Each method says how two things differ beyond the tolerances, or gives None."""
+
     rtol: float
     atol: float
 
     def numbers(self, first: Any, second: Any, *, relative: bool = False) -> str | None:
         """NaN equals NaN. p values are `relative`: their logarithms are compared."""
-        a, b = np.asarray(first, dtype=float), np.asarray(second, dtype=float)
+        a = first = np.asarray(first, dtype=float)
+        b = second = np.asarray(second, dtype=float)
         if a.shape != b.shape:
             return f"shape {a.shape} against {b.shape}"
         scale = np.abs(b[np.isfinite(b)]).max(initial=0.0)
@@ -54,10 +57,7 @@ class _Comparer:
         if not apart.any():
             return None
         worst = np.nan_to_num(np.abs(a[apart] - b[apart]), nan=np.inf).argmax()
-        x, y = (
-            np.asarray(first, dtype=float)[apart][worst],
-            np.asarray(second, dtype=float)[apart][worst],
-        )
+        x, y = first[apart][worst], second[apart][worst]
         return f"{apart.sum()} of {a.size} values differ, as {x:.9g} against {y:.9g}"
 
     def images(self, first: Path, second: Path) -> str | None:
@@ -77,16 +77,15 @@ class _Comparer:
         if [len(line) for line in a] != [len(line) for line in b]:
             return "they have different rows or columns"
         for i, (ours, theirs) in enumerate(zip(zip_longest(*a), zip_longest(*b), strict=True)):
-            numeric = [
-                is_number(x or "") and is_number(y or "") for x, y in zip(ours, theirs, strict=True)
-            ]
+            our_numbers, their_numbers = [], []
             for line, (x, y) in enumerate(zip(ours, theirs, strict=True)):
-                if x != y and not numeric[line]:
+                if is_number(x or "") and is_number(y or ""):
+                    our_numbers.append(x.replace(",", "."))
+                    their_numbers.append(y.replace(",", "."))
+                elif x != y:
                     return f"line {line + 1}: {x[:60]!r} against {y[:60]!r}"
-            pair = (
-                [x.replace(",", ".") for x in compress(cells, numeric)] for cells in (ours, theirs)
-            )
-            if why := self.numbers(*pair, relative=bool(_P_COLUMN.fullmatch(ours[0] or ""))):
+            is_p = bool(_P_COLUMN.fullmatch(ours[0] or ""))
+            if why := self.numbers(our_numbers, their_numbers, relative=is_p):
                 return f"column {i + 1}: {why}"
         return None
 
@@ -165,6 +164,7 @@ def _differences(arguments: argparse.Namespace) -> tuple[int, list[str]]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command on `argv`, by default the process's own, and give the exit code."""
     parser = argparse.ArgumentParser(prog="boldalign-compare", description=__doc__)
     parser.add_argument("first", type=Path, metavar="A")
     parser.add_argument("second", type=Path, metavar="B")

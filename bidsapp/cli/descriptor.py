@@ -105,6 +105,7 @@ def _input(action: Action) -> dict[str, Any]:
 
 
 def describe(parser: ArgumentParser) -> dict[str, Any]:
+    """Give the Boutiques descriptor of the parser's flags, ready for JSON."""
     shown = [x for x in parser._actions if x.help != SUPPRESS and not isinstance(x, _Print)]
     inputs = [_input(action) for action in sorted(shown, key=lambda x: bool(x.option_strings))]
     topics = {
@@ -145,6 +146,7 @@ class _Print(Action):
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add `--bids-exec-spec`."""
     parser.add_argument(
         "--bids-exec-spec", action=_Print, nargs=0, help="print the Boutiques descriptor and exit"
     )

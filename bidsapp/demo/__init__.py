@@ -13,6 +13,8 @@ _MARKER = ".boldalign-demo"
 
 
 def commands(folder: Path) -> list[list[str]]:
+    """List the arguments of the demo's calls of boldalign, for the study in `folder`."""
+
     def command(level: str, flags: str, *more: object) -> list[str]:
         places = [folder / "raw", folder / "out", level, "--derivatives", folder / "preproc"]
         return [*map(str, places), *shlex.split(flags), *map(str, more)]
@@ -57,6 +59,7 @@ def _empty(folder: Path) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command on `argv`, by default the process's own, and give the exit code."""
     parser = argparse.ArgumentParser(prog="boldalign-demo", description=__doc__)
     parser.add_argument("folder", type=Path, help="a new folder, or an earlier demo's")
     parser.add_argument("--data-only", action="store_true", help="simulate, and run nothing")
@@ -73,11 +76,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 73
     if arguments.data_only:
         return 0
+    cores = ["--nprocs", arguments.nprocs] if arguments.nprocs else []
     for words in commands(arguments.folder):
         print(f"\n$ boldalign {shlex.join(words)}", flush=True)
-        if code := run.main(
-            [*words, *(["--nprocs", arguments.nprocs] if arguments.nprocs else [])]
-        ):
+        if code := run.main([*words, *cores]):
             return code
     output = arguments.folder.resolve() / "out"
     print(f"\nThe group's report:   {output / 'group.html'}")

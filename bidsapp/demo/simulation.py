@@ -1,9 +1,9 @@
 """A small study with planted effects.
 
 In task `objects`, faces and houses each drive a cluster of blobs that is displaced in every
-person, and the face response grows with `score`. In task `movie`, networks follow shared time
-courses in an order of each person's own, and two networks couple more strongly with `score` and
-with `memory`.
+participant, and the face effect grows with `score`. In task `movie`, networks follow shared time
+courses in an order of each participant's own, and two networks couple more strongly with `score`
+and with `memory`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -19,7 +19,7 @@ from bidsapp.methods.arrays import Floats
 from bidsapp.methods.events import event_columns, make_events
 from bidsapp.methods.responses import parse_response
 
-PEOPLE, VOLUMES, TR = 8, 120, 2.0
+PARTICIPANTS, VOLUMES, TR = 8, 120, 2.0
 SPACE = "MNI152NLin2009cAsym"
 # Each blob's centre in mm, and its height in percent signal change.
 BLOBS = {
@@ -111,10 +111,10 @@ def simulate(folder: Path) -> None:
     networks = np.array([(atlas > 0) & (atlas % 4 == k) for k in range(4)], dtype=float)
     patterns = np.concatenate([networks, 0.3 * _smooth(rng, 8, 2)])
     story = ndimage.gaussian_filter1d(rng.standard_normal((VOLUMES, len(patterns))), 1, axis=0)
-    score = rng.permutation(np.linspace(-1.5, 1.5, PEOPLE))
-    memory = 0.4 * score + 0.8 * rng.standard_normal(PEOPLE)
+    score = rng.permutation(np.linspace(-1.5, 1.5, PARTICIPANTS))
+    memory = 0.4 * score + 0.8 * rng.standard_normal(PARTICIPANTS)
     rows = []
-    for i in range(PEOPLE):
+    for i in range(PARTICIPANTS):
         sub = f"sub-{i + 1:02d}"
         group = ("control", "patient")[i % 2]
         rows.append((sub, rng.integers(20, 60), score[i].round(2), memory[i].round(2), group))

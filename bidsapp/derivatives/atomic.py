@@ -28,6 +28,7 @@ class Staging:
 
     @property
     def targets(self) -> list[Path]:
+        """The places that the staged files will take."""
         return list(self._targets.values())
 
     def add(self, target: Path) -> Path:
@@ -44,9 +45,11 @@ class Staging:
         self._removals.append(target)
 
     def touches(self, target: Path) -> bool:
+        """Whether `target` will be written or removed."""
         return target in self._removals or self._targets.get(target.name) == target
 
     def commit(self) -> None:
+        """Put the files in place, after checking that each can go there."""
         for name, target in self._targets.items():
             _flush(self._folder / name)
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -134,11 +137,12 @@ def recover(scratch: Path) -> None:
     """
     for folder in scratch.glob(_PREFIX + "*"):
         with suppress(OSError, ValueError), (folder / _LOCK).open("r+") as held:
-            age, free = time.time() - folder.stat().st_mtime, _lock(held.fileno())
-            dead = age > _WEEK or (free and folder.name.startswith(_own_prefix()))
-            written = (folder / _JOURNAL).exists()
-            if written and (dead or age > _MINUTE):
+            age = time.time() - folder.stat().st_mtime
+            is_unlocked = _lock(held.fileno())
+            is_dead = age > _WEEK or (is_unlocked and folder.name.startswith(_own_prefix()))
+            if (folder / _JOURNAL).exists() and (is_dead or age > _MINUTE):
                 _finish(folder)
-            elif not (dead and (age > _MINUTE or len(list(folder.iterdir())) > 1)):
-                continue
-            shutil.rmtree(folder)
+                shutil.rmtree(folder)
+            # A new folder with only its lock file may belong to a job that is about to lock it.
+            elif is_dead and (age > _MINUTE or len(list(folder.iterdir())) > 1):
+                shutil.rmtree(folder)

@@ -28,7 +28,21 @@ def nifti_header(
     start: float = 0.0,
     statistic: tuple[str, Sequence[float]] | None = None,
 ) -> Any:
-    """Describe one volume, or `count` volumes that lie `step` seconds apart from `start`."""
+    """Make the header of a NIfTI image.
+
+    Parameters
+    ----------
+    grid : Grid
+        The voxels' shape and affine.
+    count : int, optional
+        The number of volumes. Without it, the image has three dimensions.
+    dtype : dtype
+        The type that is stored, with no scaling.
+    step, start : float
+        For a time series: the repetition time, and the time of the first volume, in seconds.
+    statistic : (str, sequence of float), optional
+        The statistic that the image holds (t, F, z or p), and its degrees of freedom.
+    """
     shape = grid.shape if count is None else (*grid.shape, count)
     header: Any = nb.Nifti1Header() if max(shape) < 2**15 else nb.Nifti2Header()
     header.set_data_shape(shape)
@@ -69,6 +83,7 @@ def _cell(value: object) -> str:
 
 
 def table_bytes(header: Sequence[str], rows: Iterable[Iterable[object]]) -> bytes:
+    """Encode a TSV table. None and NaN become n/a, and text cannot be taken for a formula."""
     return "".join("\t".join(map(_cell, row)) + "\n" for row in (header, *rows)).encode()
 
 
@@ -84,4 +99,5 @@ def _plain(value: Any) -> Any:
 
 
 def json_bytes(content: Mapping[str, Any]) -> bytes:
+    """Encode a JSON file. Arrays become lists, and NaN and infinities null."""
     return (json.dumps(_plain(content), indent=2) + "\n").encode()

@@ -25,7 +25,7 @@ EXTENSIONS = (".nii.gz", ".func.gii", *_INTENTS)
 
 @dataclass(frozen=True)
 class Frames:
-    """What the frames are: one map (`count` None), several, or a series `step` seconds apart."""
+    """What an image holds. The fields are the arguments of `nifti_header`."""
 
     count: int | None = None
     dtype: DTypeLike = np.float32
@@ -35,10 +35,12 @@ class Frames:
 
 
 def with_extension(path: Path, extension: str) -> Path:
+    """Replace the whole extension, as in .nii.gz."""
     return path.with_name(path.name.partition(".")[0] + extension)
 
 
 def extension_for(grid: Grid, about: Frames) -> str:
+    """Give the extension of the grid's format. CIFTI's also tells a series from maps."""
     if grid.layout is None:
         return ".nii.gz"
     if grid.layout.kind != "cifti":

@@ -49,7 +49,17 @@ _KINDS = {
 
 
 def output_path(kind: str, entities: Mapping[str, str], **more: str) -> Path:
-    """Give a file's place in the output folder: under its participant, or else under group."""
+    """Give a file's place in the output folder: under its participant, or else under `group`.
+
+    Parameters
+    ----------
+    kind : str
+        A key of `_KINDS`, which gives the suffix and extension.
+    entities : mapping
+        The job's entities.
+    **more : str
+        Further entities of this file, such as `stat`.
+    """
     form = _KINDS[kind]
     tags = {**entities, **({"desc": form.desc} if form.desc else {}), **more}
     folder = Path("group")
@@ -59,6 +69,7 @@ def output_path(kind: str, entities: Mapping[str, str], **more: str) -> Path:
 
 
 def stem(entities: Mapping[str, str]) -> str:
+    """Join entities as in a file's name, in the order that BIDS sets."""
     return "_".join(f"{key}-{entities[key]}" for key in ENTITY_ORDER if key in entities)
 
 

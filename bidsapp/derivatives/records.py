@@ -49,6 +49,7 @@ def code_state() -> str:
 
 
 def fingerprint(inputs: Iterable[Path], settings: str) -> str:
+    """Digest all that decides a job's results: the code, its settings and its input files."""
     states = [f"{path} {file_state(path)}" for path in sorted(set(inputs))]
     return hashlib.sha256(repr([code_state(), settings, states]).encode()).hexdigest()
 
@@ -56,11 +57,13 @@ def fingerprint(inputs: Iterable[Path], settings: str) -> str:
 def write_record(
     root: Path, page: str, key: str, record: Mapping[str, Any], kind: str = DONE
 ) -> None:
+    """Store a job's record; `page` and `key` are the job's."""
     with staged(root / PRIVATE) as staging:
         staging.add(record_path(root, page, key, kind)).write_bytes(json_bytes(record))
 
 
 def states_of(root: Path, outputs: Iterable[Path]) -> dict[str, str]:
+    """Give the `file_state` of each output, by its path in the output folder."""
     return {path.relative_to(root).as_posix(): file_state(path) for path in outputs}
 
 

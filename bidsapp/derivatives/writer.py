@@ -36,7 +36,12 @@ _written: ContextVar[list[Path] | None] = ContextVar("written", default=None)
 
 
 class Writer:
-    """Writes paths from `output_path`. Each file gets a sidecar, with the job's warnings."""
+    """Writes one job's files. `writing` makes one.
+
+    Every method takes a `path` from `output_path`, and the content of the file's `sidecar`, to
+    which the version and the job's warnings are added. An image takes the format of the grid that
+    its `locations` lie on, whatever the extension of `path`.
+    """
 
     def __init__(self, root: Path, staging: Staging) -> None:
         self.root = root
@@ -68,7 +73,11 @@ class Writer:
         sidecar: Sidecar,
         statistic: tuple[str, Sequence[float]] | None = None,
     ) -> None:
-        """Write one volume, NaN outside the locations. A p map needs double precision."""
+        """Write one map, with NaN outside the locations.
+
+        `values` has the shape (location,). `statistic` is as for `nifti_header`. A map of p is
+        stored in double precision, and any other in single.
+        """
         dtype = np.float64 if statistic and statistic[0] == "p" else np.float32
         frames = [locations.frame(values, dtype=dtype)]
         self._image(path, locations.grid, frames, Frames(None, dtype, statistic=statistic), sidecar)
@@ -76,6 +85,7 @@ class Writer:
     def mask(
         self, path: Path, locations: Locations, inside: NDArray[Any], sidecar: Sidecar
     ) -> None:
+        """Write a binary mask of the locations where `inside` (location,) is true."""
         frames = [locations.frame(inside, 0, np.uint8)]
         self._image(path, locations.grid, frames, Frames(dtype=np.uint8), sidecar)
 
@@ -87,7 +97,10 @@ class Writer:
         count: int,
         sidecar: Sidecar,
     ) -> None:
-        """Write `count` volumes, timed by the sidecar's RepetitionTime and StartTime if any."""
+        """Write `count` volumes, each a row (location,) of `rows`.
+
+        They are a time series if the sidecar has a RepetitionTime.
+        """
         about = Frames(
             count, step=sidecar.get("RepetitionTime"), start=sidecar.get("StartTime", 0.0)
         )
@@ -96,6 +109,7 @@ class Writer:
     def table(
         self, path: Path, header: Sequence[str], rows: Iterable[Iterable[object]], sidecar: Sidecar
     ) -> None:
+        """Write a TSV table."""
         self.file(path, sidecar).write_bytes(table_bytes(header, rows))
 
     def document(self, path: Path, content: Sidecar) -> None:

@@ -37,6 +37,7 @@ def _memory(text: str) -> int:
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags of `Running`."""
     add = parser.add_argument_group("running").add_argument
     add(
         "--nprocs",

@@ -9,6 +9,8 @@ from bidsapp.options import values
 
 @dataclass(frozen=True)
 class Selection:
+    """Which files a command works on. Paths are absolute."""
+
     bids_dir: Path
     output_dir: Path
     derivatives: tuple[Path, ...] = ()
@@ -38,6 +40,7 @@ class Selection:
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags of `Selection`, and `--reference`, which register and sync share."""
     add = parser.add_argument_group("selection").add_argument
     for entity, what, flags in (
         ("sub", "participants", ("--participant-label", "--participant_label")),

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Heading:
+    """A heading within a section."""
+
     text: str
 
 
 @dataclass(frozen=True)
 class Paragraph:
+    """A paragraph of plain text."""
+
     text: str
 
 
@@ -25,7 +29,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Figure:
-    """`png` is in base 64."""
+    """A picture with its caption. `png` is in base 64."""
 
     caption: str
     png: str

@@ -26,11 +26,12 @@ matplotlib.rcParams.update(
 
 
 def new_canvas(height: float, width: float = WIDTH) -> Canvas:
-    """Sizes are in inches, at 100 pixels each."""
+    """Start a figure. Sizes are in inches, at 100 pixels each."""
     return Canvas(figsize=(width, height), dpi=100, layout="constrained")
 
 
 def finish(canvas: Canvas, caption: str) -> Figure:
+    """Render a figure as a block of a report's section."""
     stream = BytesIO()
     with _DRAWING, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
@@ -39,4 +40,5 @@ def finish(canvas: Canvas, caption: str) -> Figure:
 
 
 def short(label: str, most: int = 24) -> str:
+    """Cut a label to at most `most` characters, to fit on an axis."""
     return label if len(label) <= most else label[: most - 1] + "\N{HORIZONTAL ELLIPSIS}"

@@ -1,5 +1,6 @@
 """Figures of time courses."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,9 +11,9 @@ from bidsapp.report.canvas import BLUE, GREY, ORANGE, finish, new_canvas, short
 
 
 def response_figure(curves: Mapping[str, tuple[Floats, Floats, Floats]], units: str) -> Figure:
-    """Draw each title's (times, estimate, standard error)."""
+    """Draw estimated HRFs. `curves` gives each title its times in seconds, estimates and errors."""
     across = min(len(curves), 4)
-    down = -(-len(curves) // across)
+    down = math.ceil(len(curves) / across)
     canvas = new_canvas(0.3 + 1.9 * down, 0.6 + 2.25 * across)
     panels = canvas.subplots(down, across, squeeze=False).ravel()
     for panel, (title, (times, estimate, error)) in zip(panels, curves.items(), strict=False):
@@ -25,7 +26,7 @@ def response_figure(curves: Mapping[str, tuple[Floats, Floats, Floats]], units: 
     canvas.supylabel(units, fontsize=9)
     return finish(
         canvas,
-        "Each condition's response, with one standard error, at the voxel where it is most "
+        "Each condition's estimated HRF, with one standard error, at the voxel where it is most "
         "significant (mm). Choosing that voxel inflates the size.",
     )
 
@@ -33,7 +34,10 @@ def response_figure(curves: Mapping[str, tuple[Floats, Floats, Floats]], units: 
 def decoding_figure(
     names: Sequence[str], decoded: Floats, truth: Floats, lengths: Sequence[int], caption: str
 ) -> Figure:
-    """Draw each column of `decoded` over that of `truth`, for runs laid end to end."""
+    """Draw decoded time courses over the design's.
+
+    `decoded` and `truth` have the shape (volume, name), for runs of `lengths` laid end to end.
+    """
     canvas = new_canvas(0.7 + 0.85 * len(names))
     panels = canvas.subplots(len(names), 1, sharex=True, squeeze=False)[:, 0]
     for i, panel in enumerate(panels):

@@ -1,5 +1,6 @@
 """Figures and tables that describe a design."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +16,7 @@ _MOST_LABELS = 60
 
 def _term_ticks(design: Design) -> tuple[list[float], list[str]]:
     spans = list(design.slices.items())
-    spans = spans[:: -(-len(spans) // _MOST_LABELS)]
+    spans = spans[:: math.ceil(len(spans) / _MOST_LABELS)]
     names = [name if at.stop - at.start > 1 else design.labels[at.start] for name, at in spans]
     names = ["drift" if name == "Ort" else short(name) for name in names]
     return [(at.start + at.stop - 1) / 2 for _, at in spans], names
@@ -56,7 +57,7 @@ def correlation_figure(design: Design) -> Figure:
     canvas = new_canvas(min(1.8 + 0.25 * len(signal), 8), min(3 + 0.3 * len(names), 9.6))
     axes = canvas.subplots()
     drawn = axes.imshow(np.hstack(columns), aspect="auto", cmap="RdBu_r", vmin=-1, vmax=1)
-    step = -(-len(names) // _MOST_LABELS)
+    step = math.ceil(len(names) / _MOST_LABELS)
     labels = [short(name) for name in names]
     axes.set_xticks(range(0, len(names), step), labels[::step], rotation=90)
     axes.set_yticks(range(0, len(signal), step), labels[: len(signal) : step])
@@ -69,6 +70,7 @@ def correlation_figure(design: Design) -> Figure:
 
 
 def collinearity_tables(design: Design) -> list[Table]:
+    """Tabulate the conditions' variance inflation factors, and the design's condition numbers."""
     inflation = variance_inflation(design)
     signal = np.flatnonzero(design.columns_of("signal"))
     return [

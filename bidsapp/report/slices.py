@@ -45,6 +45,14 @@ def _strip_figure(
     return finish(canvas, caption + cut)
 
 
+def _grey_range(background: Floats, is_anatomy: bool) -> tuple[float, float]:
+    """Give limits that keep a background to the darker greys, so that pale colours show on it."""
+    low, high = np.nanpercentile(background, [1, 99])
+    span = high - low if is_anatomy and low < high else 1.0
+    headroom = 0.4 if low < high else 1.5
+    return high - 1.25 * span, high + headroom * span
+
+
 def map_figure(
     locations: Locations,
     values: Floats,
@@ -55,31 +63,44 @@ def map_figure(
     background: Floats | None = None,
     limit: float | None = None,
 ) -> Figure:
-    """Colour the values beyond `threshold`, up to `limit`, over a background.
+    """Draw a thresholded map.
 
-    The background has a value for each location or for each voxel of the grid; without one, the
-    locations are grey.
+    Parameters
+    ----------
+    locations : Locations
+        Where the values lie.
+    values : array (location,)
+        The map.
+    caption, label : str
+        The text under the figure, and the name of the values.
+    threshold : float
+        Values of a smaller magnitude are not coloured.
+    background : array (location,) or (voxel of the grid,), optional
+        The image under the map. Without one, the locations are grey.
+    limit : float, optional
+        The end of the colour scale; by default the largest magnitude.
     """
     grid = locations.grid
     if grid.layout:
         return _strip_figure(locations, values, caption, label, threshold)
     volume, affine = _upright(grid, locations.frame(values))
     under = np.ones(len(locations)) if background is None else background
-    under, _ = _upright(
-        grid, under if len(under) == grid.size != len(locations) else locations.frame(under)
-    )
-    low, high = np.nanpercentile(under, [1, 99])
-    # The background keeps to the darker greys, so that pale colours show on it.
-    span = high - low if background is not None and low < high else 1.0
-    low, high = high - 1.25 * span, high + (0.4 if low < high else 1.5) * span
+    if len(under) == len(locations):
+        under = locations.frame(under)
+    under, _ = _upright(grid, under)
+    low, high = _grey_range(under, background is not None)
+
+    # Crop to what is shown, and size the panels to keep millimetres square.
     shown = np.isfinite(volume) | np.isfinite(under)
-    xs, ys = (np.flatnonzero(shown.any(axis=axes)) for axes in ((1, 2), (0, 2)))
+    xs = np.flatnonzero(shown.any(axis=(1, 2)))
+    ys = np.flatnonzero(shown.any(axis=(0, 2)))
     box = (slice(xs[0], xs[-1] + 1), slice(ys[0], ys[-1] + 1))
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
     tall = (ys[-1] - ys[0] + 1) * spacing[1] / ((xs[-1] - xs[0] + 1) * spacing[0])
     levels = _levels(volume)
     side = min((WIDTH - 1) / len(levels), 2.6 / tall, 4.0)
     canvas = new_canvas(max(side * tall + 0.4, 1.5), side * len(levels) + 1)
+
     limit = limit or max(float(np.nan_to_num(np.abs(values)).max()), 1.2 * threshold, 1e-12)
     style: dict[str, Any] = {"origin": "lower", "aspect": spacing[1] / spacing[0]}
     panels = canvas.subplots(1, len(levels), squeeze=False)[0]

@@ -57,7 +57,7 @@ def test_maps_lie_where_the_input_lies(study, boldalign, affine):
     point[4, 1, 2] = 3
     write_image(study.bold(), study.add_run(effects={"face": point}), affine, tr=2)
     write_image(study.mask(), np.ones(SHAPE), affine)
-    boldalign(*study.command())
+    boldalign(*study.command(), "--noise", "arma")
     image = nb.load(study.map(stat="t"))
     np.testing.assert_allclose([image.get_sform(), image.get_qform()], [affine] * 2, atol=1e-5)
     assert np.unravel_index(image.get_fdata().argmax(), SHAPE) == (4, 1, 2)

@@ -48,7 +48,13 @@ def starts(run: Run, size: int) -> Floats:
 
 
 def sample(target: Density, run: Run) -> Chains:
-    import owalnuts  # type: ignore[import-untyped, unused-ignore]
+    try:
+        import owalnuts  # type: ignore[import-untyped, unused-ignore]
+    except (ImportError, OSError) as error:
+        raise MethodError(
+            f"The builtin sampler needs the library owalnuts, which does not load: {error}. "
+            "Install boldalign with its 'nuts' extra, or use the cmdstan sampler."
+        ) from None
 
     mode, root = target.approximate()
     data, size = target.data, len(mode)
