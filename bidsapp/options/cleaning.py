@@ -2,7 +2,8 @@
 
 import re
 from argparse import ArgumentParser, ArgumentTypeError
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from bidsapp.options import values
@@ -10,6 +11,12 @@ from bidsapp.options import values
 
 @dataclass(frozen=True)
 class CleaningOptions:
+    """The flags on cleaning. `add_flags` describes each.
+
+    `volumes` is the start and the stop of a slice, `fd_threshold` and `smoothing` are in mm, and
+    `confounds` is None unless the user chose some.
+    """
+
     volumes: tuple[int | None, int | None] = (None, None)
     dummy_scans: int | Literal["auto"] = 0
     confounds: tuple[str, ...] | None = None
@@ -18,6 +25,10 @@ class CleaningOptions:
     fd_threshold: float | None = None
     smoothing: float = 0.0
     scaling: Literal["percent", "none"] = "percent"
+
+    def unscaled_by_default(self, given: Collection[str]) -> "CleaningOptions":
+        """Turn scaling off, unless it is among the flags that the user has `given`."""
+        return self if "scaling" in given else replace(self, scaling="none")
 
 
 def _volumes(text: str) -> tuple[int | None, int | None]:
@@ -28,6 +39,7 @@ def _volumes(text: str) -> tuple[int | None, int | None]:
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add a flag for each field of `CleaningOptions`."""
     add = parser.add_argument_group("cleaning (glm, decode, connectome and sync)").add_argument
     add(
         "--volumes",
@@ -61,8 +73,8 @@ def add_flags(parser: ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="ITEM",
-        help="volumes to leave out: 3dDeconvolve's items, such as 2:37..41 or '*:0', or confound "
-        "columns and globs that are not zero there",
+        help="volumes to censor (scrub): 3dDeconvolve's items, such as 2:37..41 or '*:0', or "
+        "confound columns and globs that are not zero there",
     )
     add(
         "--fd-threshold",

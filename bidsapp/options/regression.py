@@ -9,7 +9,7 @@ from bidsapp.options import values
 
 @dataclass(frozen=True)
 class RegressionOptions:
-    """How events become regressors, and how those are fitted."""
+    """How events become regressors, and how those are fitted. `add_flags` describes each field."""
 
     hrf: tuple[str, ...] = ()
     basis_normall: float | None = None
@@ -23,13 +23,15 @@ class RegressionOptions:
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add a flag for each field of `RegressionOptions`."""
     add = parser.add_argument_group("model (glm and decode)").add_argument
     add(
         "--hrf",
         action="append",
         metavar="[CONDITION=]MODEL",
-        help="the response: spm or glover, with '+ derivative' or '+ derivative + dispersion', or "
-        "one of AFNI's, such as GAM, 'BLOCK(20,1)' or 'TENT(0,14,8)'; repeatable (default: spm)",
+        help="the hemodynamic response function: spm or glover, with '+ derivative' or "
+        "'+ derivative + dispersion', or one of AFNI's, such as GAM, 'BLOCK(20,1)' or "
+        "'TENT(0,14,8)'; repeatable (default: spm)",
     )
     add(
         "--basis-normall",
@@ -53,7 +55,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "--modulate",
         action="append",
         metavar="[CONDITION=]COLUMN[,COLUMN]",
-        help="modulate the events' amplitudes by these columns; repeatable",
+        help="parametric modulation: scale the events by these columns; repeatable",
     )
     add(
         "--modulation",

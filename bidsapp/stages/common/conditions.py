@@ -19,15 +19,27 @@ from bidsapp.methods.responses import Response, parse_response
 from bidsapp.options.regression import RegressionOptions
 from bidsapp.stages.common.scans import Scan
 
-_LONGEST_BRIEF = 4.0
+_LONGEST_BRIEF = 4.0  # seconds; longer events are blocks, which need an HRF that uses durations
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """Events and their response. A `modulator` repeats another condition's events.
+    """A condition's events in all of a participant's runs, and their HRF.
 
-    It is `incomplete` if some events were left out, since they last 0 s or reach no volume.
-    `with_missed` has those that last 0 s back in their places, at a height of 0.
+    Attributes
+    ----------
+    name : str
+        The name of its term in the design.
+    events : Events
+        The events that are modelled.
+    response : Response
+        The hemodynamic response function (HRF), or the basis set.
+    modulator : bool
+        Whether it is a parametric modulator, which repeats another condition's events.
+    incomplete : bool
+        Whether some events were left out, since they last 0 s or reach no volume.
+    with_missed : Events or None
+        The events with those that last 0 s back in their places, at a height of 0.
     """
 
     name: str
@@ -45,40 +57,52 @@ class Condition:
 
 def assignments(items: Sequence[str]) -> list[tuple[str | None, str]]:
     """Split `[CONDITION=]VALUE` items."""
-    parts = (item.rpartition("=") for item in items)
-    return [(name.strip() if equals else None, value.strip()) for name, equals, value in parts]
+    pairs = []
+    for item in items:
+        name, equals, value = item.rpartition("=")
+        pairs.append((name.strip() if equals else None, value.strip()))
+    return pairs
 
 
-def response_of(condition: str | None, model: RegressionOptions) -> Response:
-    chosen = dict(assignments(model.hrf))
+def response_of(condition: str | None, regression: RegressionOptions) -> Response:
+    """Give a condition's HRF, or with None that of all conditions that `--hrf` does not name."""
+    hrfs = dict(assignments(regression.hrf))
     try:
-        response = parse_response(chosen.get(condition, chosen.get(None, "spm")))
+        response = parse_response(hrfs.get(condition, hrfs.get(None, "spm")))
     except MethodError as error:
         raise UsageError(f"--hrf: {error}") from None
-    return response.normalized(model.basis_normall) if model.basis_normall else response
+    return response.normalized(regression.basis_normall) if regression.basis_normall else response
 
 
-def modulators_of(condition: str, model: RegressionOptions) -> list[str]:
-    lists = (value for name, value in assignments(model.modulate) if name in (None, condition))
-    return list(dict.fromkeys(column.strip() for value in lists for column in value.split(",")))
+def modulators_of(condition: str, regression: RegressionOptions) -> list[str]:
+    """List the columns of the events files that `--modulate` gives a condition."""
+    columns: list[str] = []
+    for name, value in assignments(regression.modulate):
+        if name in (None, condition):
+            columns += map(str.strip, value.split(","))
+    return list(dict.fromkeys(columns))
 
 
-def term_names(conditions: Collection[str], model: RegressionOptions) -> set[str]:
-    """The names that contrasts may use, given these conditions."""
-    used = [name for name in conditions if name not in model.ignore_condition]
-    added = (f"{name}:{column}" for name in used for column in modulators_of(name, model))
-    return {*used, *(added if model.modulation == "AM2" else ())}
+def term_names(conditions: Collection[str], regression: RegressionOptions) -> set[str]:
+    """Give the names that contrasts may use: these conditions, and their parametric modulators."""
+    used = set(conditions) - set(regression.ignore_condition)
+    if regression.modulation == "AM1":
+        return used
+    return used | {
+        f"{name}:{column}" for name in used for column in modulators_of(name, regression)
+    }
 
 
 def _events(
-    name: str, tables: Sequence[EventTable], response: Response, model: RegressionOptions
+    name: str, tables: Sequence[EventTable], response: Response, regression: RegressionOptions
 ) -> Events:
-    onsets = [table.numbers(name, "onset") + model.onset_shift for table in tables]
+    onsets = [table.numbers(name, "onset") + regression.onset_shift for table in tables]
     durations = [table.durations(name, required=response.uses_duration) for table in tables]
-    runs = np.repeat(np.arange(len(tables)), [len(each) for each in onsets])
+    runs = np.repeat(np.arange(len(tables)), list(map(len, onsets)))
     events = make_events(np.hstack(onsets), np.nan_to_num(np.hstack(durations)), 1.0, runs)
-    brief = re.fullmatch(r"GAM(\([^,]*,[^,]*\))?|SPMG\d?", response.name)
-    if brief and len(events) and (typical := np.median(events.durations)) > _LONGEST_BRIEF:
+    ignores_durations = re.fullmatch(r"GAM(\([^,]*,[^,]*\))?|SPMG\d?", response.name)
+    typical = np.median(events.durations) if len(events) else 0
+    if ignores_durations and typical > _LONGEST_BRIEF:
         warn(
             f"{response.name} ignores durations, and events of {name!r} last {typical:g} s. "
             "Use spm, dmBLOCK or BLOCK for blocks."
@@ -109,11 +133,12 @@ def mute_missed(name: str, events: Events, scans: Sequence[Scan], timed_elsewher
     return replace(events, amplitudes=np.where(empty, 0.0, events.amplitudes))
 
 
-def reaching(name: str, events: Events, response: Response, scans: Sequence[Scan]) -> Bools:
+def _reaching(name: str, events: Events, response: Response, scans: Sequence[Scan]) -> Bools:
     """Mark the events whose response can reach a volume, and warn of those outside their run."""
     first, last = np.array([scan.times[[0, -1]] for scan in scans])[events.runs].T
     ends = events.onsets + response.stop + events.durations * response.uses_duration
     reaches = (events.onsets + response.start <= last) & (ends >= first)
+    # With slice timing, a volume's time is later than the start of its acquisition.
     begins = np.array([scan.window.start * scan.timing.tr for scan in scans])[events.runs]
     outside = ~reaches | (events.onsets < np.minimum(begins, first)) | (events.onsets > last)
     if outside.any():
@@ -126,12 +151,9 @@ def reaching(name: str, events: Events, response: Response, scans: Sequence[Scan
     return reaches
 
 
-def subset(events: Events, chosen: Bools) -> Events:
+def _subset(events: Events, at: Bools) -> Events:
     return make_events(
-        events.onsets[chosen],
-        events.durations[chosen],
-        events.amplitudes[chosen],
-        events.runs[chosen],
+        events.onsets[at], events.durations[at], events.amplitudes[at], events.runs[at]
     )
 
 
@@ -139,7 +161,7 @@ def make_condition(
     name: str, events: Events, response: Response, scans: Sequence[Scan]
 ) -> tuple[Condition, Bools]:
     """Keep the events that reach a volume and were not muted as missed, and mark which they are."""
-    reaches = reaching(name, events, response, scans)
+    reaches = _reaching(name, events, response, scans)
     missed = (events.durations == 0) & (events.amplitudes == 0)
     used = reaches & ~missed
     if response.name.startswith("dm") and not events.durations[used].all():
@@ -149,36 +171,30 @@ def make_condition(
         )
     condition = Condition(
         name,
-        subset(events, used),
+        _subset(events, used),
         response,
         incomplete=not used.all(),
-        with_missed=subset(events, reaches) if missed.any() else None,
+        with_missed=_subset(events, reaches) if missed.any() else None,
     )
     return condition, used
 
 
 def _with_modulators(
-    base: Condition, values: dict[str, Floats], model: RegressionOptions
+    base: Condition, values: dict[str, Floats], regression: RegressionOptions
 ) -> list[Condition]:
-    if values and model.modulation == "AM1":
+    if values and regression.modulation == "AM1":
         total = np.sum(list(values.values()), axis=0)
         return [replace(base, events=base.events.modulated(total, centre=False))]
-    return [
-        base,
-        *(
-            replace(
-                base,
-                name=f"{base.name}:{column}",
-                events=base.events.modulated(each),
-                modulator=True,
-            )
-            for column, each in values.items()
-        ),
-    ]
+    conditions = [base]
+    for column, heights in values.items():
+        centred = base.events.modulated(heights)
+        name = f"{base.name}:{column}"
+        conditions.append(replace(base, name=name, events=centred, modulator=True))
+    return conditions
 
 
 def read_conditions(
-    scans: Sequence[Scan], model: RegressionOptions, timed_elsewhere: Collection[str] = ()
+    scans: Sequence[Scan], regression: RegressionOptions, timed_elsewhere: Collection[str] = ()
 ) -> list[Condition]:
     """Gather each condition's events from the runs that have it.
 
@@ -192,9 +208,9 @@ def read_conditions(
                 "run out with --bids-filter-file."
             )
         path = scan.run.events.path
-        tables.append(read_events(path, model.condition_column, model.ignore_condition))
+        tables.append(read_events(path, regression.condition_column, regression.ignore_condition))
     names = sorted({name for table in tables for name in table.rows})
-    if (count := len(names) * response_of(None, model).size) > MAX_REGRESSORS:
+    if (count := len(names) * response_of(None, regression).size) > MAX_REGRESSORS:
         raise DataError(
             f"{tables[0].table.path}: {len(names)} conditions would make {count} regressors, and "
             f"the limit is {MAX_REGRESSORS}. Check --condition-column and --hrf."
@@ -204,33 +220,35 @@ def read_conditions(
         warn(f"These conditions are spelt almost alike, and are kept apart: {listing(alike)}.")
     conditions = []
     for name in names:
-        if absent := [x.name for x, t in zip(scans, tables, strict=True) if name not in t.rows]:
+        absent = [scan.name for i, scan in enumerate(scans) if name not in tables[i].rows]
+        if absent:
             warn(f"{name!r} is estimated without {listing(absent, 3)}, where it has no events.")
-        response = response_of(name, model)
-        events = _events(name, tables, response, model)
+        response = response_of(name, regression)
+        events = _events(name, tables, response, regression)
         if response.uses_duration:
             events = mute_missed(name, events, scans, name in timed_elsewhere)
         condition, used = make_condition(name, events, response, scans)
         values = {
             column: np.hstack([table.numbers(name, column) for table in tables])[used]
-            for column in modulators_of(name, model)
+            for column in modulators_of(name, regression)
         }
-        conditions += _with_modulators(condition, values, model)
+        conditions += _with_modulators(condition, values, regression)
     return conditions
 
 
 def condition_terms(conditions: Sequence[Condition], scans: Sequence[Scan]) -> list[Term]:
-    """Make the terms. One that is zero at every kept volume is lacking, not broken."""
-    times, keep = [scan.times for scan in scans], np.hstack([scan.keep for scan in scans])
+    """Convolve each condition with its HRF. One that is zero at all kept volumes is left out."""
+    times = [scan.times for scan in scans]
+    keep = np.hstack([scan.keep for scan in scans])
     terms = []
-    for each in conditions:
-        term = event_term(each.name, each.events, each.response, times)
+    for condition in conditions:
+        term = event_term(condition.name, condition.events, condition.response, times)
         if term.columns[keep].any():
             terms.append(term)
         else:
-            why = "does not vary, or " if each.modulator else ""
-            why += "reaches no uncensored volume" if len(each.events) else "has no event left"
-            warn(f"{each.name!r} is left out of the model: it {why}.")
+            why = "does not vary, or " if condition.modulator else ""
+            why += "reaches no uncensored volume" if len(condition.events) else "has no event left"
+            warn(f"{condition.name!r} is left out of the model: it {why}.")
     return terms
 
 
@@ -242,7 +260,19 @@ def condition_trials(condition: Condition, scans: Sequence[Scan]) -> Floats:
 def join_design(
     terms: Sequence[Term], scans: Sequence[Scan], goforit: bool, *, of_events: bool = True
 ) -> Design:
-    """Join the terms, and stop at a broken design unless the user overrides."""
+    """Join the terms into a design matrix, and check it.
+
+    Parameters
+    ----------
+    terms : sequence of Term
+        The conditions and the baseline, over the runs laid end to end.
+    scans : sequence of Scan
+        The runs.
+    goforit : bool
+        Only warn of zero or collinear columns, which are otherwise an error.
+    of_events : bool
+        Refuse a design that has no condition.
+    """
     if of_events and not any(term.kind == "signal" for term in terms):
         files = listing(scan.run.events.path for scan in scans if scan.run.events)
         raise DataError(
@@ -260,8 +290,9 @@ def join_design(
     if problems := " ".join(diagnose(design).problems):
         if not goforit:
             raise DataError(
-                f"The design is broken. {problems} Remove one of them with --ignore-condition, "
-                "--confounds, --polort or --hrf, or pass --goforit to fit it all the same."
+                f"The design matrix is rank deficient. {problems} Remove one of them with "
+                "--ignore-condition, --confounds, --polort or --hrf, or pass --goforit to fit it "
+                "all the same."
             )
-        warn(f"The design is broken, and was fitted because of --goforit. {problems}")
+        warn(f"The design matrix is rank deficient, and --goforit has it fitted anyway. {problems}")
     return design

@@ -22,15 +22,34 @@ from bidsapp.options.cleaning import CleaningOptions
 
 _DISPLACEMENT = "framewise_displacement"
 _FEWEST_VOLUMES = 2
+_USUALLY_KEPT = 0.75  # a run that keeps a smaller share of its volumes gets a warning
 
 
 class AllCensoredError(DataError):
-    """Censoring leaves a person no run."""
+    """Censoring leaves a participant no run."""
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """A run's volumes in `window`. `keep`, `confounds` and `displacement` cover those volumes."""
+    """A run as a stage uses it: everything but its voxels.
+
+    Attributes
+    ----------
+    run : Run
+        Its files.
+    image : Image
+        The BOLD image, opened but not read.
+    timing : Timing
+        Its TR, and the time of its first volume.
+    window : range
+        The volumes that `--volumes` and `--dummy-scans` leave, counted from 0 in the image.
+    keep : array of bool (time,)
+        For each volume in `window`, False if it is censored (scrubbed).
+    table : Confounds or None
+        Its confounds file.
+    confounds : dict of str to array (time,)
+        The nuisance regressors chosen for it, over `window`.
+    """
 
     run: Run
     image: Image
@@ -42,21 +61,24 @@ class Scan:
 
     @property
     def displacement(self) -> Floats | None:
+        """Framewise displacement (time,) in mm, if the confounds file has it."""
         if not (self.table and self.table.matching(_DISPLACEMENT)):
             return None
         return self.table.values(_DISPLACEMENT)[self.window.start : self.window.stop]
 
     def confound(self, name: str, remedy: str = "") -> Floats:
-        table = _needed(self.table, self.image, f"The confound {name}")
+        """Read a column (time,) of the confounds file. `remedy` ends the error if it cannot be."""
+        table = _require_table(self.table, self.image, f"The confound {name}")
         return table.complete(name, self.window, remedy, self.keep)
 
     @property
     def name(self) -> str:
+        """The image's file name, for messages."""
         return self.image.path.name
 
     @property
     def times(self) -> Floats:
-        """The volumes' times on the events' clock, which dropped volumes do not move."""
+        """The volumes' times (time,) in seconds on the events' clock, which dropped volumes do not move."""
         return self.timing.start + self.timing.tr * np.array(self.window, dtype=float)
 
     def describe(self) -> dict[str, object]:
@@ -70,8 +92,12 @@ class Scan:
             "Confounds": list(self.confounds),
         }
 
+    def describe_rows(self) -> dict[str, object]:
+        """The timing of a table that has a row for each volume in `window`, for its sidecar."""
+        return {"StartTime": float(self.times[0]), "SamplingFrequency": 1 / self.timing.tr}
 
-def _needed(table: Confounds | None, image: Image, flag: str) -> Confounds:
+
+def _require_table(table: Confounds | None, image: Image, flag: str) -> Confounds:
     if table is None:
         raise MissingInputError(
             f"{flag} needs a confounds file, and {image.path} has none. Give the dataset that has "
@@ -83,9 +109,9 @@ def _needed(table: Confounds | None, image: Image, flag: str) -> Confounds:
 def _window(image: Image, table: Confounds | None, cleaning: CleaningOptions) -> range:
     dummies = cleaning.dummy_scans
     if dummies == "auto":
-        dummies = _needed(table, image, "--dummy-scans auto").non_steady()
-    chosen = range(image.count)[slice(*cleaning.volumes)]
-    window = range(max(chosen.start, dummies), chosen.stop)
+        dummies = _require_table(table, image, "--dummy-scans auto").non_steady()
+    selected = range(image.count)[slice(*cleaning.volumes)]
+    window = range(max(selected.start, dummies), selected.stop)
     if len(window) < _FEWEST_VOLUMES:
         raise DataError(
             f"{image.path} has {image.count} volume(s), of which {len(window)} would be used. "
@@ -96,91 +122,92 @@ def _window(image: Image, table: Confounds | None, cleaning: CleaningOptions) ->
     return window
 
 
-def _resolve(
+def _matching_columns(
     patterns: Sequence[str], tables: Sequence[Confounds | None], images: Sequence[Image], flag: str
 ) -> list[list[str]]:
-    """Find names and globs in each run's own table."""
-    chosen: list[list[str]] = [[] for _ in images]
+    """List, for each run, the columns of its confounds file that these names and globs match."""
+    columns: list[list[str]] = [[] for _ in images]
     for pattern in patterns:
-        present = [_needed(*pair, f"{flag} {pattern}") for pair in zip(tables, images, strict=True)]
-        found = [table.matching(pattern) for table in present]
-        if not set(pattern) & set("*?["):
-            if not any(found):
-                present[0].values(pattern, f"The presets are {listing(PRESETS)}.")
-            if lacking := [
-                x.path.name for x, names in zip(images, found, strict=True) if not names
-            ]:
-                warn(f"The confound {pattern} is not there for {listing(lacking)}.")
-        elif not any(found):
+        asker = f"{flag} {pattern}"
+        present = [_require_table(*pair, asker) for pair in zip(tables, images, strict=True)]
+        matches = [table.matching(pattern) for table in present]
+        is_glob = bool(set(pattern) & set("*?["))
+        if is_glob and not any(matches):
             warn(f"{flag} {pattern} matches no column of the confounds.")
-        for names, more in zip(chosen, found, strict=True):
+        elif not is_glob and not all(matches):
+            if not any(matches):  # reading the column raises the error that suggests a name
+                present[0].values(pattern, f"The presets are {listing(PRESETS)}.")
+            lacking = [image.path.name for i, image in enumerate(images) if not matches[i]]
+            warn(f"The confound {pattern} is not there for {listing(lacking)}.")
+        for names, more in zip(columns, matches, strict=True):
             names += more
-    return chosen
+    return columns
 
 
-def _confound_names(
-    tables: Sequence[Confounds | None], images: Sequence[Image], cleaning: CleaningOptions
-) -> list[list[str]]:
-    if cleaning.confounds is None:
-        lacking = [x.path.name for x, table in zip(images, tables, strict=True) if not table]
-        if 0 < len(lacking) < len(images):
+def _choose_confounds(scans: Sequence[Scan], requested: Sequence[str] | None) -> list[list[str]]:
+    """List each run's confounds: those of `--confounds`, or by default the motion parameters."""
+    if requested is None:
+        lacking = [scan.name for scan in scans if not scan.table]
+        if 0 < len(lacking) < len(scans):
             warn(f"These runs have no confounds file, and so no motion terms: {listing(lacking)}.")
-        return [list(PRESETS["motion6"]) if table else [] for table in tables]
-    words = [word for item in cleaning.confounds for word in item.split(",") if word]
-    preset = [name for word in words for name in PRESETS.get(word, ())]
-    for table, image in zip(tables, images, strict=True):
-        if preset:
-            _needed(table, image, "--confounds")
-    others = _resolve([x for x in words if x not in PRESETS], tables, images, "--confounds")
-    return [list(dict.fromkeys([*preset, *names])) for names in others]
+        return [list(PRESETS["motion6"]) if scan.table else [] for scan in scans]
+    words = list(filter(None, ",".join(requested).split(",")))
+    from_presets = [name for word in words for name in PRESETS.get(word, ())]
+    if from_presets:
+        for scan in scans:
+            _require_table(scan.table, scan.image, "--confounds")
+    patterns = [word for word in words if word not in PRESETS]
+    tables, images = [scan.table for scan in scans], [scan.image for scan in scans]
+    matched = _matching_columns(patterns, tables, images, "--confounds")
+    return [list(dict.fromkeys([*from_presets, *names])) for names in matched]
 
 
-def _censored(
+def _uncensored(
     tables: Sequence[Confounds | None],
     images: Sequence[Image],
     windows: Sequence[range],
     cleaning: CleaningOptions,
 ) -> list[Bools]:
-    """Mark the volumes to keep in each window. Censor lists count the files' own volumes."""
-    listed = [item for item in cleaning.censor if re.fullmatch(r"[\d*:.,\s-]+", item)]
+    """Mark the volumes to keep in each window. Lists of volumes count from the start of a file."""
+    volume_lists = [item for item in cleaning.censor if re.fullmatch(r"[\d*:.,\s-]+", item)]
     counts = [image.count for image in images]
-    censoring = parse_censoring(" ".join(listed), counts)
+    censoring = parse_censoring(" ".join(volume_lists), counts)
     for message in censoring.warnings:
         warn(message)
-    for run in {int(x) for x in re.findall(r"(\d+):", " ".join(listed))}:
+    for run in set(map(int, re.findall(r"(\d+):", " ".join(volume_lists)))):
         name = images[run - 1].path.name
-        if (label := re.search(r"_run-(\d+)", name)) and int(label[1]) != run:
+        label = re.search(r"_run-(\d+)", name)
+        if label and int(label[1]) != run:
             warn(f"--censor counts the selected runs from 1, so its run {run} is {name}.")
-    columns = _resolve([x for x in cleaning.censor if x not in listed], tables, images, "--censor")
+
+    patterns = [item for item in cleaning.censor if item not in volume_lists]
+    columns = _matching_columns(patterns, tables, images, "--censor")
     keeps = []
-    for i, whole in enumerate(np.split(censoring.keep, np.cumsum(counts)[:-1])):
-        keep = whole[windows[i].start : windows[i].stop]
+    for i, whole_run in enumerate(np.split(censoring.keep, np.cumsum(counts)[:-1])):
+        keep = whole_run[windows[i].start : windows[i].stop]
         for name in columns[i]:
-            keep &= _needed(tables[i], images[i], "--censor").complete(name, windows[i]) == 0
+            keep &= _require_table(tables[i], images[i], "--censor").complete(name, windows[i]) == 0
         if cleaning.fd_threshold:
-            table = _needed(tables[i], images[i], "--fd-threshold")
+            table = _require_table(tables[i], images[i], "--fd-threshold")
             keep &= table.displacement(windows[i]) <= cleaning.fd_threshold
         keeps.append(keep)
     return keeps
 
 
-def _useful(columns: dict[str, Floats], keep: Bools, name: str) -> dict[str, Floats]:
-    """Leave out confounds that cannot change the fit: constant ones, and exact copies."""
-    seen: dict[bytes, str] = {}
-    for column, values in columns.items():
-        if np.ptp(values[keep]):
-            seen.setdefault(values[keep].tobytes(), column)
-    if idle := [column for column in columns if column not in seen.values()]:
-        warn(f"{name}: constant or repeated confounds are left out: {listing(idle)}.")
-    return {column: columns[column] for column in seen.values()}
-
-
 def with_confounds(scan: Scan, columns: dict[str, Floats]) -> Scan:
+    """Give the run these confounds (time,), less the constant ones and the exact copies."""
     flagged = scan.table.non_steady() if scan.table else 0
     unsteady = scan.keep[: max(flagged - scan.window.start, 0)].any()
     if unsteady and not any(name.startswith("non_steady_state") for name in columns):
         warn("Volumes flagged as not in a steady state are used. '--dummy-scans auto' drops them.")
-    return replace(scan, confounds=_useful(columns, scan.keep, scan.name))
+    first_names: dict[bytes, str] = {}
+    for name, values in columns.items():
+        if np.ptp(values[scan.keep]):
+            first_names.setdefault(values[scan.keep].tobytes(), name)
+    useful = {name: columns[name] for name in first_names.values()}
+    if idle := [name for name in columns if name not in useful]:
+        warn(f"{scan.name}: constant or repeated confounds are left out: {listing(idle)}.")
+    return replace(scan, confounds=useful)
 
 
 def open_scans(run_set: RunSet, cleaning: CleaningOptions) -> list[Scan]:
@@ -200,15 +227,15 @@ def open_scans(run_set: RunSet, cleaning: CleaningOptions) -> list[Scan]:
         Confounds(run.confounds.path, image) if run.confounds else None
         for run, image in zip(runs, images, strict=True)
     ]
-    windows = [_window(*pair, cleaning) for pair in zip(images, tables, strict=True)]
-    keeps = _censored(tables, images, windows, cleaning)
+    windows = [_window(image, table, cleaning) for image, table in zip(images, tables, strict=True)]
+    keeps = _uncensored(tables, images, windows, cleaning)
     scans = []
     for i, (run, image) in enumerate(zip(runs, images, strict=True)):
         scan = Scan(run, image, read_timing(run, image), windows[i], keeps[i], tables[i])
         if scan.keep.sum() < _FEWEST_VOLUMES:
             warn(f"{scan.name} is left out: all but {scan.keep.sum()} of its volumes are censored.")
             continue
-        if scan.keep.mean() < 0.75:
+        if scan.keep.mean() < _USUALLY_KEPT:
             warn(f"{scan.name}: {(~scan.keep).sum()} of {len(scan.keep)} volumes are censored.")
         scans.append(scan)
     if not scans:
@@ -219,18 +246,24 @@ def open_scans(run_set: RunSet, cleaning: CleaningOptions) -> list[Scan]:
 def prepare_scans(run_set: RunSet, cleaning: CleaningOptions) -> list[Scan]:
     """Read everything about the runs but their voxels."""
     scans = open_scans(run_set, cleaning)
-    chosen = _confound_names([x.table for x in scans], [x.image for x in scans], cleaning)
     remedy = "Choose others with --confounds, or pass '--confounds none'."
-    return [
-        with_confounds(scan, {name: scan.confound(name, remedy) for name in names})
-        for scan, names in zip(scans, chosen, strict=True)
-    ]
+    prepared = []
+    for scan, names in zip(scans, _choose_confounds(scans, cleaning.confounds), strict=True):
+        columns = {name: scan.confound(name, remedy) for name in names}
+        prepared.append(with_confounds(scan, columns))
+    return prepared
 
 
 def polynomial_order(scans: Sequence[Scan], cleaning: CleaningOptions) -> int:
+    """Give the order of the drift polynomials. Under `--polort A` the longest run sets it."""
     if cleaning.polort == "A":
         return automatic_polort(max(len(scan.window) * scan.timing.tr for scan in scans))
     return cleaning.polort
+
+
+def confound_names(scans: Sequence[Scan]) -> list[str]:
+    """List the confounds that any of the runs has."""
+    return list(dict.fromkeys(name for scan in scans for name in scan.confounds))
 
 
 def baseline_terms(scans: Sequence[Scan], cleaning: CleaningOptions) -> list[Term]:
@@ -238,7 +271,8 @@ def baseline_terms(scans: Sequence[Scan], cleaning: CleaningOptions) -> list[Ter
     lengths = [len(scan.window) for scan in scans]
     starts = np.cumsum([0, *lengths])
     terms = [drift_term(lengths, polynomial_order(scans, cleaning))]
-    for name in dict.fromkeys(name for scan in scans for name in scan.confounds):
+    for name in confound_names(scans):
+        # A confound gets a column of its own in each run that has it.
         having = [i for i, scan in enumerate(scans) if name in scan.confounds]
         columns = np.zeros((starts[-1], len(having)))
         for column, i in enumerate(having):
@@ -250,9 +284,7 @@ def baseline_terms(scans: Sequence[Scan], cleaning: CleaningOptions) -> list[Ter
 
 def scan_sources(scans: Sequence[Scan], *, events: bool = False) -> list[str]:
     """The BIDS URIs of the images, their confounds and, if asked, their events."""
-    files = (
-        file
-        for scan in scans
-        for file in (scan.run.bold, scan.run.confounds, scan.run.events if events else None)
-    )
+    files = []
+    for scan in scans:
+        files += [scan.run.bold, scan.run.confounds, scan.run.events if events else None]
     return list(dict.fromkeys(file.uri for file in files if file))

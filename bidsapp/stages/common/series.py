@@ -25,7 +25,17 @@ _VOLUMES_FOR_MASK = 10
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    """Flat flags over the grid, how they were found, and the files that they came from."""
+    """The voxels to analyse.
+
+    Attributes
+    ----------
+    inside : array of bool (voxel,)
+        A flag for each place of the flattened grid.
+    origin : str
+        How the mask was obtained, for its sidecar.
+    sources : tuple of str
+        The URIs of the files that it came from.
+    """
 
     inside: Bools
     origin: str
@@ -36,8 +46,24 @@ class Mask:
 class Series:
     """The runs end to end, at the locations that are usable in all of them.
 
-    `mean` is the first run's before scaling, and `left_out` counts the mask's other voxels.
-    `digest` tells these data from others under the same file names, alike on every machine.
+    Attributes
+    ----------
+    matrix : array (time, location)
+        In single precision, censored volumes included.
+    lengths : tuple of int
+        Each run's count of rows.
+    locations : Locations
+        Where in the image each column is from.
+    units : str
+        `PERCENT` if each voxel was scaled to a mean of 100 in each run, or else `ARBITRARY`.
+    mean : array (location,)
+        The first run's mean before scaling.
+    mask : Mask
+        The mask that was read, of which `locations` are the usable part.
+    left_out : dict of str to int
+        The count of its other voxels, by the reason why they are not usable.
+    digest : str
+        Tells these data from others under the same file names, alike on every machine.
     """
 
     matrix: Floats
@@ -55,7 +81,8 @@ class Series:
         return np.split(self.matrix, np.cumsum(self.lengths)[:-1])
 
 
-def _automatic(scan: Scan) -> Bools:
+def _threshold_mask(scan: Scan) -> Bools:
+    """Find the head in the run's first uncensored volumes."""
     kept = np.flatnonzero(scan.keep)[:_VOLUMES_FOR_MASK]
     first, grid = scan.window.start, scan.image.grid
     frames = scan.image.frames(first, first + int(kept[-1]) + 1, verify=False)
@@ -72,9 +99,10 @@ def find_mask(scans: Sequence[Scan], given: Path | None) -> Mask:
     files = {scan.run.mask: scan.image for scan in scans if scan.run.mask}
     masks = [read_mask(file.path, image) for file, image in files.items()]
     if bare := [scan for scan in scans if not scan.run.mask]:
-        warn(f"{len(bare)} run(s) have no brain mask, so one was made from their brightness.")
-        masks += [_automatic(scan) for scan in bare]
-    inside, anywhere = np.all(masks, axis=0), np.any(masks, axis=0).sum()
+        warn(f"{len(bare)} run(s) have no brain mask: one was computed by intensity thresholding.")
+        masks += [_threshold_mask(scan) for scan in bare]
+    inside = np.all(masks, axis=0)
+    anywhere = np.any(masks, axis=0).sum()
     if not inside.any():
         raise DataError(
             f"No voxel is in the masks of all of {listing(scan.name for scan in scans)}. "
@@ -93,17 +121,18 @@ def _read(
     grid, lengths = locations.grid, [len(scan.window) for scan in scans]
     if fwhm and grid.layout:
         raise UsageError(
-            f"--smoothing works on volumes, and {scans[0].image.path} is none. Smooth it along "
+            f"--smoothing works on volumes, and {scans[0].image.path} is not one. Smooth it along "
             "the surface beforehand, as with wb_command."
         )
     matrix = np.empty((sum(lengths), len(locations)), dtype=np.float32)
-    smooth = (
-        gaussian_smoother(grid.shape[::-1], grid.spacing[::-1].tolist(), fwhm) if fwhm else None
-    )
+    smooth = None
+    if fwhm:
+        smooth = gaussian_smoother(grid.shape[::-1], grid.spacing[::-1].tolist(), fwhm)
 
     def read(scan: Scan, rows: Floats) -> bytes:
-        at, mark = None if smooth else locations.indices, b""
-        for i, frame in enumerate(scan.image.frames(scan.window.start, scan.window.stop, at)):
+        indices = None if smooth else locations.indices  # smoothing needs the whole volume
+        mark = b""
+        for i, frame in enumerate(scan.image.frames(scan.window.start, scan.window.stop, indices)):
             mark = mark or hashlib.sha256(frame.astype("<f4").data).digest()
             if smooth:
                 frame = smooth(frame.reshape(grid.shape[::-1])).take(locations.indices)
@@ -120,7 +149,7 @@ def _read(
 
 
 def _can_scale(scans: Sequence[Scan], levels: Sequence[Levels]) -> bool:
-    centred = [scan.name for scan, each in zip(scans, levels, strict=True) if each.centred]
+    centred = [scan.name for scan, level in zip(scans, levels, strict=True) if level.centred]
     if len(centred) == len(scans):
         warn(
             "The data are centred or z-scored, so they have no mean to take a percentage of. "
@@ -135,16 +164,19 @@ def _can_scale(scans: Sequence[Scan], levels: Sequence[Levels]) -> bool:
 
 
 def _usable(levels: Sequence[Levels], scaling: bool) -> tuple[Bools, dict[str, int]]:
+    """Mark the locations that are usable in all runs, and count the others by their first fault."""
     tests = {
-        "not finite": [np.isfinite(each.deviation) for each in levels],
-        "constant in a run": [each.varies for each in levels],
-        "mean too near zero to scale": [each.scalable | (not scaling) for each in levels],
+        "not finite": [np.isfinite(level.deviation) for level in levels],
+        "constant in a run": [level.varies for level in levels],
+        "mean too near zero to scale": [level.scalable | (not scaling) for level in levels],
     }
-    usable, counts = np.ones(len(levels[0].mean), dtype=bool), {}
+    usable = np.ones(len(levels[0].mean), dtype=bool)
+    counts = {}
     for why, passed in tests.items():
-        before, usable = usable, usable & np.all(passed, axis=0)
-        if lost := int(before.sum() - usable.sum()):
-            counts[why] = lost
+        failing = usable & ~np.all(passed, axis=0)
+        if failing.any():
+            counts[why] = int(failing.sum())
+        usable &= ~failing
     return usable, counts
 
 
@@ -158,9 +190,7 @@ def load_series(
     matrix, digest = _read(scans, locations, cleaning.smoothing, threads)
     lengths = tuple(len(scan.window) for scan in scans)
     runs = np.split(matrix, np.cumsum(lengths)[:-1])
-    levels = [
-        measure_levels(run, x.keep, threads=threads) for run, x in zip(runs, scans, strict=True)
-    ]
+    levels = [measure_levels(runs[i], scan.keep, threads=threads) for i, scan in enumerate(scans)]
     scaling = cleaning.scaling == "percent" and _can_scale(scans, levels)
     usable, left_out = _usable(levels, scaling)
     summary = listing(f"{count} {why}" for why, count in left_out.items())
@@ -170,11 +200,12 @@ def load_series(
         warn(f"Of {len(usable)} voxels in the mask, these are left out (NaN): {summary}.")
     # Usable columns move to the left in place, so that the matrix is never held twice.
     count = int(usable.sum())
-    for run, each in zip(runs, levels, strict=True):
-        for row in run if left_out else ():
-            row[:count] = row[usable]
+    for run, level in zip(runs, levels, strict=True):
+        if left_out:
+            for row in run:
+                row[:count] = row[usable]
         if scaling:
-            run[:, :count] *= (100 / each.mean[usable]).astype(np.float32)
+            run[:, :count] *= (100 / level.mean[usable]).astype(np.float32)
     return Series(
         matrix[:, :count],
         lengths,
@@ -207,11 +238,11 @@ def run_inputs(run_set: RunSet, mask: Path | None) -> tuple[Path, ...]:
 def spatial_metadata(scan: Scan) -> dict[str, object]:
     """What BIDS wants in the sidecar of an image on this run's grid."""
     bold, given = scan.run.bold, scan.timing.metadata
-    found: dict[str, object] = {"SpatialReference": given.get("SpatialReference", bold.uri)}
+    metadata: dict[str, object] = {"SpatialReference": given.get("SpatialReference", bold.uri)}
     if "res" in bold.entities:
         size = " x ".join(f"{step:.3g}" for step in scan.image.grid.spacing)
-        found["Resolution"] = given.get("Resolution", f"{size} mm")
-    return found
+        metadata["Resolution"] = given.get("Resolution", f"{size} mm")
+    return metadata
 
 
 def series_metadata(scan: Scan) -> dict[str, object]:

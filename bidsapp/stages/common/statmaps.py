@@ -34,7 +34,7 @@ def write_test(
     sidecar: Mapping[str, Any],
     units: str,
 ) -> None:
-    """Write a test's maps; `units` are the effect's."""
+    """Write a map of each of a t or F test's statistics. `units` are those of the effect."""
     discard_test(writer, entities)
     is_t = isinstance(test, TTest)
     dof = np.ravel(test.dof).tolist()

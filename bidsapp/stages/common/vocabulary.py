@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Iterable, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from bidsapp.dataset.events import conditions_of
@@ -16,44 +15,59 @@ from bidsapp.stages.common.conditions import assignments, response_of
 
 
 class Vocabulary:
-    """Starts from the selected runs' events, and reads everyone's only if a name is not there."""
+    """The names of the study's conditions.
+
+    It starts from the events of `run_sets`, and reads all participants' only when asked to `widen`.
+
+    Attributes
+    ----------
+    tasks : dict of str to set of str
+        Each task's conditions.
+    fault : AppError or None
+        Why the first events file that could not be read failed. It may explain a missing name.
+    """
 
     def __init__(self, study: Study, column: str, run_sets: Sequence[RunSet] = ()) -> None:
-        self._study, self._column, self._whole = study, column, False
+        self._study = study
+        self._column = column
+        self._widened = False
         self._read: set[Path] = set()
-        self.tasks: dict[str, set[str]] = {each.entities["task"]: set() for each in run_sets}
+        self.tasks: dict[str, set[str]] = {run_set.entities["task"]: set() for run_set in run_sets}
         self.fault: AppError | None = None
-        for each in run_sets:
-            self._add(each.entities["task"], (run.events.path for run in each.runs if run.events))
+        for run_set in run_sets:
+            paths = [run.events.path for run in run_set.runs if run.events]
+            self._add(run_set.entities["task"], paths)
 
     @property
     def names(self) -> set[str]:
-        return {name for names in self.tasks.values() for name in names}
+        """The conditions of all tasks."""
+        return set().union(*self.tasks.values())
 
     def _add(self, task: str, paths: Iterable[Path]) -> None:
         for path in sorted(set(paths) - self._read):
             self._read.add(path)
             try:
                 with silenced():  # the job that uses a file reports on it
-                    self.tasks[task].update(
-                        filter(None, conditions_of(read_table(path), self._column))
-                    )
+                    names = conditions_of(read_table(path), self._column)
+                self.tasks[task].update(filter(None, names))
             except AppError as error:
                 self.fault = self.fault or error
 
     def widen(self) -> bool:
-        """Add the other participants' conditions, unless that has been done."""
-        if self._whole:
+        """Add the other participants' conditions. Give False if that was done before."""
+        if self._widened:
             return False
-        self._whole = True
+        self._widened = True
         for dataset in self._study.datasets:
             for folder in ("", "sub-*/func/", "sub-*/ses-*/func/"):
                 for path in dataset.root.glob(f"{folder}*_events.tsv"):
-                    with suppress(IndexError, KeyError):  # of no selected task
-                        self._add(re.findall(r"task-([^_]+)", path.name)[0], [path])
+                    task = re.search(r"task-([^_]+)", path.name)
+                    if task and task[1] in self.tasks:
+                        self._add(task[1], [path])
         return True
 
     def require(self, names: Collection[str], flag: str) -> None:
+        """Refuse a condition that `flag` names, if no participant has it."""
         if set(names) - self.names:
             self.widen()
         for name in sorted(set(names) - self.names):
@@ -64,41 +78,50 @@ class Vocabulary:
 
 
 def tasks_with_events(run_sets: Sequence[RunSet]) -> set[str]:
-    """Runs whose files could not be told count too, so that their job fails on that."""
-    return {x.entities["task"] for x in run_sets if any(run.events or run.fault for run in x.runs)}
+    """Name the tasks that have events. A run with a fault counts, so that its job reports it."""
+    return {
+        run_set.entities["task"]
+        for run_set in run_sets
+        if any(run.events or run.fault for run in run_set.runs)
+    }
 
 
 def require_task_runs(study: Study, run_sets: Sequence[RunSet]) -> None:
-    having = {each.entities["sub"] for each in run_sets}
+    """Refuse to go on if a participant named by `--participant-label` has none of these runs."""
+    having = {run_set.entities["sub"] for run_set in run_sets}
     study.require_named(having, "run of a task with events", "add their events.tsv files.")
 
 
-def find_task_runs(study: Study, model: RegressionOptions) -> tuple[list[RunSet], Vocabulary]:
+def _check_flags(regression: RegressionOptions, vocabulary: Vocabulary) -> None:
+    vocabulary.require(regression.ignore_condition, "--ignore-condition")
+    for flag, items in (("--hrf", regression.hrf), ("--modulate", regression.modulate)):
+        vocabulary.require([name for name, _ in assignments(items) if name is not None], flag)
+    names = [name for name, _ in assignments(regression.hrf)]
+    if len(set(names)) < len(names):
+        raise UsageError(
+            f"--hrf gives one condition two HRFs: {listing(regression.hrf)}. Keep one."
+        )
+    for name in names:
+        response_of(name, regression)  # refuses an HRF that cannot be parsed
+
+
+def find_task_runs(study: Study, regression: RegressionOptions) -> tuple[list[RunSet], Vocabulary]:
     """Find the runs of the tasks that have events, and check the model's flags against them."""
-    found = find_run_sets(study)
-    tasks = tasks_with_events(found)
+    offered = find_run_sets(study)
+    tasks = tasks_with_events(offered)
     if not tasks:
         raise MissingInputError(
-            f"No events.tsv applies to {found[0].runs[0].bold.path}. Give the raw dataset, which "
+            f"No events.tsv applies to {offered[0].runs[0].bold.path}. Give the raw dataset, which "
             "has the events, as BIDS_DIR, and the preprocessed one with --derivatives."
         )
-    if restful := sorted({each.entities["task"] for each in found} - tasks):
-        warn(f"These tasks have no events, and are left out: {listing(restful)}.")
-    run_sets = [each for each in found if each.entities["task"] in tasks]
+    if eventless := sorted({run_set.entities["task"] for run_set in offered} - tasks):
+        warn(f"These tasks have no events, and are left out: {listing(eventless)}.")
+    run_sets = [run_set for run_set in offered if run_set.entities["task"] in tasks]
     require_task_runs(study, run_sets)
-    vocabulary = Vocabulary(study, model.condition_column, run_sets)
+    vocabulary = Vocabulary(study, regression.condition_column, run_sets)
     if vocabulary.fault and not vocabulary.names:
         vocabulary.widen()  # a fault that others lack is for the participant's job to fail on
     if vocabulary.fault and not vocabulary.names:
         raise vocabulary.fault
-    vocabulary.require(model.ignore_condition, "--ignore-condition")
-    for flag, items in (("--hrf", model.hrf), ("--modulate", model.modulate)):
-        vocabulary.require([name for name, _ in assignments(items) if name is not None], flag)
-    named = [name for name, _ in assignments(model.hrf)]
-    if len(set(named)) < len(named):
-        raise UsageError(
-            f"--hrf gives one condition two responses: {listing(model.hrf)}. Keep one."
-        )
-    for name in named:
-        response_of(name, model)
+    _check_flags(regression, vocabulary)
     return run_sets, vocabulary

@@ -1,21 +1,22 @@
-"""What the reports of all stages on BOLD say about the runs, their cleaning and their model."""
+"""What the stages' reports, dry runs and errors say alike: about runs, cleaning and the model."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from bidsapp.dataset.study import Study
+from bidsapp.derivatives.names import stem
 from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.options.regression import RegressionOptions
-from bidsapp.report.blocks import Table
+from bidsapp.report.blocks import Table, as_text
 from bidsapp.stages.common.conditions import Condition
-from bidsapp.stages.common.scans import Scan, polynomial_order
+from bidsapp.stages.common.scans import Scan, confound_names, polynomial_order
 from bidsapp.stages.common.series import PERCENT
 
 COX_1996 = (
     "Cox RW (1996). AFNI: software for analysis and visualization of functional magnetic "
     "resonance neuroimages. Computers and Biomedical Research 29:162-173."
 )
-_RESPONSES = {
+_HRF_PAPERS = {
     "spm": (
         "Friston et al. 1998",
         "Friston KJ, Fletcher P, Josephs O, Holmes A, Rugg MD, Turner R (1998). Event-related "
@@ -37,26 +38,29 @@ _NOISE = {
 }
 
 
+def section_title(heading: str, entities: Mapping[str, str]) -> str:
+    """Title a section of a participant's page, as in "Decoding: task-x space-T1w"."""
+    after_participant = stem(entities).split("_")[1:]
+    return f"{heading}: {' '.join(after_participant)}"
+
+
+def print_plan(stage: str, entities: Mapping[str, str], summary: str, *tables: Table) -> None:
+    """Print what a job would do, for `--dry-run`."""
+    print(f"{stage} {stem(entities)}: {summary}", *map(as_text, tables), sep="\n", end="\n\n")
+
+
 def runs_table(scans: Sequence[Scan]) -> Table:
-    return Table(
-        "Runs",
-        ["Run", "Image", "TR (s)", "Volumes", "Censored", "Confounds"],
-        [
-            [
-                i + 1,
-                scan.name,
-                f"{scan.timing.tr:g}",
-                f"{scan.window.start}:{scan.window.stop}",
-                int((~scan.keep).sum()),
-                len(scan.confounds),
-            ]
-            for i, scan in enumerate(scans)
-        ],
-    )
+    """Tabulate each run's TR, volumes, and counts of censored volumes and confounds."""
+    rows = []
+    for number, scan in enumerate(scans, 1):
+        tr = f"{scan.timing.tr:g}"
+        volumes = f"{scan.window.start}:{scan.window.stop}"
+        rows.append([number, scan.name, tr, volumes, int((~scan.keep).sum()), len(scan.confounds)])
+    return Table("Runs", ["Run", "Image", "TR (s)", "Volumes", "Censored", "Confounds"], rows)
 
 
 def cleaning_sentences(scans: Sequence[Scan], cleaning: CleaningOptions, units: str) -> str:
-    """Say what was done to the data, as it was done."""
+    """Say for the methods paragraph how the runs were trimmed, scaled, denoised and censored."""
     sentences = []
     if dropped := sum(scan.image.count - len(scan.window) for scan in scans):
         sentences.append(f"In all, {dropped} volumes were dropped from the ends of the runs.")
@@ -66,7 +70,7 @@ def cleaning_sentences(scans: Sequence[Scan], cleaning: CleaningOptions, units: 
         sentences.append("Each voxel was scaled to a mean of 100 in each run.")
     order = polynomial_order(scans, cleaning)
     parts = [f"Legendre polynomials up to order {order}"] if order >= 0 else []
-    if names := list(dict.fromkeys(name for scan in scans for name in scan.confounds)):
+    if names := confound_names(scans):
         parts.append(f"the confounds {', '.join(names)}")
     if parts:
         sentences.append(f"Each run's baseline comprised {' and '.join(parts)}.")
@@ -79,31 +83,29 @@ def cleaning_sentences(scans: Sequence[Scan], cleaning: CleaningOptions, units: 
 
 
 def model_sentences(
-    conditions: Sequence[Condition], model: RegressionOptions
+    conditions: Sequence[Condition], regression: RegressionOptions
 ) -> tuple[str, list[str]]:
     """Say how the events were modelled, with the references."""
-    by_response: dict[str, list[str]] = {}
-    for each in conditions:
-        by_response.setdefault(each.response.name, []).append(each.name)
+    names_by_hrf: dict[str, list[str]] = {}
+    for condition in conditions:
+        names_by_hrf.setdefault(condition.response.name, []).append(condition.name)
     sentences, references = [], [COX_1996]
-    for response, names in by_response.items():
-        cited, reference = _RESPONSES.get(response.split()[0], ("Cox 1996", COX_1996))
-        sentences.append(
-            f"The response to {', '.join(names)} was modelled as {response} ({cited})."
-        )
+    for hrf, names in names_by_hrf.items():
+        cited, reference = _HRF_PAPERS.get(hrf.split()[0], ("Cox 1996", COX_1996))
+        sentences.append(f"The HRF of {', '.join(names)} was modelled as {hrf} ({cited}).")
         references.append(reference)
-    if model.modulate:
-        kind = "centred on their means" if model.modulation == "AM2" else "as given"
-        sentences.append(f"Amplitudes were modulated by {', '.join(model.modulate)}, {kind}.")
-    if model.onset_shift:
-        sentences.append(f"Onsets were shifted by {model.onset_shift:g} s.")
-    sentences.append(f"The model was fitted {_NOISE[model.noise]}.")
+    if regression.modulate:
+        kind = "centred on their means" if regression.modulation == "AM2" else "as given"
+        sentences.append(f"Amplitudes were modulated by {', '.join(regression.modulate)}, {kind}.")
+    if regression.onset_shift:
+        sentences.append(f"Onsets were shifted by {regression.onset_shift:g} s.")
+    sentences.append(f"The model was fitted {_NOISE[regression.noise]}.")
     return " ".join(sentences), references
 
 
 def command_for(study: Study, level: str, stage: str) -> str:
     """The command that makes a missing input, for an error message."""
-    chosen = study.selection
-    derivatives = ["--derivatives", *chosen.derivatives] if chosen.derivatives else []
-    words = ["boldalign", chosen.bids_dir, chosen.output_dir, level, "--stages", stage]
+    selection = study.selection
+    derivatives = ["--derivatives", *selection.derivatives] if selection.derivatives else []
+    words = ["boldalign", selection.bids_dir, selection.output_dir, level, "--stages", stage]
     return shlex.join(str(word) for word in [*words, *derivatives])
