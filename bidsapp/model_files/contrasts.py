@@ -12,7 +12,7 @@ from bidsapp.methods.arrays import Floats
 from bidsapp.methods.design import Design
 from bidsapp.model_files.schema import INTERCEPT, ModelContrast, Node, refuse
 from bidsapp.model_files.variables import matches
-from bidsapp.stages.glm.contrasts import Tested, checked
+from bidsapp.stages.glm.contrasts import DesignContrast, check_estimable
 
 # The endings by which a model names a response's further basis functions.
 DERIVATIVES = {"derivative": 1, "dispersion": 2}
@@ -75,7 +75,7 @@ def _vector(design: Design, name: str) -> Floats | None:
     return vector if vector.any() else None
 
 
-def first_level_tests(node: Node, design: Design) -> list[Tested]:
+def first_level_tests(node: Node, design: Design) -> list[DesignContrast]:
     """Dummy contrasts that list nothing take every column made from events."""
     offered = [
         x.name for x in design.terms if x.kind == "signal" or (node.dummies and x.kind != "drift")
@@ -87,6 +87,8 @@ def first_level_tests(node: Node, design: Design) -> list[Tested]:
         for name in lacking:
             if re.sub(r"(_derivative|_dispersion|\[\d+\])$", "", name) in design.slices:
                 refuse(node.where, f"a contrast uses {name!r}, which its response does not have")
-        test = Tested(each.name, labels[each.name], expression(each), weights, joint=each.joint)
-        tests.append(checked(test, lacking, design))
+        test = DesignContrast(
+            each.name, labels[each.name], expression(each), weights, joint=each.joint
+        )
+        tests.append(check_estimable(test, lacking, design))
     return tests

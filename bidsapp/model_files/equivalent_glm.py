@@ -17,9 +17,9 @@ from bidsapp.methods.design import Design
 from bidsapp.options.regression import RegressionOptions
 from bidsapp.options.stage import parameters
 from bidsapp.stages.common.conditions import Condition, assignments, modulators_of, response_of
-from bidsapp.stages.glm.contrasts import Tested
+from bidsapp.stages.glm.compute import FittedModel
+from bidsapp.stages.glm.contrasts import DesignContrast
 from bidsapp.stages.glm.description import FirstLevel
-from bidsapp.stages.glm.model import Fitted
 
 _Step = dict[str, Any]
 # What a model file says in its own terms, and so not as settings.
@@ -74,7 +74,7 @@ def _instructions(conditions: Sequence[Condition], model: RegressionOptions) -> 
             }
 
 
-def _contrast(test: Tested, design: Design, model: RegressionOptions) -> dict[str, Any]:
+def _contrast(test: DesignContrast, design: Design, model: RegressionOptions) -> dict[str, Any]:
     assert test.weights is not None
     used, signal = np.flatnonzero(test.weights.any(axis=0)), design.columns_of("signal")
     joint = len(test.weights) > 1
@@ -88,7 +88,7 @@ def _contrast(test: Tested, design: Design, model: RegressionOptions) -> dict[st
     }
 
 
-def _description(conditions: Sequence[Condition], tests: Sequence[Tested]) -> Iterator[str]:
+def _description(conditions: Sequence[Condition], tests: Sequence[DesignContrast]) -> Iterator[str]:
     yield "The model that boldalign's flags described."
     if skipped := [each.name for each in tests if each.weights is None]:
         yield f"It lacks the contrasts that this person's runs cannot give: {listing(skipped)}."
@@ -103,9 +103,9 @@ def _description(conditions: Sequence[Condition], tests: Sequence[Tested]) -> It
 
 def write_equivalent(
     writer: Writer,
-    fitted: Fitted,
+    fitted: FittedModel,
     conditions: Sequence[Condition],
-    tests: Sequence[Tested],
+    tests: Sequence[DesignContrast],
     level: FirstLevel,
 ) -> None:
     options = level.options

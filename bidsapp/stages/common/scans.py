@@ -78,7 +78,7 @@ class Scan:
 
     @property
     def times(self) -> Floats:
-        """The volumes' times (time,) in seconds on the events' clock, which dropped volumes do not move."""
+        """Each volume's time, in seconds on the events' clock. Dropped volumes do not move it."""
         return self.timing.start + self.timing.tr * np.array(self.window, dtype=float)
 
     def describe(self) -> dict[str, object]:

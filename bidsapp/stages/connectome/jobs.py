@@ -20,9 +20,10 @@ from bidsapp.report.blocks import Section, as_text
 from bidsapp.stages.common.scans import Scan, baseline_terms, prepare_scans
 from bidsapp.stages.common.series import run_inputs, series_bytes
 from bidsapp.stages.common.wording import runs_table
-from bidsapp.stages.connectome import parcels, results
+from bidsapp.stages.connectome import compute as parcels
+from bidsapp.stages.connectome import outputs as results
+from bidsapp.stages.connectome.inputs import Source, find_sources, warn_of_orphans
 from bidsapp.stages.connectome.options import ConnectomeOptions
-from bidsapp.stages.connectome.sources import Source, find_sources, warn_of_orphans
 
 # With fewer, a correlation's standard error exceeds a quarter.
 _FEW_DOF = 15

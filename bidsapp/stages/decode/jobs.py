@@ -23,10 +23,10 @@ from bidsapp.stages.common.scans import Scan, baseline_terms, prepare_scans
 from bidsapp.stages.common.series import PERCENT, load_series, run_inputs, series_bytes
 from bidsapp.stages.common.vocabulary import find_task_runs
 from bidsapp.stages.common.wording import runs_table
-from bidsapp.stages.decode import maps as sources
-from bidsapp.stages.decode import results
+from bidsapp.stages.decode import inputs as sources
+from bidsapp.stages.decode import outputs as results
 from bidsapp.stages.decode.options import DecodeOptions
-from bidsapp.stages.decode.scores import without_null
+from bidsapp.stages.decode.report import without_null
 
 
 def plan(study: Study, options: DecodeOptions) -> list[Job]:

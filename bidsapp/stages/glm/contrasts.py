@@ -32,7 +32,7 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Tested:
+class DesignContrast:
     """One contrast of one design. `weights` is None where it cannot be tested, for `reason`."""
 
     name: str
@@ -97,7 +97,7 @@ def _default_weights(request: Request, design: Design) -> dict[str, tuple[str, F
     return found
 
 
-def checked(test: Tested, lacking: Sequence[str], design: Design) -> Tested:
+def check_estimable(test: DesignContrast, lacking: Sequence[str], design: Design) -> DesignContrast:
     """Give the test, or the reason why this design cannot give it."""
     if lacking or test.weights is None:
         reason = f"these runs have no {listing(lacking)}"
@@ -109,7 +109,7 @@ def checked(test: Tested, lacking: Sequence[str], design: Design) -> Tested:
     return replace(test, weights=None, reason=reason)
 
 
-def resolve_contrasts(request: Request, design: Design) -> list[Tested]:
+def resolve_contrasts(request: Request, design: Design) -> list[DesignContrast]:
     """Turn the request into weights. What this person lacks is noted, and stops nothing."""
     wanted = {
         name: (each.text, each.weights(design) if set(each.names) <= set(design.slices) else None)
@@ -119,5 +119,9 @@ def resolve_contrasts(request: Request, design: Design) -> list[Tested]:
     for name, (expression, weights) in wanted.items():
         needs = request.contrasts[name].names if request.contrasts else [name]
         lacking = [x for x in needs if x not in design.slices] if weights is None else []
-        tests.append(checked(Tested(name, labels[name], expression, weights), lacking, design))
+        tests.append(
+            check_estimable(
+                DesignContrast(name, labels[name], expression, weights), lacking, design
+            )
+        )
     return tests

@@ -10,8 +10,8 @@ from bidsapp.derivatives.writer import Writer
 from bidsapp.methods.design import Design, Term
 from bidsapp.stages.common.conditions import Condition
 from bidsapp.stages.common.scans import Scan
-from bidsapp.stages.glm.contrasts import Tested
-from bidsapp.stages.glm.model import Fitted
+from bidsapp.stages.glm.compute import FittedModel
+from bidsapp.stages.glm.contrasts import DesignContrast
 from bidsapp.stages.glm.options import GlmOptions
 
 
@@ -35,7 +35,7 @@ class FirstLevel:
 
     options: GlmOptions
     predictors: Callable[[RunSet, GlmOptions], Predictors]
-    contrasts: Callable[[Design], list[Tested]]
+    contrasts: Callable[[Design], list[DesignContrast]]
     names: frozenset[str] = frozenset()
     about: Mapping[str, Any] = field(default_factory=dict)
     denoises: bool = False
@@ -44,5 +44,5 @@ class FirstLevel:
 
 
 EquivalentWriter = Callable[
-    [Writer, Fitted, Sequence[Condition], Sequence[Tested], FirstLevel], None
+    [Writer, FittedModel, Sequence[Condition], Sequence[DesignContrast], FirstLevel], None
 ]

@@ -14,9 +14,10 @@ from bidsapp.stages.common.conditions import read_conditions, term_names
 from bidsapp.stages.common.scans import prepare_scans
 from bidsapp.stages.common.series import run_inputs, series_bytes
 from bidsapp.stages.common.vocabulary import find_task_runs
-from bidsapp.stages.glm import fitting, reuse
+from bidsapp.stages.glm import reuse
 from bidsapp.stages.glm.contrasts import plan_contrasts, resolve_contrasts
 from bidsapp.stages.glm.description import EquivalentWriter, FirstLevel, Predictors
+from bidsapp.stages.glm.inputs import work
 from bidsapp.stages.glm.options import GlmOptions
 
 
@@ -49,7 +50,7 @@ def glm_job(run_set: RunSet, level: FirstLevel) -> Job:
         *run_inputs(run_set, options.selection.mask),
         *filter(None, [options.selection.model]),
     )
-    return Job("glm", run_set.entities, partial(fitting.work, run_set, level), inputs, int(memory))
+    return Job("glm", run_set.entities, partial(work, run_set, level), inputs, int(memory))
 
 
 def plan(

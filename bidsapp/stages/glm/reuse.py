@@ -16,9 +16,9 @@ from bidsapp.options.stage import parameters
 from bidsapp.report.blocks import Section, as_text
 from bidsapp.stages.common.vocabulary import Vocabulary
 from bidsapp.stages.common.wording import command_for
-from bidsapp.stages.glm import saved, summary
+from bidsapp.stages.glm import report, saved_fit
+from bidsapp.stages.glm.compute import write_contrasts
 from bidsapp.stages.glm.contrasts import Request, plan_contrasts, resolve_contrasts
-from bidsapp.stages.glm.model import write_contrasts
 from bidsapp.stages.glm.options import GlmOptions
 
 
@@ -63,7 +63,7 @@ def plan(study: Study, options: GlmOptions) -> list[Job]:
     }:
         raise UsageError(f"--reuse-fit gives contrasts only. Drop it to use {listing(needing)}.")
     files = _find(study)
-    descriptions = [saved.describe_fit(file.path) for file in files]
+    descriptions = [saved_fit.describe_fit(file.path) for file in files]
     stored = descriptions[0]["sidecar"]["Parameters"]
     vocabulary = Vocabulary(study, stored["condition-column"])
     for file, description in zip(files, descriptions, strict=True):
@@ -84,16 +84,16 @@ def plan(study: Study, options: GlmOptions) -> list[Job]:
 
 
 def _work(file: BidsFile, request: Request, context: Context) -> Section | None:
-    model = saved.load_fit(file.path)
+    model = saved_fit.load_fit(file.path)
     model = replace(model, sidecar={**model.sidecar, "SavedFit": file.uri})
     latest = context.root / sidecar_path(output_path("design", model.entities))
     if latest.is_file() and read_json(latest).get("ModelID") != model.sidecar["ModelID"]:
         warn(f"{file.path.name} is from an earlier model than the design and maps beside it.")
     tests = resolve_contrasts(request, model.fit.design)
     if context.options.running.dry_run:
-        table = summary.efficiency_table(model.fit.design, tests)
+        table = report.efficiency_table(model.fit.design, tests)
         print(f"glm {stem(model.entities)}: from {file.path}", as_text(table), sep="\n", end="\n\n")
         return None
     with writing(context.root) as writer:
         z_maps = write_contrasts(writer, model, tests, context.threads)
-    return summary.reuse_section(model, tests, z_maps) if context.wants_report else None
+    return report.reuse_section(model, tests, z_maps) if context.wants_report else None

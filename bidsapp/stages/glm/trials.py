@@ -17,7 +17,7 @@ from bidsapp.options.regression import RegressionOptions
 from bidsapp.stages.common.conditions import Condition, condition_trials, join_design
 from bidsapp.stages.common.scans import Scan
 from bidsapp.stages.common.series import Series
-from bidsapp.stages.glm.model import Fitted
+from bidsapp.stages.glm.compute import FittedModel
 
 _HEADER = (
     "volume",
@@ -116,7 +116,7 @@ def plan_trials(
 
 
 def _estimate(
-    trials: TrialModel, model: Fitted, series: Series, context: Context
+    trials: TrialModel, model: FittedModel, series: Series, context: Context
 ) -> dict[str, Floats]:
     from bidsapp.methods.trials import joint_trials, separate_trials  # numba is slow to load
 
@@ -139,7 +139,7 @@ def _estimate(
 def write_trials(
     writer: Writer,
     trials: TrialModel,
-    model: Fitted,
+    model: FittedModel,
     series: Series,
     sidecar: Mapping[str, Any],
     context: Context,

@@ -16,13 +16,13 @@ from bidsapp.derivatives.writer import Writer
 from bidsapp.errors import DataError
 from bidsapp.methods.design import Term, build_design
 from bidsapp.methods.regression import restore_fit
-from bidsapp.stages.glm.model import Fitted
+from bidsapp.stages.glm.compute import FittedModel
 
 # Version 2 may hold a spectrum, without which an earlier release would give other tests.
 _VERSION = 2
 
 
-def save_fit(writer: Writer, model: Fitted) -> None:
+def save_fit(writer: Writer, model: FittedModel) -> None:
     fit, design, grid = model.fit, model.fit.design, model.locations.grid
     description = {
         "version": _VERSION,
@@ -49,7 +49,7 @@ def save_fit(writer: Writer, model: Fitted) -> None:
     )
 
 
-def _fitted(description: dict[str, Any], archive: Any) -> Fitted:
+def _fitted(description: dict[str, Any], archive: Any) -> FittedModel:
     matrix, terms, start = archive["design"], [], 0
     for name, kind, labels, summary, first in description["terms"]:
         columns = matrix[:, start : start + len(labels)]
@@ -58,7 +58,7 @@ def _fitted(description: dict[str, Any], archive: Any) -> Fitted:
     design = build_design(terms, description["run_lengths"], archive["keep"])
     arrays = archive["coefficients"], archive["variance"], archive["arma"]
     shape, affine, code, layout = description["grid"]
-    return Fitted(
+    return FittedModel(
         description["entities"],
         restore_fit(design, *arrays, description["dof"], archive.get("spectrum")),
         Locations(
@@ -84,7 +84,7 @@ def _open(path: Path, whole: bool) -> Any:
         ) from None
 
 
-def load_fit(path: Path) -> Fitted:
+def load_fit(path: Path) -> FittedModel:
     return _open(path, whole=True)
 
 

@@ -25,8 +25,8 @@ from bidsapp.options.values import named_items
 from bidsapp.stages.common.conditions import Condition
 from bidsapp.stages.common.scans import Scan
 from bidsapp.stages.common.series import Series, series_metadata
-from bidsapp.stages.glm import saved, trials
-from bidsapp.stages.glm.model import Fitted
+from bidsapp.stages.glm import saved_fit, trials
+from bidsapp.stages.glm.compute import FittedModel
 from bidsapp.stages.glm.noise import about_dof
 from bidsapp.stages.glm.options import GlmOptions
 
@@ -102,7 +102,7 @@ def curve_rows(
     return lags, rows
 
 
-def _write_curves(writer: Writer, wanted: Wanted, model: Fitted, step: float) -> None:
+def _write_curves(writer: Writer, wanted: Wanted, model: FittedModel, step: float) -> None:
     labels = file_labels(each.name for each in wanted.conditions)
     for each in wanted.conditions:
         lags, rows = curve_rows(each, wanted.scans, model.fit, step)
@@ -141,7 +141,7 @@ def _run_model(fit: Fit, run: int) -> Fit:
 
 
 def _write_series(
-    writer: Writer, wanted: Wanted, model: Fitted, series: Series, extras: GlmOptions
+    writer: Writer, wanted: Wanted, model: FittedModel, series: Series, extras: GlmOptions
 ) -> None:
     for i, (scan, data) in enumerate(zip(wanted.scans, series.runs, strict=True)):
         fit, entities = _run_model(model.fit, i), {**scan.run.bold.entities}
@@ -173,7 +173,7 @@ def _write_series(
 
 
 def write_extras(
-    writer: Writer, wanted: Wanted, model: Fitted, series: Series, context: Context
+    writer: Writer, wanted: Wanted, model: FittedModel, series: Series, context: Context
 ) -> None:
     extras, fit = context.options, model.fit
     untimed = {key: value for key, value in model.sidecar.items() if key != "RepetitionTime"}
@@ -186,7 +186,7 @@ def write_extras(
             path, sidecar = output_path(kind, model.entities), {**untimed, "Volumes": names}
             writer.volumes(path, model.locations, values, len(names), sidecar)
     if "fit" in extras.save:
-        saved.save_fit(writer, model)
+        saved_fit.save_fit(writer, model)
     if "curves" in extras.save:
         _write_curves(writer, wanted, model, extras.curve_step or wanted.scans[0].timing.tr)
     _write_series(writer, wanted, model, series, extras)

@@ -31,10 +31,10 @@ from bidsapp.stages.common.scans import (
 )
 from bidsapp.stages.common.series import Series, load_series, spatial_metadata
 from bidsapp.stages.common.wording import runs_table
-from bidsapp.stages.glm import extras, noise, summary
-from bidsapp.stages.glm.contrasts import Tested
+from bidsapp.stages.glm import noise, outputs, report
+from bidsapp.stages.glm.compute import FittedModel, write_contrasts
+from bidsapp.stages.glm.contrasts import DesignContrast
 from bidsapp.stages.glm.description import FirstLevel
-from bidsapp.stages.glm.model import Fitted, write_contrasts
 
 _PLACES = ("hemi", "space", "cohort", "res", "den")
 
@@ -72,7 +72,11 @@ def _sidecar(
 
 
 def _write_model(
-    writer: Writer, model: Fitted, scans: Sequence[Scan], series: Series, tests: Sequence[Tested]
+    writer: Writer,
+    model: FittedModel,
+    scans: Sequence[Scan],
+    series: Series,
+    tests: Sequence[DesignContrast],
 ) -> None:
     """Write the design, the mask, and the test of all conditions against the baseline."""
     design, entities = model.fit.design, model.entities
@@ -112,7 +116,7 @@ def _write_model(
         writer.map(path, model.locations, values, {**model.sidecar, **about}, (statistic, full.dof))
 
 
-def _warn_of_older_results(writer: Writer, model: Fitted) -> None:
+def _warn_of_older_results(writer: Writer, model: FittedModel) -> None:
     """Name what an earlier, different model of these runs left, and this one does not replace."""
     sidecar, entities = model.sidecar, model.entities
     if "node" in entities:
@@ -137,13 +141,13 @@ def _warn_of_older_results(writer: Writer, model: Fitted) -> None:
 
 
 def _show_plan(
-    run_set: RunSet, scans: Sequence[Scan], design: Design, tests: Sequence[Tested]
+    run_set: RunSet, scans: Sequence[Scan], design: Design, tests: Sequence[DesignContrast]
 ) -> None:
     from bidsapp.report.design import collinearity_tables
 
     tables = [
         runs_table(scans),
-        summary.efficiency_table(design, tests),
+        report.efficiency_table(design, tests),
         *collinearity_tables(design),
     ]
     size = f"{design.keep.sum()} volumes, {len(design.labels)} regressors"
@@ -159,7 +163,7 @@ def work(run_set: RunSet, level: FirstLevel, context: Context) -> Section | None
     design = join_design(terms, scans, options.regression.goforit, of_events=not level.denoises)
     conditions = [each for each in predictors.conditions if each.name in design.slices]
     tests = level.contrasts(design)
-    wanted = extras.plan_extras(options, level.names, conditions, scans, design)
+    wanted = outputs.plan_extras(options, level.names, conditions, scans, design)
     if options.running.dry_run:
         _show_plan(run_set, scans, design, tests)
         return None
@@ -175,14 +179,14 @@ def work(run_set: RunSet, level: FirstLevel, context: Context) -> Section | None
         )
     noise.warn_of_limits(options.regression.noise, scans, fit)
     sidecar = _sidecar(scans, series, fit, context, level)
-    model = Fitted(run_set.entities, fit, series.locations, series.units, series.mean, sidecar)
+    model = FittedModel(run_set.entities, fit, series.locations, series.units, series.mean, sidecar)
     with writing(context.root) as writer:
         _write_model(writer, model, scans, series, tests)
         z_maps = write_contrasts(writer, model, tests, context.threads)
         if level.write_equivalent:
             level.write_equivalent(writer, model, conditions, tests, level)
-        extras.write_extras(writer, wanted, model, series, context)
+        outputs.write_extras(writer, wanted, model, series, context)
         _warn_of_older_results(writer, model)
     if not context.wants_report:
         return None
-    return summary.fit_section(model, scans, conditions, tests, z_maps, options)
+    return report.fit_section(model, scans, conditions, tests, z_maps, options)

@@ -12,12 +12,12 @@ from bidsapp.derivatives.writer import Writer
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.regression import Fit
 from bidsapp.stages.common.statmaps import discard_test, write_test
-from bidsapp.stages.glm.contrasts import Tested
+from bidsapp.stages.glm.contrasts import DesignContrast
 from bidsapp.stages.glm.noise import about_dof
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class FittedModel:
     """`sidecar` is what all of the fit's files share, and `mean` a background for figures."""
 
     entities: Mapping[str, str]
@@ -29,12 +29,12 @@ class Fitted:
 
 
 def write_contrasts(
-    writer: Writer, model: Fitted, tests: Sequence[Tested], threads: int
+    writer: Writer, model: FittedModel, tests: Sequence[DesignContrast], threads: int
 ) -> dict[str, Floats]:
     """Write each contrast's maps, and give its z values by name."""
     labels = model.fit.design.labels
 
-    def write(each: Tested) -> Floats | None:
+    def write(each: DesignContrast) -> Floats | None:
         entities = {**model.entities, "contrast": each.label}
         if each.weights is None:
             discard_test(writer, entities)

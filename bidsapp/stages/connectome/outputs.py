@@ -15,9 +15,9 @@ from bidsapp.options.stage import parameters
 from bidsapp.report.blocks import Block, Section, Table
 from bidsapp.stages.common.scans import polynomial_order, scan_sources
 from bidsapp.stages.common.wording import cleaning_sentences
+from bidsapp.stages.connectome.compute import Parcels
+from bidsapp.stages.connectome.inputs import Source
 from bidsapp.stages.connectome.options import ConnectomeOptions
-from bidsapp.stages.connectome.parcels import Parcels
-from bidsapp.stages.connectome.sources import Source
 
 _LINDQUIST_2019 = (
     "Lindquist MA, Geuter S, Wager TD, Caffo BS (2019). Modular preprocessing pipelines can "

@@ -13,8 +13,8 @@ from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.connectome import average_parcels
 from bidsapp.stages.common.scans import Scan
 from bidsapp.stages.common.series import ARBITRARY, find_mask, load_series
+from bidsapp.stages.connectome.inputs import Source
 from bidsapp.stages.connectome.options import ConnectomeOptions
-from bidsapp.stages.connectome.sources import Source
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,17 +14,17 @@ from bidsapp.report.blocks import Block, Heading, Paragraph, Section, Table
 from bidsapp.stages.common.conditions import Condition
 from bidsapp.stages.common.scans import Scan
 from bidsapp.stages.common.wording import cleaning_sentences, model_sentences, runs_table
-from bidsapp.stages.glm.contrasts import Tested
-from bidsapp.stages.glm.extras import curve_rows
-from bidsapp.stages.glm.model import Fitted
+from bidsapp.stages.glm.compute import FittedModel
+from bidsapp.stages.glm.contrasts import DesignContrast
 from bidsapp.stages.glm.noise import inference_sentences, overview_sentence
 from bidsapp.stages.glm.options import GlmOptions
+from bidsapp.stages.glm.outputs import curve_rows
 from bidsapp.stages.glm.trials import trial_sentences
 
 _MOST_FIGURES = 24
 
 
-def efficiency_table(design: Design, tests: Sequence[Tested]) -> Table:
+def efficiency_table(design: Design, tests: Sequence[DesignContrast]) -> Table:
     rows: list[list[object]] = []
     for each in tests:
         error = np.nan
@@ -40,7 +40,7 @@ def efficiency_table(design: Design, tests: Sequence[Tested]) -> Table:
 
 
 def _map_blocks(
-    model: Fitted, tests: Sequence[Tested], z_maps: Mapping[str, Floats]
+    model: FittedModel, tests: Sequence[DesignContrast], z_maps: Mapping[str, Floats]
 ) -> list[Block]:
     from bidsapp.report.slices import Z_THRESHOLD, map_figure, peak_of
 
@@ -76,7 +76,7 @@ def _map_blocks(
 
 
 def _curve_blocks(
-    model: Fitted, scans: Sequence[Scan], conditions: Sequence[Condition]
+    model: FittedModel, scans: Sequence[Scan], conditions: Sequence[Condition]
 ) -> list[Block]:
     from bidsapp.report.canvas import short
     from bidsapp.report.curves import response_figure
@@ -93,15 +93,15 @@ def _curve_blocks(
     return [Heading("Response curves"), response_figure(curves, model.units)]
 
 
-def _title(model: Fitted, what: str) -> str:
+def _title(model: FittedModel, what: str) -> str:
     return f"{what}: {stem(model.entities).partition('_')[2].replace('_', ' ')}"
 
 
 def fit_section(
-    model: Fitted,
+    model: FittedModel,
     scans: Sequence[Scan],
     conditions: Sequence[Condition],
-    tests: Sequence[Tested],
+    tests: Sequence[DesignContrast],
     z_maps: Mapping[str, Floats],
     options: GlmOptions,
 ) -> Section:
@@ -147,6 +147,8 @@ def fit_section(
     return Section(_title(model, "Regression"), blocks, methods, references)
 
 
-def reuse_section(model: Fitted, tests: Sequence[Tested], z_maps: Mapping[str, Floats]) -> Section:
+def reuse_section(
+    model: FittedModel, tests: Sequence[DesignContrast], z_maps: Mapping[str, Floats]
+) -> Section:
     blocks = [*_map_blocks(model, tests, z_maps), efficiency_table(model.fit.design, tests)]
     return Section(_title(model, "Contrasts from the saved fit"), blocks)

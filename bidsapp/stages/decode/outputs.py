@@ -19,7 +19,7 @@ from bidsapp.stages.common.conditions import Condition
 from bidsapp.stages.common.scans import Scan, scan_sources
 from bidsapp.stages.common.series import Series
 from bidsapp.stages.common.wording import COX_1996, cleaning_sentences, model_sentences
-from bidsapp.stages.decode import scores
+from bidsapp.stages.decode import report as scores
 from bidsapp.stages.decode.options import DecodeOptions
 
 _RUNS_IN_A_FIGURE = 4
