@@ -151,11 +151,11 @@ class MapSet:
 
     contrast: str
     entities: dict[str, str]
-    people: dict[str, tuple[EffectMap, ...]]
+    participants: dict[str, tuple[EffectMap, ...]]
 
     @property
     def maps(self) -> list[EffectMap]:
-        return [each for maps in self.people.values() for each in maps]
+        return [each for maps in self.participants.values() for each in maps]
 
 
 def _effect_maps(study: Study, dataset: Dataset, participant: str) -> list[EffectMap]:

@@ -52,7 +52,7 @@ class MatrixSet:
     """Each person's matrices of one task and atlas."""
 
     entities: dict[str, str]
-    people: dict[str, list[BidsFile]]
+    participants: dict[str, list[BidsFile]]
 
 
 def read_matrix(path: Path, *, triangle: bool = False, parcels: Sequence[str] = ()) -> Matrix:

@@ -28,7 +28,16 @@ from bidsapp.methods.distributions import f_to_p_z, t_to_p_z
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import decompose
 
-__all__ = ["Combined", "GroupFit", "GroupTest", "combine_effects", "fit_group"]
+__all__ = [
+    "Alternative",
+    "Combined",
+    "Estimator",
+    "GroupFit",
+    "GroupTest",
+    "combine_effects",
+    "direction_of",
+    "fit_group",
+]
 
 _BLOCK = 2048
 # Stands in for infinite degrees of freedom.

@@ -6,7 +6,7 @@ import numpy as np
 
 from bidsapp.model_files.schema import INTERCEPT
 from bidsapp.options.stage import parameters
-from bidsapp.stages.secondlevel.description import Analysis, Test
+from bidsapp.stages.secondlevel.analysis import PlannedTest, SecondLevelAnalysis
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
 from bidsapp.stages.secondlevel.terms import formula_of, used_columns
 
@@ -21,7 +21,7 @@ _IN_THE_FILE = (
 )
 
 
-def _contrast(test: Test, analysis: Analysis) -> dict[str, Any]:
+def _contrast(test: PlannedTest, analysis: SecondLevelAnalysis) -> dict[str, Any]:
     return {
         "Name": test.entities.get("term", INTERCEPT),
         "ConditionList": [1 if name == "Intercept" else name for name in analysis.columns],
@@ -30,7 +30,7 @@ def _contrast(test: Test, analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def equivalent_model(analysis: Analysis, options: SecondLevelOptions) -> dict[str, Any]:
+def equivalent_model(analysis: SecondLevelAnalysis, options: SecondLevelOptions) -> dict[str, Any]:
     """One Dataset node, which reads the study's effect maps."""
     chosen, formula = options, formula_of(options)
     settings = {k: v for k, v in parameters(options.group, chosen).items() if k not in _IN_THE_FILE}
@@ -50,7 +50,7 @@ def equivalent_model(analysis: Analysis, options: SecondLevelOptions) -> dict[st
         "Contrasts": [_contrast(test, analysis) for test in analysis.tests],
     }
     shared = {k: [v] for k, v in analysis.entities.items() if k not in ("model", "desc", "hemi")}
-    people = list(dict.fromkeys(row.person for row in analysis.rows))
+    people = list(dict.fromkeys(row.participant for row in analysis.rows))
     return {
         "Name": "group",
         "BIDSModelVersion": "1.0.0",

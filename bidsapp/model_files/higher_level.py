@@ -23,8 +23,8 @@ from bidsapp.errors import (
     suggestion,
 )
 from bidsapp.messages import warn
-from bidsapp.methods._sample import Estimator
 from bidsapp.methods.arrays import Floats
+from bidsapp.methods.group import Estimator
 from bidsapp.model_files.contrasts import all_contrasts, weights_of
 from bidsapp.model_files.input_maps import group_maps, incoming_maps, refuse_outdated
 from bidsapp.model_files.map_variables import MapVariables, Traits, design_of, modelled, named_by
@@ -32,7 +32,8 @@ from bidsapp.model_files.schema import INTERCEPT, Node, StatsModel, refuse
 from bidsapp.model_files.variables import level_name
 from bidsapp.options.stage import parameters
 from bidsapp.stages.common.sample import GroupSample, choose_sample
-from bidsapp.stages.secondlevel.analysis import Analysis, Row, Test, inference_for, run_analysis
+from bidsapp.stages.secondlevel.analysis import PlannedTest, Row, SecondLevelAnalysis
+from bidsapp.stages.secondlevel.jobs import inference_for, run_analysis
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
 from bidsapp.stages.secondlevel.variances import VarianceModel, factors_of
 
@@ -47,7 +48,9 @@ def _vector(columns: Sequence[str], name: str) -> Floats | None:
     return np.eye(len(columns))[columns.index(found[0])] if found else None
 
 
-def _warn_of_shared_runs(node: Node, maps: Sequence[EffectMap], tests: Sequence[Test]) -> None:
+def _warn_of_shared_runs(
+    node: Node, maps: Sequence[EffectMap], tests: Sequence[PlannedTest]
+) -> None:
     runs = [run for each in maps for run in runs_of(each)]
     pooled = any(np.count_nonzero(x.weights) > 1 for x in tests) or node.x == (INTERCEPT,)
     if pooled and len(set(runs)) < len(runs):
@@ -57,7 +60,7 @@ def _warn_of_shared_runs(node: Node, maps: Sequence[EffectMap], tests: Sequence[
         )
 
 
-def _refuse_namesakes(node: Node, analyses: Sequence[Analysis]) -> None:
+def _refuse_namesakes(node: Node, analyses: Sequence[SecondLevelAnalysis]) -> None:
     uses = Counter((stem(test.entities), test.name) for each in analyses for test in each.tests)
     if twice := [name for (_, name), count in uses.items() if count > 1]:
         refuse(node.where, f"two of its tests would be named {twice[0]!r}. Rename a contrast")
@@ -140,7 +143,7 @@ class _Planner:
         absent: list[str],
         incoming: str | None,
         entities: Mapping[str, str],
-    ) -> list[Test]:
+    ) -> list[PlannedTest]:
         """As in pybids, tests are named after the incoming contrast if there is only one."""
         if not (contrasts := all_contrasts(self.node, columns)):
             refuse(self.node.where, "it has no Contrasts or DummyContrasts, so it gives nothing")
@@ -163,7 +166,8 @@ class _Planner:
             named["_".join(filter(None, parts))] = weights if each.joint else weights[0]
         labels = file_labels([*named, *self.contrasts])
         return [
-            Test(x, weights, {**entities, "contrast": labels[x]}, x) for x, weights in named.items()
+            PlannedTest(x, weights, {**entities, "contrast": labels[x]}, x)
+            for x, weights in named.items()
         ]
 
     def _estimator(self, design: Floats) -> Estimator:
@@ -176,7 +180,7 @@ class _Planner:
 
     def analysis(
         self, cell: Mapping[str, str], maps: Sequence[EffectMap], frame: pd.DataFrame
-    ) -> Analysis | None:
+    ) -> SecondLevelAnalysis | None:
         """Give nothing for a person who lacks the contrasts that every test needs."""
         node, options, entities = self.node, self.traits.options, self.entities(cell, maps)
         members, chosen = self._units(maps, frame), options
@@ -212,7 +216,7 @@ class _Planner:
         design, columns = design_of(node, table.drop(columns=absent))
         rows = self._rows(units, design.matrix)
         matrix = design.matrix[list(rows)]
-        present = dict.fromkeys(row.person for row in rows.values())
+        present = dict.fromkeys(row.participant for row in rows.values())
         for person in (each[0].effect.entities["sub"] for each in units):
             left_out |= {} if person in present else {person: "zero in every column of X"}
         if not rows:
@@ -229,7 +233,7 @@ class _Planner:
         if not tests:
             return None
         if node.level == "dataset":
-            people = [row.person for row in rows.values()]
+            people = [row.participant for row in rows.values()]
             declared = labels.get(chosen.unequal_variances or "", ())
             variances = VarianceModel(
                 chosen, factors_of(design, list(rows)), matrix, people, declared
@@ -237,7 +241,7 @@ class _Planner:
             tests = tuple(replace(x, groups=variances.groups(x.weights)) for x in tests)
         else:
             _warn_of_shared_runs(node, maps, tests)
-        return Analysis(
+        return SecondLevelAnalysis(
             entities,
             tuple(rows.values()),
             matrix,

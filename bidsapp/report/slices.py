@@ -15,7 +15,7 @@ Z_THRESHOLD = 3.29
 _PANELS = 7
 
 
-def _upright(grid: Grid, frame: Floats) -> tuple[Floats, Floats]:
+def upright(grid: Grid, frame: Floats) -> tuple[Floats, Floats]:
     """Turn a volume so that its axes run right, forward and up, without resampling."""
     turn: Any = orientations.io_orientation(grid.affine)
     volume = orientations.apply_orientation(grid.volume(frame), turn)
@@ -83,11 +83,11 @@ def map_figure(
     grid = locations.grid
     if grid.layout:
         return _strip_figure(locations, values, caption, label, threshold)
-    volume, affine = _upright(grid, locations.frame(values))
+    volume, affine = upright(grid, locations.frame(values))
     under = np.ones(len(locations)) if background is None else background
     if len(under) == len(locations):
         under = locations.frame(under)
-    under, _ = _upright(grid, under)
+    under, _ = upright(grid, under)
     low, high = _grey_range(under, background is not None)
 
     # Crop to what is shown, and size the panels to keep millimetres square.

@@ -16,7 +16,7 @@ from bidsapp.derivatives.writer import describe_dataset
 from bidsapp.engine.jobs import Context
 from bidsapp.methods.group import fit_group
 from bidsapp.stages.secondlevel import analysis as described
-from bidsapp.stages.secondlevel.jobs import plan
+from bidsapp.stages.secondlevel.jobs import plan, run_analysis
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
 from tests.studies import (
     AFFINE,
@@ -510,10 +510,12 @@ def test_a_fixed_effects_node_feeds_a_later_one(maps):
         (found,) = find_map_sets(study)
         entities = {"sub": "01", "task": "x", "node": node, "contrast": "a"}
         rows = tuple(described.Row("one", (each,)) for each in found.maps)
-        tests = (described.Test("mean", np.ones(1), entities, contrast),)
+        tests = (described.PlannedTest("mean", np.ones(1), entities, contrast),)
         ones = np.ones((len(rows), 1))
-        analysis = described.Analysis(entities, rows, ones, ("Intercept",), tests, "fixed")
-        assert described.run_analysis(
+        analysis = described.SecondLevelAnalysis(
+            entities, rows, ones, ("Intercept",), tests, "fixed"
+        )
+        assert run_analysis(
             analysis, Context(maps.study.out, options.running, 1, None, options)
         ).blocks
         mean, count = np.nanmean(effects, axis=0)[0], np.isfinite(effects).sum(axis=0)[0]

@@ -22,10 +22,11 @@ from bidsapp.methods.nulledge import EdgeModel
 from bidsapp.report.blocks import Section
 from bidsapp.stages.common.sample import GroupSample
 from bidsapp.stages.common.wording import command_for
-from bidsapp.stages.nulledge import results, wording
+from bidsapp.stages.nulledge import outputs as results
+from bidsapp.stages.nulledge import wording
+from bidsapp.stages.nulledge.compute import Design, make_design, sample_of
+from bidsapp.stages.nulledge.inputs import Edges, parcel_names, read_edges
 from bidsapp.stages.nulledge.options import DEFAULT_DRAWS, NullEdgeOptions
-from bidsapp.stages.nulledge.people import Design, make_design, sample_of
-from bidsapp.stages.nulledge.reading import Edges, parcel_names, read_edges
 
 _MOST_DRAWS = 10_000_000
 
@@ -64,7 +65,7 @@ def plan(study: Study, options: NullEdgeOptions) -> list[Job]:
             f"There are no correlation matrices{study.of_whom} in "
             f"{listing(x.root for x in study.datasets)}. Make them with: {command}"
         )
-    having = {label for each in sets for label in each.people}
+    having = {label for each in sets for label in each.participants}
     study.require_named(having, "correlation matrix", f"make theirs with: {command}")
     columns = [*chosen.traits, *group.covariates]
     blocks = [name for name in [options.blocks] if name and name not in columns]
@@ -74,7 +75,7 @@ def plan(study: Study, options: NullEdgeOptions) -> list[Job]:
     for each in sets:
         each = replace(each, entities={**each.entities, **({"model": label} if label else {})})
         results.protect_inputs(each.entities, options)
-        paths = [file.path for files in each.people.values() for file in files]
+        paths = [file.path for files in each.participants.values() for file in files]
         sidecars = [path for path in map(sidecar_path, paths) if path.is_file()]
         given = filter(None, [traits.table.path, chosen.edge_map, chosen.edge_weights])
         work = partial(_work, each, traits, sample_of(study, each, traits))
@@ -145,7 +146,7 @@ def _work(
 ) -> Section | None:
     options = context.options
     draws = DEFAULT_DRAWS if options.group.permutations is None else options.group.permutations
-    files = {label: matrices.people[label] for label in sample.participants}
+    files = {label: matrices.participants[label] for label in sample.participants}
     design = make_design(traits, sample, options)  # its faults show before reading
     names = parcel_names([file.path for own in files.values() for file in own])
     _warn_of_own_map(options.edge_map, files)
@@ -174,6 +175,6 @@ def _work(
         inform(wording.NO_SIGNFLIP)
     if not context.wants_report:
         return None
-    from bidsapp.stages.nulledge.summary import section
+    from bidsapp.stages.nulledge.report import section
 
     return section(analysis, options)

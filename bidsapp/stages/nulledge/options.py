@@ -1,4 +1,4 @@
-"""The nulledge stage's choices."""
+"""The nulledge stage's flags."""
 
 from argparse import ArgumentParser
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ DEFAULT_DRAWS = 10_000
 
 @dataclass(frozen=True, kw_only=True)
 class NullEdgeOptions(StageOptions):
+    """Each field holds the flag of its name, as `add_flags` describes it."""
+
     group: GroupOptions
     traits: tuple[str, ...] = ()
     edge_map: Path | None = None
@@ -21,7 +23,7 @@ class NullEdgeOptions(StageOptions):
     edge_weights: Path | None = None
     max_missing_edges: float = 0.5
     edge_null: Literal["matched", "joint"] = "matched"
-    # The connectome and secondlevel stages add these flags.
+    # The connectome stage adds --atlas, and `options.group` the others.
     atlas: str | None = None
     analysis_label: str | None = None
     blocks: str | None = None
@@ -29,6 +31,7 @@ class NullEdgeOptions(StageOptions):
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags that only this stage reads."""
     add = parser.add_argument_group("nulledge").add_argument
     add(
         "--traits",

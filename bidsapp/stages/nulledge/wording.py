@@ -6,9 +6,9 @@ import numpy as np
 
 from bidsapp import __version__
 from bidsapp.errors import listing
+from bidsapp.stages.nulledge.compute import Design
 from bidsapp.stages.nulledge.options import NullEdgeOptions
-from bidsapp.stages.nulledge.people import Design
-from bidsapp.stages.nulledge.results import ALPHA, EDGE_MAP, Analysis, Test, null_median
+from bidsapp.stages.nulledge.outputs import ALPHA, EDGE_MAP, Analysis, Test, null_median
 
 JOINT = (
     "The joint null rejects too often if a trait has a real effect, as age and motion do. Drop "
@@ -109,7 +109,7 @@ def disagreement(test: Test, trait_r: float) -> str:
 
 def handling(analysis: Analysis, options: NullEdgeOptions) -> str:
     design, edges = analysis.design, analysis.edges
-    runs = sum(len(analysis.matrices.people[label]) for label in design.people)
+    runs = sum(len(analysis.matrices.participants[label]) for label in design.people)
     reasons = Counter(
         "lacks too many edges" if label in edges.left_out else why
         for label, why in design.sample.left_out.items()

@@ -110,7 +110,7 @@ def _source(sets: list[MapSet], chosen: RegisterOptions) -> MapSet:
 
 
 def _template(source: MapSet, everyone: tuple[str, ...]) -> Reference:
-    people = dict(sorted(source.people.items()))
+    people = dict(sorted(source.participants.items()))
     if len(people) < 3:
         raise UsageError(
             f"A template that leaves each person out needs 3 people, and {len(people)} have a map "
@@ -135,12 +135,12 @@ def _reference(text: str, source: MapSet, everyone: tuple[str, ...]) -> Referenc
         open_image(path)
         return Reference(f"image {path.name} (content {content_mark(path)})", {}, path)
     label = text.removeprefix("sub-")
-    if label not in source.people:
+    if label not in source.participants:
         raise UsageError(
             f"--reference {text!r}{suggestion(text, [TEMPLATE])} is not {TEMPLATE}, a NIfTI file, "
-            f"or one of the people with a map of {source.contrast!r}: {listing(source.people)}."
+            f"or a participant with a map of {source.contrast!r}: {listing(source.participants)}."
         )
-    return Reference(f"{source.contrast} map of sub-{label}", {label: source.people[label]})
+    return Reference(f"{source.contrast} map of sub-{label}", {label: source.participants[label]})
 
 
 def plan(study: Study, options: RegisterOptions) -> list[Job]:
@@ -148,24 +148,26 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
     source = _source(_maps(wide), chosen)
     remedy = f"make theirs with: {command_for(study, 'participant', 'glm')}"
     replace(wide, named=study.named).require_named(
-        source.people, f"map of {source.contrast!r}", remedy
+        source.participants, f"map of {source.contrast!r}", remedy
     )
     roi, settings = read_roi(chosen.roi, source.entities), _settings(options)
     reference = _reference(options.reference or TEMPLATE, source, wide.participants)
     if reference.template:
-        stale = {label: why for label, why in wide.stale.items() if label not in source.people}
+        stale = {
+            label: why for label, why in wide.stale.items() if label not in source.participants
+        }
         reference = replace(reference, stale=stale)
     of_runs = replace(study, filters={k: v for k, v in study.filters.items() if k != "node"})
     run_sets = find_run_sets(of_runs) if chosen.register_bold else []
     sets = find_map_sets(study) if run_sets else _maps(study)
     jobs, lacking = [], []
     for label in study.participants:
-        if label not in source.people:
+        if label not in source.participants:
             lacking.append(f"sub-{label}")
             continue
-        own = source.people[label]
+        own = source.participants[label]
         entities = common_entities([x.effect for x in own], without=("contrast", "stat", "desc"))
-        targets = tuple(x for each in sets for x in each.people.get(label, ()))
+        targets = tuple(x for each in sets for x in each.participants.get(label, ()))
         runs = tuple(x for each in run_sets if each.entities["sub"] == label for x in each.runs)
         task = Task(entities, own, targets, runs, reference, roi, settings, study.selection.mask)
         jobs.append(Job("register", entities, partial(compute.work, task), task.paths, _BYTES))

@@ -1,1 +1,1 @@
-"""The secondlevel stage: the flags become an `Analysis` of each contrast, and each is a job."""
+"""The secondlevel stage: the flags become analyses of each contrast, and each is a job."""

@@ -1,155 +1,158 @@
-"""The one path from a description of an analysis to its files and its part of the report."""
+"""What a second-level analysis is. Flags and model files both become this."""
 
-from collections import Counter
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from bidsapp.dataset.templateflow import find_anatomy, template_space
-from bidsapp.derivatives.names import stem
-from bidsapp.engine.jobs import Context
-from bidsapp.errors import DataError, UsageError, listing
-from bidsapp.messages import progress, warn
-from bidsapp.methods.errors import MethodError
-from bidsapp.methods.group import fit_group
-from bidsapp.report.blocks import Section, Table, as_text
-from bidsapp.stages.secondlevel.atlases import choose_atlas
-from bidsapp.stages.secondlevel.corrections import correct
-from bidsapp.stages.secondlevel.description import Analysis, Inference, Row, Test
+from bidsapp.dataset.atlases import label_table
+from bidsapp.dataset.maps import EffectMap
+from bidsapp.dataset.templateflow import Atlas
+from bidsapp.methods.arrays import Floats
+from bidsapp.methods.group import Alternative, Estimator
+from bidsapp.stages.common.sample import GroupSample
 from bidsapp.stages.secondlevel.options import PERMUTATIONS, SecondLevelOptions
-from bidsapp.stages.secondlevel.outputs import write_results
-from bidsapp.stages.secondlevel.reading import check_maps, read_rows
-from bidsapp.stages.secondlevel.results import Results, fit_rows
-
-__all__ = ["Analysis", "Inference", "Row", "Test", "inference_for", "run_analysis"]
-
-_SMALL_GROUP = 20
+from bidsapp.stages.secondlevel.variances import VarianceGroups
 
 
-def inference_for(options: SecondLevelOptions, entities: Mapping[str, str]) -> Inference:
-    """The inference that the flags ask for, apart from exchangeability blocks."""
-    chosen, count = options, options.group.permutations
-    if chosen.whole_blocks and not chosen.blocks:
-        raise UsageError("--whole-blocks needs --blocks COLUMN. Add it.")
-    if chosen.equal_variances and chosen.unequal_variances:
-        raise UsageError("--equal-variances and --unequal-variances contradict. Choose one.")
-    space = template_space(entities)
-    return Inference(
-        PERMUTATIONS if count is None else count,
-        tuple(dict.fromkeys(chosen.corrections)),
-        chosen.cluster_p,
-        chosen.connectivity,
-        chosen.min_people,
-        atlas=choose_atlas(chosen.cluster_atlas, space),
-        template=find_anatomy(space),
-        mask=options.selection.mask,
-        alternative="two-sided" if "sub" in entities else chosen.alternative,
-    )
+def _fell_back(each: EffectMap) -> bool:
+    return each.metadata.get("FellBackToIdentity") is True
 
 
-def _check_design(analysis: Analysis) -> None:
-    """Try each test on made-up data, so that a fault is named before any map is read."""
-    made_up = np.arange(len(analysis.rows))[:, None] + 1.0
-    for test in analysis.tests:
-        try:
-            fit_group(
-                made_up,
-                analysis.design,
-                [test.weights],
-                estimator=analysis.estimator_of(test),
-                variances=made_up if analysis.estimator in ("mixed", "fixed") else None,
-                groups=test.groups.labels or None,
-            )
-        except MethodError as error:
-            raise DataError(
-                f"Cannot test {test.name!r} with the columns {listing(analysis.columns)}. {error}"
-            ) from None
+def _participants(maps: Iterable[EffectMap]) -> list[str]:
+    return list(dict.fromkeys(f"sub-{x.effect.entities.get('sub', 'n/a')}" for x in maps))
 
 
-def _with_people_as_blocks(analysis: Analysis) -> Analysis:
-    """Several rows of one person are not independent, so they are rearranged together."""
-    units = analysis.units
-    then = "Rely on the corrected maps, which rest on permutations."
-    if not analysis.inference.permutations:
-        then = "So does the FDR, with no --permutations. Add them."
-    if analysis.inference.whole_blocks and len(set(analysis.inference.blocks)) < len(set(units)):
-        warn(f"The uncorrected p treats the people of a block as independent. {then}")
-    if len(set(units)) == len(units) or analysis.estimator == "fixed":
-        return analysis
-    marks = np.equal.outer(units, sorted(set(units)))
-    with_people, without = (np.hstack([analysis.design, x]) for x in (marks, marks[:, :0]))
-    if analysis.repeats == 1 and np.linalg.matrix_rank(with_people) > np.linalg.matrix_rank(
-        without
-    ):
-        warn(f"The uncorrected p treats a person's several rows as independent. {then}")
-    blocks, whole = analysis.inference.blocks, analysis.inference.whole_blocks
-    if blocks and whole and len(set(zip(units, blocks, strict=True))) == len(set(units)):
-        return analysis
-    if len(set(zip(units, blocks, strict=False))) > len(set(blocks)):  # or they are the people
-        warn("--blocks would part a person's rows, so whole people's signs are flipped instead.")
-    inference = replace(analysis.inference, blocks=tuple(units), whole_blocks=True)
-    return replace(analysis, inference=inference)
+@dataclass(frozen=True)
+class Row:
+    """One row of the design: its maps, combined by fixed effects.
+
+    For a contrast within a person, `levels` numbers each map's level. Each level's maps are
+    combined, and the row is the levels' sum with `weights`.
+    """
+
+    label: str
+    maps: tuple[EffectMap, ...]
+    levels: tuple[int, ...] = ()
+    weights: tuple[float, ...] = (1.0,)
+
+    @property
+    def participant(self) -> str:
+        return self.maps[0].effect.entities.get("sub", self.label)
+
+    @property
+    def parts(self) -> list[tuple[float, list[EffectMap]]]:
+        pairs = list(zip(self.maps, self.levels or [0] * len(self.maps), strict=True))
+        return [(x, [one for one, at in pairs if at == i]) for i, x in enumerate(self.weights)]
 
 
-def _warn_of_assumptions(analysis: Analysis) -> None:
-    for test in analysis.tests:
-        for caveat in test.groups.caveats:
-            warn(caveat)
-    sizes = [size for test in analysis.tests for size in Counter(test.groups.labels).values()]
-    small = any(size < _SMALL_GROUP for size in sizes)
-    if small or analysis.estimator == "mixed" or analysis.repeats > 1:
-        then = "Prefer the corrected maps, which rest on permutations."
-        if not analysis.inference.permutations:
-            then = "With no --permutations the FDR rests on them, and may find too much."
-        warn(f"This test's uncorrected p values can be too small far in the tail. {then}")
-    joint = [test.name for test in analysis.tests if test.weights.ndim > 1]
-    if joint and analysis.inference.alternative != "two-sided":
-        warn(f"An F test has no direction, so --alternative does not apply to {listing(joint)}.")
+@dataclass(frozen=True, eq=False)
+class PlannedTest:
+    """Weights (p,) make a t test, and weights (q, p) an F test.
+
+    `name` is for people, and `contrast` is the sidecars' Contrast, by which later nodes know the
+    maps. `entities` are all of the files' entities but stat. `per` ends the effect's units.
+    `groups` says which rows share a variance.
+    """
+
+    name: str
+    weights: Floats
+    entities: Mapping[str, str]
+    contrast: str
+    per: str = ""
+    groups: VarianceGroups = field(default_factory=VarianceGroups)
 
 
-def _show_plan(analysis: Analysis) -> None:
-    print(
-        f"secondlevel {stem(analysis.entities)}: {len(set(analysis.units))} "
-        f"{'maps' if analysis.within_person else 'people'}; estimator: {analysis.estimator}; "
-        f"permutations: {analysis.inference.permutations}; "
-        f"alternative: {analysis.inference.alternative}"
-    )
-    design = [[x.label, *row] for x, row in zip(analysis.rows, analysis.design, strict=True)]
-    tests = [
-        [test.name, "t" if test.weights.ndim == 1 else "F", *(row.round(12) + 0.0)]
-        for test in analysis.tests
-        for row in np.atleast_2d(test.weights)
-    ]
-    print(as_text(Table("Design", ["Row", *analysis.columns], design)))
-    print(as_text(Table("Tests", ["Name", "Kind", *analysis.columns], tests)))
-    for test in analysis.tests:
-        if groups := sorted(set(test.groups.labels)):
-            print(f"{test.name} has a variance for each of: {listing(groups)}")
+@dataclass(frozen=True)
+class Inference:
+    """`blocks` holds each row's exchangeability block, or nothing.
+
+    `min_people` is a number of people or, as a float, a share of them. Analyses within a person
+    use only the `mask`, and fixed effects are not permuted. The report draws on the `template`.
+    """
+
+    permutations: int = PERMUTATIONS
+    corrections: tuple[str, ...] = SecondLevelOptions.corrections
+    cluster_p: float = SecondLevelOptions.cluster_p
+    connectivity: int = SecondLevelOptions.connectivity
+    min_people: int | float = SecondLevelOptions.min_people
+    blocks: tuple[str, ...] = ()
+    whole_blocks: bool = False
+    atlas: Atlas | None = None
+    template: Path | None = None
+    mask: Path | None = None
+    alternative: Alternative = "two-sided"
 
 
-def run_analysis(analysis: Analysis, context: Context) -> Section | None:
-    """Read, fit, correct and write. Under --dry-run, only check and show the design."""
-    analysis.sample.warn_of_left_out()
-    _check_design(analysis)
-    check_maps(analysis)
-    _warn_of_assumptions(analysis)
-    analysis = _with_people_as_blocks(analysis)
-    if context.options.running.dry_run:
-        _show_plan(analysis)
-        return None
-    data = read_rows(analysis, analysis.inference.mask)
-    fits = len({test.groups.labels for test in analysis.tests})
-    with progress("fitting", fits * len(data.locations), "locations") as advance:
-        fit = fit_rows(analysis, data, context.threads, advance)
-    tests = zip(analysis.tests, fit.tests, strict=True)
-    corrected = tuple(correct(analysis, data, test, found, context) for test, found in tests)
-    results = Results(analysis, data, fit, corrected)
-    if outlying := [row[0] for row in results.people if row[-1]]:
-        warn(f"The maps of {listing(outlying)} stand out from the rest. They are kept.")
-    write_results(results, context)
-    if not context.wants_report:
-        return None
-    from bidsapp.stages.secondlevel.summary import section
+@dataclass(frozen=True, eq=False)
+class SecondLevelAnalysis:
+    """`design` (row, column) is fitted to the `rows`. `entities` name the files that tests share.
 
-    return section(results)
+    The `estimator` is ols, mixed or fixed; each test adds its own variance groups. `repeats` is as
+    in `fit_group`. `sample` says who has rows and who not, and `tables` gives the path of each
+    table that the design came from, by its BIDS URI. `unregistered` are the same rows before
+    functional registration, for the report. `parameters` go into the sidecars, and `equivalent` is
+    a model file to write. `definition` is the digest of the model's node, if one describes the
+    analysis.
+    """
+
+    entities: Mapping[str, str]
+    rows: tuple[Row, ...]
+    design: Floats
+    columns: tuple[str, ...]
+    tests: tuple[PlannedTest, ...]
+    estimator: Estimator = "ols"
+    inference: Inference = Inference()
+    repeats: int = 1
+    sample: GroupSample = field(default_factory=GroupSample)
+    tables: Mapping[str, Path] = field(default_factory=dict)
+    unregistered: tuple[Row, ...] = ()
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    equivalent: Mapping[str, Any] | None = None
+    definition: str | None = None
+
+    @property
+    def within_participant(self) -> bool:
+        return "sub" in self.entities
+
+    def estimator_of(self, test: PlannedTest) -> Estimator:
+        return "unequal" if test.groups.labels and self.estimator == "ols" else self.estimator
+
+    @property
+    def maps(self) -> list[EffectMap]:
+        return list({each.effect.path: each for row in self.rows for each in row.maps}.values())
+
+    @property
+    def effective_dof(self) -> bool:
+        """Whether these are fixed effects that must allow for the error of their weights."""
+        return self.estimator == "fixed" and any(each.effective_dof for each in self.maps)
+
+    @property
+    def at_identity(self) -> list[str]:
+        """The participants whose doubtful registration was replaced by the identity."""
+        return _participants(x for x in self.maps if x.unconverged and _fell_back(x))
+
+    @property
+    def doubtfully_moved(self) -> list[str]:
+        """The participants whose maps were moved by a fit that is not known to have converged."""
+        return _participants(x for x in self.maps if x.unconverged and not _fell_back(x))
+
+    @property
+    def units(self) -> list[str]:
+        """What is counted in n, for each row: its person or, within a person, the row itself."""
+        return [
+            str(i) if self.within_participant else row.participant
+            for i, row in enumerate(self.rows)
+        ]
+
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        """Every file that is read."""
+        rows, atlas = (*self.rows, *self.unregistered), self.inference.atlas
+        images = [path for row in rows for each in row.maps for path in each.paths]
+        others = [
+            self.inference.template,
+            self.inference.mask,
+            *([atlas.path, label_table(atlas.path)] if atlas else []),
+        ]
+        return tuple(dict.fromkeys([*images, *self.tables.values(), *filter(None, others)]))

@@ -11,9 +11,9 @@ from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.report.blocks import Block, Heading, Paragraph, Table
 from bidsapp.report.slices import peak_of
+from bidsapp.stages.secondlevel.compute import Results, fit_rows
 from bidsapp.stages.secondlevel.figures import comparison_figure
-from bidsapp.stages.secondlevel.reading import Data, read_row
-from bidsapp.stages.secondlevel.results import Results, fit_rows
+from bidsapp.stages.secondlevel.inputs import Data, read_row
 
 
 def mean_and_spread(effects: Floats) -> tuple[Floats, Floats]:

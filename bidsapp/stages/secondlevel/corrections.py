@@ -7,22 +7,21 @@ from bidsapp.dataset.geometry import Locations
 from bidsapp.engine.jobs import Context
 from bidsapp.errors import DataError
 from bidsapp.messages import progress, warn
-from bidsapp.methods._sample import direction_of
 from bidsapp.methods.arrays import Floats, Ints
 from bidsapp.methods.clusters import find_clusters
-from bidsapp.methods.group import GroupTest
+from bidsapp.methods.group import GroupTest, direction_of
 from bidsapp.methods.multiplicity import fdr
 from bidsapp.methods.permutation import PermutationTest, permutation_test
+from bidsapp.stages.secondlevel.analysis import PlannedTest, SecondLevelAnalysis
 from bidsapp.stages.secondlevel.atlases import names_at
-from bidsapp.stages.secondlevel.description import Analysis, Test
-from bidsapp.stages.secondlevel.reading import Data
-from bidsapp.stages.secondlevel.results import ClusterTable, Corrected
+from bidsapp.stages.secondlevel.compute import ClusterTable, Corrected
+from bidsapp.stages.secondlevel.inputs import Data
 
 ALPHA = 0.05
 
 
 def _permute(
-    analysis: Analysis, data: Data, test: Test, found: GroupTest, context: Context
+    analysis: SecondLevelAnalysis, data: Data, test: PlannedTest, found: GroupTest, context: Context
 ) -> PermutationTest | None:
     chosen, grid, estimator = analysis.inference, data.locations.grid, analysis.estimator_of(test)
     if estimator == "fixed" or not chosen.permutations:
@@ -56,7 +55,7 @@ def _permute(
 
 
 def _warn_of_limits(
-    analysis: Analysis, name: str, found: GroupTest, permuted: PermutationTest
+    analysis: SecondLevelAnalysis, name: str, found: GroupTest, permuted: PermutationTest
 ) -> None:
     count = len(next(iter(permuted.null.values())))
     # Flipping every sign, or swapping two equal groups, gives the same two-sided statistic.
@@ -74,7 +73,7 @@ def _warn_of_limits(
 
 
 def _forming_map(
-    analysis: Analysis, found: GroupTest, permuted: PermutationTest | None
+    analysis: SecondLevelAnalysis, found: GroupTest, permuted: PermutationTest | None
 ) -> tuple[Floats, float, str]:
     """The map in which clusters form, its threshold, and its name."""
     is_t = found.effect is not None
@@ -98,7 +97,11 @@ def _peak_columns(locations: Locations, peaks: Ints) -> Ints:
 
 
 def _cluster_table(
-    analysis: Analysis, data: Data, found: GroupTest, q: Floats, permuted: PermutationTest | None
+    analysis: SecondLevelAnalysis,
+    data: Data,
+    found: GroupTest,
+    q: Floats,
+    permuted: PermutationTest | None,
 ) -> ClusterTable:
     locations, grid, chosen = data.locations, data.locations.grid, analysis.inference
     values, threshold, formed_on = _forming_map(analysis, found, permuted)
@@ -126,7 +129,7 @@ def _cluster_table(
 
 
 def correct(
-    analysis: Analysis, data: Data, test: Test, found: GroupTest, context: Context
+    analysis: SecondLevelAnalysis, data: Data, test: PlannedTest, found: GroupTest, context: Context
 ) -> Corrected:
     untested = int(np.isnan(found.statistic).sum())
     if untested == len(found.statistic):
@@ -140,7 +143,7 @@ def correct(
             f"{untested} locations have no test of {test.name!r} (NaN): their values do not vary, "
             "or the rows that have them are too few for the design."
         )
-    if analysis.within_person:
+    if analysis.within_participant:
         return Corrected(test, found)
     permuted = _permute(analysis, data, test, found, context)
     q = fdr(permuted.pooled if permuted and permuted.pooled is not None else found.p)

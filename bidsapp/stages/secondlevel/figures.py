@@ -10,7 +10,7 @@ from bidsapp.dataset.geometry import Locations
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.report.blocks import Figure
 from bidsapp.report.canvas import BLUE, GREY, ORANGE, WIDTH, finish, new_canvas, short
-from bidsapp.report.slices import _upright
+from bidsapp.report.slices import upright
 
 _MOST_LABELS = 40
 
@@ -48,10 +48,10 @@ def people_figure(labels: Sequence[str], misfit: Sequence[float], out: Sequence[
 
 def _draw_slice(axes: Axes, locations: Locations, values: Floats, column: int, **style: Any) -> Any:
     """Draw the axial slice through a location, cropped to the locations, in millimetres."""
-    order, affine = _upright(locations.grid, locations.frame(np.arange(len(values)), dtype=float))
+    order, affine = upright(locations.grid, locations.frame(np.arange(len(values)), dtype=float))
     level = np.argwhere(order == column)[0, 2]
     xs, ys = (np.flatnonzero(np.isfinite(order[..., level]).any(axis=axis)) for axis in (1, 0))
-    plane = _upright(locations.grid, locations.frame(values))[0][..., level]
+    plane = upright(locations.grid, locations.frame(values))[0][..., level]
     corners = [[xs[0] - 0.5, ys[0] - 0.5, level, 1], [xs[-1] + 0.5, ys[-1] + 0.5, level, 1]]
     extent = tuple((affine @ np.transpose(corners))[:2].ravel())
     axes.set_facecolor("#20242b")

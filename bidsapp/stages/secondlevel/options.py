@@ -1,4 +1,4 @@
-"""The secondlevel stage's choices."""
+"""The secondlevel stage's flags."""
 
 import re
 from argparse import ArgumentParser, ArgumentTypeError
@@ -10,13 +10,17 @@ from bidsapp.options.group import GroupOptions
 from bidsapp.options.stage import StageOptions
 
 PERMUTATIONS = 1000
-# The factors that can vary within a person, and their entities.
+# The factors that can vary within a participant, and their entities.
 WITHIN = {"session": "ses", "task": "task", "contrast": "contrast"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class SecondLevelOptions(StageOptions):
-    """`min_people` is a number of people or, as a float, a share of them."""
+    """Each field holds the flag of its name, as `add_flags` here or in `options.group` has it.
+
+    `min_people` is `--min-participants`: a number of participants or, as a float, a share of them.
+    The fields' order is that of the sidecars' `Parameters`, and so enters their `ModelID`.
+    """
 
     group: GroupOptions
     formula: str | None = None
@@ -38,12 +42,12 @@ class SecondLevelOptions(StageOptions):
     alternative: Literal["two-sided", "greater", "less"] = "two-sided"
 
 
-def _people(text: str) -> int | float:
+def _count_or_share(text: str) -> int | float:
     if re.fullmatch(r"[1-9]\d{0,8}", text, re.ASCII):
         return int(text)
     if re.fullmatch(r"\d{1,3}(\.\d+)?%", text, re.ASCII) and 0 < float(text[:-1]) <= 100:
         return float(text[:-1]) / 100
-    raise ArgumentTypeError(f"{text!r} is neither a number of people nor a share such as 80%")
+    raise ArgumentTypeError(f"{text!r} is neither a number of participants nor a share such as 80%")
 
 
 def _probability(text: str) -> float:
@@ -54,6 +58,7 @@ def _probability(text: str) -> float:
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags that only this stage reads."""
     add = parser.add_argument_group("secondlevel").add_argument
     add(
         "--formula",
@@ -65,13 +70,14 @@ def add_flags(parser: ArgumentParser) -> None:
         action="append",
         metavar="NAME=WEIGHTS",
         help="a further test of the design's levels and slopes, as in 'ill=patient -control'; a "
-        "backslash parts the rows of an F test (repeatable)",
+        "backslash separates the rows of an F test (repeatable)",
     )
     add(
         "--within",
         nargs="+",
         metavar=("{session,task,contrast}", "LEVEL"),
-        help="compare these within each person, as in 'session post pre' (default: all levels)",
+        help="compare these within each participant, as in 'session post pre' (default: all "
+        "levels)",
     )
     add(
         "--alternative",
@@ -91,12 +97,19 @@ def add_flags(parser: ArgumentParser) -> None:
         help="give each group in this column its own variance in every test (default: the groups "
         "of the design)",
     )
-    add("--mixed-effects", action="store_true", help="weight people by their first-level variance")
     add(
+        "--mixed-effects",
+        action="store_true",
+        help="weight participants by their first-level variance",
+    )
+    add(
+        "--min-participants",
         "--min-people",
-        type=_people,
+        dest="min_people",
+        type=_count_or_share,
         metavar="N",
-        help="analyse voxels that this many people have, or a share such as 80%% (default: 50%%)",
+        help="analyse voxels where this many participants have data, or a share such as 80%% "
+        "(default: 50%%)",
     )
     add(
         "--corrections",
@@ -116,8 +129,6 @@ def add_flags(parser: ArgumentParser) -> None:
         choices=(6, 18, 26),
         help="a voxel's neighbours in clusters and TFCE (default: 6)",
     )
-    add("--blocks", metavar="COLUMN", help="exchangeability blocks: shuffle only within them")
-    add("--whole-blocks", action="store_true", help="flip each block as one, as for families")
     add(
         "--cluster-atlas",
         metavar="ATLAS",
@@ -129,10 +140,4 @@ def add_flags(parser: ArgumentParser) -> None:
         "--keep-unconverged",
         action="store_true",
         help="has no effect: every participant is kept, whatever their registration's outcome",
-    )
-    add(
-        "--analysis-label",
-        type=values.label("model"),
-        metavar="LABEL",
-        help="add model-LABEL to the group's file names, to keep several designs in one folder",
     )

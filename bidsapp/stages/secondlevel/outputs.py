@@ -15,8 +15,8 @@ from bidsapp.engine.jobs import Context
 from bidsapp.errors import listing
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
-from bidsapp.stages.secondlevel.description import Analysis, Test
-from bidsapp.stages.secondlevel.results import PEOPLE_HEADER, Corrected, Results
+from bidsapp.stages.secondlevel.analysis import PlannedTest, SecondLevelAnalysis
+from bidsapp.stages.secondlevel.compute import PEOPLE_HEADER, Corrected, Results
 
 # Each correction's stat entity, and its name.
 FAMILY_WISE = {
@@ -40,7 +40,7 @@ ESTIMATORS = {
 _Map = tuple[str, Floats, dict[str, Any], tuple[str, list[float]] | None]
 
 
-def _registration(analysis: Analysis) -> dict[str, Any]:
+def _registration(analysis: SecondLevelAnalysis) -> dict[str, Any]:
     maps = [each for each in analysis.maps if each.moved]
     if not maps:
         return {}
@@ -49,7 +49,7 @@ def _registration(analysis: Analysis) -> dict[str, Any]:
         "Circular": any(each.circular for each in maps),
         "NoiseCorrelation": shared_noise(maps),
     }
-    if analysis.within_person:  # a later node reads this as it reads a registered map
+    if analysis.within_participant:  # a later node reads this as it reads a registered map
         about["FellBackToIdentity"] = bool(analysis.at_identity) and not analysis.doubtfully_moved
     else:
         about["ParticipantsAtIdentity"] = analysis.at_identity
@@ -60,9 +60,9 @@ def _registration(analysis: Analysis) -> dict[str, Any]:
     return about
 
 
-def _lineage(analysis: Analysis) -> dict[str, Any]:
+def _lineage(analysis: SecondLevelAnalysis) -> dict[str, Any]:
     """What the next node must know to tell whether people's maps are alike, and from which runs."""
-    if not analysis.within_person:
+    if not analysis.within_participant:
         return {}
     maps = analysis.maps
     made = {
@@ -118,7 +118,7 @@ def _parametric_maps(one: Corrected, units: str) -> Iterator[_Map]:
         yield "q", one.q, {**tail, "Correction": "false discovery rate", **basis}, ("p", [])
 
 
-def _about_corrections(one: Corrected, analysis: Analysis, seed: int) -> dict[str, Any]:
+def _about_corrections(one: Corrected, analysis: SecondLevelAnalysis, seed: int) -> dict[str, Any]:
     chosen = analysis.inference
     about: dict[str, Any] = {}
     if one.permuted:
@@ -153,7 +153,9 @@ def _corrected_maps(one: Corrected, about: dict[str, Any]) -> Iterator[_Map]:
         yield label, p, {**about, **more}, ("p", [])
 
 
-def _variance_groups(analysis: Analysis, test: Test) -> dict[str, list[str]] | None:
+def _variance_groups(
+    analysis: SecondLevelAnalysis, test: PlannedTest
+) -> dict[str, list[str]] | None:
     """The participants who share each variance, or nothing if all share one."""
     members: dict[str, list[str]] = {}
     participants = [row.label for row in analysis.rows]
@@ -180,7 +182,7 @@ def _write_test(
         **({"DegreesOfFreedomEffective": True} if analysis.effective_dof else {}),
         "Estimator": ESTIMATORS[analysis.estimator_of(one.test)],
     }
-    if not analysis.within_person:
+    if not analysis.within_participant:
         sidecar["VarianceGroups"] = _variance_groups(analysis, one.test)
         sidecar["Alternative"] = one.found.alternative if one.kind == "t" else None
     about = _about_corrections(one, analysis, seed)
@@ -194,14 +196,14 @@ def _write_test(
         writer.table(path, table.header, table.rows, sidecar | about | atlas)
 
 
-def _units(analysis: Analysis) -> str:
+def _units(analysis: SecondLevelAnalysis) -> str:
     return str(analysis.maps[0].metadata.get("Units", "arbitrary"))
 
 
 def _write_model(writer: Writer, results: Results, shared: Mapping[str, Any]) -> None:
     analysis, entities, fit = results.analysis, results.analysis.entities, results.fit
     for statistic, values, units in (
-        ("n", results.data.count, "maps" if analysis.within_person else "people"),
+        ("n", results.data.count, "maps" if analysis.within_participant else "people"),
         ("tau2", fit.tau2, f"({_units(analysis)}) squared"),
         ("i2", fit.i2, "fraction"),
     ):
@@ -210,7 +212,7 @@ def _write_model(writer: Writer, results: Results, shared: Mapping[str, Any]) ->
             about = {**shared, "Statistic": statistic, "Units": units}
             writer.map(path, results.data.locations, values, about)
     rows = ([x.label, *row] for x, row in zip(analysis.rows, analysis.design, strict=True))
-    header = ["map" if analysis.within_person else "participant_id", *analysis.columns]
+    header = ["map" if analysis.within_participant else "participant_id", *analysis.columns]
     writer.table(output_path("design", entities), header, rows, shared)
     writer.discard(output_path("stats", entities))
     if results.people:
@@ -218,13 +220,13 @@ def _write_model(writer: Writer, results: Results, shared: Mapping[str, Any]) ->
         writer.table(output_path("stats", entities), PEOPLE_HEADER, people, shared)
 
 
-def _warn_of_older_maps(analysis: Analysis, context: Context, design: str) -> None:
+def _warn_of_older_maps(analysis: SecondLevelAnalysis, context: Context, design: str) -> None:
     folder = (context.root / output_path("design", analysis.entities)).parent
     renewed = {
         sidecar_path(output_path("statmap", x.entities, stat="z")).name for x in analysis.tests
     }
     # A model's tests add their own names to the contrast's.
-    rest = "*" if "node" in analysis.entities and not analysis.within_person else ""
+    rest = "*" if "node" in analysis.entities and not analysis.within_participant else ""
     named = analysis.entities["contrast"] + rest if "contrast" in analysis.entities else "*"
     pattern = f"*contrast-{named}_stat-z_*statmap.json"
     others = (read_json(path) for path in sorted(folder.glob(pattern)) if path.name not in renewed)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from bidsapp import __version__
 from bidsapp.dataset.maps import is_negligible, shared_noise
 from bidsapp.errors import listing
+from bidsapp.stages.secondlevel.compute import Results
 from bidsapp.stages.secondlevel.outputs import FAMILY_WISE
-from bidsapp.stages.secondlevel.results import Results
 
 _REFERENCES = {
     "Holmes and Friston 1998": "Holmes AP, Friston KJ (1998). Generalisability, random effects "
@@ -63,7 +63,7 @@ def _model(results: Results) -> Iterator[str]:
     if len(weights := analysis.rows[0].weights) > 1:
         what = "mean of" if min(weights) > 0 else "differences between"
         yield f"The {what} {len(weights)} conditions within each person entered the model."
-    count, who = len(set(analysis.units)), "maps" if analysis.within_person else "people"
+    count, who = len(set(analysis.units)), "maps" if analysis.within_participant else "people"
     yield (
         f"A linear model with the columns {listing(analysis.columns)} was fitted to the effects of "
         f"{count} {who} {_ESTIMATORS[analysis.estimator]}, in boldalign {__version__}."

@@ -7,9 +7,9 @@ from bidsapp.report.blocks import Block, Figure, Heading, Paragraph, Section, Ta
 from bidsapp.report.canvas import BLUE, GREY, ORANGE, finish, new_canvas, short
 from bidsapp.report.connectivity import draw_matrix
 from bidsapp.stages.nulledge import wording
+from bidsapp.stages.nulledge.inputs import Edges
 from bidsapp.stages.nulledge.options import NullEdgeOptions
-from bidsapp.stages.nulledge.reading import Edges
-from bidsapp.stages.nulledge.results import ALPHA, Analysis, Test, null_median
+from bidsapp.stages.nulledge.outputs import ALPHA, Analysis, Test, null_median
 
 _MOST_DRAWN = 15
 

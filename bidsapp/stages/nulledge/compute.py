@@ -59,7 +59,7 @@ def sample_of(study: Study, matrices: MatrixSet, traits: Traits) -> GroupSample:
     """Say who can enter. Without a selection, those who are only listed are accounted for too."""
 
     def lacks_matrix(label: str) -> str | None:
-        return None if label in matrices.people else "has no matrix"
+        return None if label in matrices.participants else "has no matrix"
 
     selected = study.selection.participant_label or study.selection.bids_filter_file
     return choose_sample(study, lacks_matrix, traits, others=() if selected else traits.rows)

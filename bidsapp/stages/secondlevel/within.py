@@ -12,7 +12,7 @@ from bidsapp.dataset.maps import EffectMap, MapSet
 from bidsapp.dataset.runs import VARIANTS, require_one_variant
 from bidsapp.errors import UsageError, listing, suggestion
 from bidsapp.messages import warn
-from bidsapp.stages.secondlevel.description import Row
+from bidsapp.stages.secondlevel.analysis import Row
 from bidsapp.stages.secondlevel.options import WITHIN
 
 
@@ -116,7 +116,7 @@ def families(sets: Sequence[MapSet], within: Sequence[str]) -> list[Family]:
     """`within` is nothing, or a factor and perhaps its levels."""
     if not within:
         return [
-            Family(x.contrast, x.entities, {key: {"": own} for key, own in x.people.items()})
+            Family(x.contrast, x.entities, {key: {"": own} for key, own in x.participants.items()})
             for x in sets
         ]
     factor = "session" if within[0] == "ses" else within[0]

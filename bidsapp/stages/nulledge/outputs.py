@@ -17,9 +17,9 @@ from bidsapp.methods.linalg import decompose
 from bidsapp.methods.multiplicity import holm
 from bidsapp.methods.nulledge import Comparison, CorrectedSimilarity
 from bidsapp.options.stage import parameters
+from bidsapp.stages.nulledge.compute import Design
+from bidsapp.stages.nulledge.inputs import Edges
 from bidsapp.stages.nulledge.options import NullEdgeOptions
-from bidsapp.stages.nulledge.people import Design
-from bidsapp.stages.nulledge.reading import Edges
 
 ALPHA = 0.05
 FEW_PEOPLE = 20
@@ -151,7 +151,7 @@ def _write_effects(writer: Writer, analysis: Analysis, sidecar: Mapping[str, obj
 
 def _sidecar(analysis: Analysis, options: NullEdgeOptions) -> dict[str, object]:
     design, edges, chosen = analysis.design, analysis.edges, options
-    files = (file for label in design.people for file in analysis.matrices.people[label])
+    files = (file for label in design.people for file in analysis.matrices.participants[label])
     given = {"EdgeMap": chosen.edge_map, "EdgeWeights": chosen.edge_weights}
     uris = {key: path.as_uri() for key, path in given.items() if path}
     return {

@@ -13,10 +13,10 @@ from bidsapp.report.blocks import Block, Figure, Heading, Paragraph, Section, Ta
 from bidsapp.report.slices import Z_THRESHOLD, map_figure, peak_of
 from bidsapp.stages.secondlevel.atlases import template_on
 from bidsapp.stages.secondlevel.comparison import comparison_blocks, mean_and_spread
+from bidsapp.stages.secondlevel.compute import Corrected, Results
 from bidsapp.stages.secondlevel.corrections import ALPHA, in_tested_direction
 from bidsapp.stages.secondlevel.figures import design_figure, people_figure
 from bidsapp.stages.secondlevel.outputs import FAMILY_WISE
-from bidsapp.stages.secondlevel.results import Corrected, Results
 from bidsapp.stages.secondlevel.wording import methods
 
 _MOST_ROWS = 12
@@ -43,7 +43,7 @@ def _painter(results: Results) -> tuple[_Painter, str]:
     locations, space = results.data.locations, results.analysis.entities.get("space")
     if (template := template_on(locations.grid, results.analysis.inference.template)) is not None:
         return _Painter(locations, template), f"Maps are shown on the template {space}."
-    if locations.grid.layout or results.analysis.within_person:
+    if locations.grid.layout or results.analysis.within_participant:
         return _Painter(locations, None), ""
     spread = np.nan_to_num(mean_and_spread(results.data.effects)[1])
     return _Painter(locations, np.sqrt(spread)), (
@@ -115,7 +115,7 @@ def _test_blocks(one: Corrected, results: Results, painter: _Painter) -> Iterato
 
 def _sample_blocks(results: Results, painter: _Painter) -> Iterator[Block]:
     analysis, count = results.analysis, results.data.count
-    yield Heading("Design" if analysis.within_person else "Design and people")
+    yield Heading("Design" if analysis.within_participant else "Design and people")
     if len(analysis.columns) > 1:
         yield design_figure(analysis.design, analysis.columns, [x.label for x in analysis.rows])
     else:

@@ -15,7 +15,7 @@ from bidsapp.dataset.surfaces import open_data
 from bidsapp.errors import DataError, MissingInputError, listing
 from bidsapp.messages import progress, warn
 from bidsapp.methods.arrays import Bools, Floats, Ints
-from bidsapp.stages.secondlevel.description import Analysis, Row
+from bidsapp.stages.secondlevel.analysis import Row, SecondLevelAnalysis
 
 _OWN_SPACES = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
 
@@ -48,7 +48,7 @@ def _people(maps: Iterable[EffectMap]) -> str:
     return listing(dict.fromkeys(f"sub-{x.effect.entities.get('sub', 'n/a')}" for x in maps), 100)
 
 
-def _check_registration(analysis: Analysis) -> None:
+def _check_registration(analysis: SecondLevelAnalysis) -> None:
     # Registration fails mostly for weak responders, so leaving them out would inflate the test.
     maps = analysis.maps
     if unmoved := analysis.at_identity:
@@ -80,7 +80,7 @@ def _check_registration(analysis: Analysis) -> None:
             warn(f"The maps were not all registered with one {key}: {listing(found, 3)}.")
 
 
-def check_maps(analysis: Analysis) -> None:
+def check_maps(analysis: SecondLevelAnalysis) -> None:
     maps = analysis.maps
     firsts: dict[tuple[str | None, str], EffectMap] = {}
     for each in maps:
@@ -98,7 +98,10 @@ def check_maps(analysis: Analysis) -> None:
                 f"{each.effect.path} has no stat-variance map beside it, and {analysis.estimator} "
                 "effects weight each map by its variance. Add them, or use least squares."
             )
-    if not analysis.within_person and maps[0].effect.entities.get("space", "T1w") in _OWN_SPACES:
+    if (
+        not analysis.within_participant
+        and maps[0].effect.entities.get("space", "T1w") in _OWN_SPACES
+    ):
         warn("The maps are not named as being in a template space. Check that people are aligned.")
     _check_registration(analysis)
 
@@ -112,9 +115,9 @@ def read_row(row: Row, like: Image, wanted: int = 1) -> Floats:
     return np.sum([weight**powers * values for weight, values in (first, *others)], axis=0)
 
 
-def _minimum(analysis: Analysis) -> int:
+def _minimum(analysis: SecondLevelAnalysis) -> int:
     wish, count = analysis.inference.min_people, len(set(analysis.units))
-    if analysis.within_person:
+    if analysis.within_participant:
         return 1
     if isinstance(wish, int) and wish > count:
         raise DataError(f"--min-people is {wish}, but there are {count} people. Lower it.")
@@ -122,17 +125,17 @@ def _minimum(analysis: Analysis) -> int:
     return max(least, 1 if analysis.estimator == "fixed" else min(2, count))
 
 
-def _count(analysis: Analysis, present: Sequence[Bools]) -> Ints:
+def _count(analysis: SecondLevelAnalysis, present: Sequence[Bools]) -> Ints:
     by_unit: dict[str, Bools] = {}
     for unit, own in zip(analysis.units, present, strict=True):
         by_unit[unit] = by_unit.get(unit, own) | own
     return np.sum(list(by_unit.values()), axis=0)
 
 
-def _coverage(analysis: Analysis, count: Ints, minimum: int, like: Image) -> Bools:
+def _coverage(analysis: SecondLevelAnalysis, count: Ints, minimum: int, like: Image) -> Bools:
     enough, everyone = count >= minimum, len(set(analysis.units))
     kind, who = "locations" if like.grid.layout else "voxels", "people"
-    who = "maps" if analysis.within_person else who
+    who = "maps" if analysis.within_participant else who
     if not enough.any():
         raise DataError(
             f"No location has data from {minimum} {who} in the maps like {like.path}. Check their "
@@ -145,7 +148,7 @@ def _coverage(analysis: Analysis, count: Ints, minimum: int, like: Image) -> Boo
     return enough
 
 
-def read_rows(analysis: Analysis, mask: Path | None) -> Data:
+def read_rows(analysis: SecondLevelAnalysis, mask: Path | None) -> Data:
     like, minimum = open_data(analysis.rows[0].maps[0].effect.path), _minimum(analysis)
     inside = read_mask(mask, like) if mask else np.ones(like.grid.size, dtype=bool)
     wanted = {"mixed": 2, "fixed": 3}.get(analysis.estimator, 1)

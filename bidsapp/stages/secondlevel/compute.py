@@ -6,12 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bidsapp.methods._sample import direction_of
 from bidsapp.methods.arrays import Floats, Ints, Progress
-from bidsapp.methods.group import GroupFit, GroupTest, fit_group
+from bidsapp.methods.group import GroupFit, GroupTest, direction_of, fit_group
 from bidsapp.methods.permutation import PermutationTest
-from bidsapp.stages.secondlevel.description import Analysis, Test
-from bidsapp.stages.secondlevel.reading import Data
+from bidsapp.stages.secondlevel.analysis import PlannedTest, SecondLevelAnalysis
+from bidsapp.stages.secondlevel.inputs import Data
 
 PEOPLE_HEADER = ("participant_id", "coverage", "mean_effect", "misfit", "outlier")
 # An outlier's misfit is this many robust standard deviations above the median (Iglewicz and
@@ -35,7 +34,7 @@ class ClusterTable:
 class Corrected:
     """A test with its corrections. Within a person there are none."""
 
-    test: Test
+    test: PlannedTest
     found: GroupTest
     q: Floats | None = None
     permuted: PermutationTest | None = None
@@ -74,7 +73,7 @@ class Corrected:
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    analysis: Analysis
+    analysis: SecondLevelAnalysis
     data: Data
     fit: GroupFit
     tests: tuple[Corrected, ...]
@@ -83,7 +82,7 @@ class Results:
     def people(self) -> list[tuple[str, float, float, float, bool]]:
         """A row of PEOPLE_HEADER for each row, where rows are people whose spread is estimated."""
         analysis, misfit = self.analysis, self.fit.misfit
-        if analysis.within_person or analysis.repeats > 1 or analysis.estimator == "fixed":
+        if analysis.within_participant or analysis.repeats > 1 or analysis.estimator == "fixed":
             return []
         flagged, known = np.zeros(len(misfit), dtype=bool), misfit > 0
         if known.sum() >= _FEWEST_FOR_OUTLIERS:
@@ -100,13 +99,13 @@ class Results:
 
 
 def fit_rows(
-    analysis: Analysis, data: Data, threads: int = 1, progress: Progress | None = None
+    analysis: SecondLevelAnalysis, data: Data, threads: int = 1, progress: Progress | None = None
 ) -> GroupFit:
     """Fit the design once for each set of tests that have the same variance groups."""
-    sharing: dict[tuple[str, ...], list[Test]] = {}
+    sharing: dict[tuple[str, ...], list[PlannedTest]] = {}
     for test in analysis.tests:
         sharing.setdefault(test.groups.labels, []).append(test)
-    found: dict[Test, GroupTest] = {}
+    found: dict[PlannedTest, GroupTest] = {}
     for groups, tests in sharing.items():
         fit = fit_group(
             data.effects,
