@@ -8,12 +8,12 @@ COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/tests/' $(
 # Without cached bytecode, every command that a test starts compiles boldalign again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint benchmark pins clean
+.PHONY: demo test quick lint docs benchmark pins clean
 
 demo: $(VENV)/.installed
 	$(BIN)/boldalign-demo demo
 
-test: lint
+test: lint docs
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup --quiet
 
 quick: $(VENV)/.installed-test
@@ -25,6 +25,9 @@ lint: $(VENV)/.installed-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.installed-test
+	$(BIN)/mkdocs build --strict
+
 benchmark: $(VENV)/.installed-test
 	$(BIN)/python benchmarks/glm.py
 
@@ -33,7 +36,7 @@ pins: $(VENV)/.installed-test
 	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt
 
 clean:
-	rm -rf $(VENV) demo benchmarks/work
+	rm -rf $(VENV) demo site benchmarks/work
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "boldalign needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -21,7 +21,7 @@ if not __package__:  # run as a script
 from bidsapp.cli.command import Command
 from bidsapp.cli.parser import parse_command
 from bidsapp.errors import AppError, InputOutputError, listing
-from bidsapp.messages import collecting, log, start_logging, warn
+from bidsapp.messages import Notice, collecting, log, start_logging, warn
 from bidsapp.stages.registry import STAGES
 
 if TYPE_CHECKING:
@@ -82,18 +82,23 @@ def _excusing_failures(study: "Study", outcomes: Sequence["Outcome"]) -> "Study"
     return replace(study, named=tuple(x for x in study.named if x not in failed))
 
 
-def _steps(command: Command) -> Iterator["Step"]:
-    """Give each chosen stage's steps, loading the stage only when its turn comes."""
+def _steps(command: Command) -> Iterator[tuple["Step", list[Notice]]]:
+    """Give each chosen stage's steps, with the warnings about a model file as a whole.
+
+    A stage and its libraries are loaded only when its turn comes.
+    """
     from bidsapp.engine.jobs import Step
 
     for stage in command.stages:
         if stage.with_model_file:
             from bidsapp.model_files.planning import stage_steps
 
-            yield from stage_steps(stage.name, command)
+            with collecting("") as notices:
+                steps = stage_steps(stage.name, command)
+            yield from ((step, notices) for step in steps)
         else:
             options = command.options(stage.options_type())
-            yield Step(stage.name, partial(stage.planner(), options=options), options)
+            yield Step(stage.name, partial(stage.planner(), options=options), options), []
 
 
 def _run(command: Command) -> int:
@@ -113,8 +118,9 @@ def _run(command: Command) -> int:
         )
     if not running.dry_run:
         recover_output(root)
-    for step in _steps(command):
+    for step, notices in _steps(command):
         with collecting("") as warnings:
+            warnings += notices
             for each in outcomes:
                 if each.error and each.participant and each.stage == step.stage:
                     warn(

@@ -4,6 +4,7 @@
 """
 
 import os
+import pkgutil
 import re
 import subprocess
 import sys
@@ -11,11 +12,11 @@ from pathlib import Path
 
 import pytest
 
-from bidsapp import demo as _demo
+from bidsapp import demo, methods
 from bidsapp.cli.parser import build_parser
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+PAGES = {path.name: path for path in (*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")))}
 
 
 def blocks(page, language):
@@ -44,7 +45,7 @@ def flags_page():
 @pytest.fixture(scope="session")
 def demo_data(tmp_path_factory):
     folder = tmp_path_factory.mktemp("manual") / "demo"
-    assert _demo.main([str(folder), "--data-only"]) == 0
+    assert demo.main([str(folder), "--data-only"]) == 0
     return folder
 
 
@@ -87,7 +88,16 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES["README.md"].read_text("utf-8")
-    assert [page for page in PAGES if page != "README.md" and f"docs/{page}" not in readme] == []
+    others = [
+        path.relative_to(ROOT).as_posix() for name, path in PAGES.items() if name != "README.md"
+    ]
+    assert [page for page in others if f"({page})" not in readme] == []
+
+
+def test_the_api_reference_has_every_public_module():
+    text = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/api/*.md"))
+    public = {x.name for x in pkgutil.iter_modules(methods.__path__) if x.name[0] != "_"}
+    assert set(re.findall(r"^::: bidsapp\.methods\.(\w+)", text, re.M)) == public
 
 
 if __name__ == "__main__":
