@@ -16,35 +16,46 @@ from bidsapp.methods.linalg import Decomposition
 
 # Locations tried at once: few enough that their series stay in the cache for all candidates.
 _TILE = 192
-# Where the residuals' spectrum mends the variance, a rough model serves. It must reach further
+# Where the residuals' spectrum corrects the variance, a rough model serves. It must reach further
 # than 3dREMLfit's grid, as slow noise at a short TR has a near 1 and b near -a.
 _ROUGH_A = (0.0, 0.3, 0.55, 0.75, 0.88, 0.95)
 _ROUGH_B = (-0.88, -0.75, -0.55, -0.3, 0.0, 0.35, 0.8)
 
 
 @dataclass(frozen=True)
-class Filters:
-    """Whitening coefficients (filter, kept time point) for noise of unit variance."""
+class ArmaFilters:
+    """The Kalman filters (model, kept time point) of several ARMA models of unit variance.
+
+    At each time point, with `predicted` starting at 0:
+
+        error = y - predicted
+        whitened = scale * error
+        next predicted = decay * predicted + gain * error
+    """
 
     decay: Floats
     gain: Floats
     scale: Floats
 
-    def whiten(self, which: int, data: Floats) -> Floats:
+    def whiten(self, model: int, data: Floats) -> Floats:
+        """Give L^-1 data (kept time, column), where L L' is one model's correlation matrix."""
         series = np.ascontiguousarray(data, dtype=float)
-        return _recursions.whiten(series, self.decay[which], self.gain[which], self.scale[which])
+        return _recursions.whiten(series, self.decay[model], self.gain[model], self.scale[model])
 
-    def whiten_transposed(self, which: int, data: Floats) -> Floats:
+    def whiten_transposed(self, model: int, data: Floats) -> Floats:
+        """Apply the transpose of `whiten`. After `whiten`, that makes R^-1 data."""
         series = np.ascontiguousarray(data, dtype=float)
         return _recursions.whiten_transposed(
-            series, self.decay[which], self.gain[which], self.scale[which]
+            series, self.decay[model], self.gain[model], self.scale[model]
         )
 
 
-def make_filters(parameters: Floats, design: Design) -> Filters:
+def make_filters(parameters: Floats, design: Design) -> ArmaFilters:
     """Run the Kalman variance recursion for each row (a, b) of `parameters`."""
     a, b = parameters.T
     times, runs = np.flatnonzero(design.keep), design.runs[design.keep]
+    # Variances are in units of the innovations'. `uncertainty` is that of the prediction, which is
+    # `stationary` with no past to go by, and `spread` is that of the prediction's error.
     stationary = (a + b) ** 2 / (1 - a**2)
     decay, gain, scale = (np.zeros((len(a), len(times))) for _ in range(3))
     uncertainty = stationary
@@ -52,18 +63,19 @@ def make_filters(parameters: Floats, design: Design) -> Filters:
         spread = uncertainty + 1
         scale[:, i] = np.sqrt((1 + stationary) / spread)
         goes_on = i + 1 < len(times) and runs[i + 1] == runs[i]
+        # What a prediction keeps over the censored points up to the next kept one.
         fade = a ** (times[i + 1] - times[i] - 1) if goes_on else 0.0
         decay[:, i] = fade * a
         gain[:, i] = fade * (a * uncertainty + a + b) / spread
         uncertainty = fade**2 * b**2 * uncertainty / spread + (1 - fade**2) * stationary
-    return Filters(decay, gain, scale)
+    return ArmaFilters(decay, gain, scale)
 
 
-def whitened_factor(filters: Filters, which: int, ols: Decomposition) -> tuple[Floats, float]:
+def whitened_factor(filters: ArmaFilters, model: int, ols: Decomposition) -> tuple[Floats, float]:
     """Give F with F'F = (X' R^-1 X)^+, and log|R| + log|X' R^-1 X| up to a constant."""
-    basis = filters.whiten(which, ols.basis)
+    basis = filters.whiten(model, ols.basis)
     lower = np.linalg.cholesky(basis.T @ basis)
-    log_determinants = 2 * (np.log(np.diag(lower)).sum() - np.log(filters.scale[which]).sum())
+    log_determinants = 2 * (np.log(np.diag(lower)).sum() - np.log(filters.scale[model]).sum())
     return np.linalg.solve(lower, ols.factor), float(log_determinants)
 
 
@@ -92,18 +104,33 @@ def _candidates(noise: str) -> tuple[Floats, Ints, Bools]:
     return np.round(lattice * step, 6), np.flatnonzero(is_coarse), (steps <= 2) & ~is_coarse
 
 
-class Choice(NamedTuple):
-    """For each location: the candidate, its criterion, its residual sum of squares, and the
-    whitened residuals' coordinates (rank, location) in the whitened design."""
+class BestModels(NamedTuple):
+    """The best candidate so far at each location.
 
-    point: Ints
+    Attributes
+    ----------
+    model : array of int (location,)
+        Its row of `RemlSearch.parameters`.
+    criterion : array (location,)
+        Its REML criterion.
+    squares : array (location,)
+        The whitened residual sum of squares under it.
+    coordinates : array (rank, location)
+        Those of the whitened least-squares residuals in the whitened design's orthonormal basis.
+    """
+
+    model: Ints
     criterion: Floats
     squares: Floats
     coordinates: Floats
 
 
-class Search:
-    """Minimises (n - p) log(y'Py) + log|R| + log|X' R^-1 X| over a noise model's candidates."""
+class RemlSearch:
+    """Minimises (n - p) log(y'Py) + log|R| + log|X' R^-1 X| over a noise model's candidates.
+
+    y'Py is the whitened residual sum of squares. For each candidate, `parameters` holds (a, b),
+    and `factors` and `penalties` the two results of `whitened_factor`.
+    """
 
     def __init__(self, noise: str, design: Design, ols: Decomposition) -> None:
         self.parameters, self.coarse, self.near = _candidates(noise)
@@ -120,40 +147,41 @@ class Search:
             columns = np.flatnonzero(matrix[rows].any(axis=0))
             weights = np.empty((count, len(columns), len(rows)))
             self.blocks.append((slice(rows[0], rows[-1] + 1), columns, weights))
-        for g in range(count):
-            self.factors[g], self.penalties[g] = whitened_factor(self.filters, g, ols)
-            weighted = self.filters.whiten_transposed(g, self.filters.whiten(g, matrix))
+        for model in range(count):
+            self.factors[model], self.penalties[model] = whitened_factor(self.filters, model, ols)
+            weighted = self.filters.whiten_transposed(model, self.filters.whiten(model, matrix))
             for span, columns, weights in self.blocks:
-                weights[g] = weighted[span, columns].T
+                weights[model] = weighted[span, columns].T
 
+        # The factors' columns, repeated to match those of the runs one after another.
         self.gathered = self.factors[:, :, np.hstack([columns for _, columns, _ in self.blocks])]
 
-    def _best_of(self, points: Ints, residuals: Floats, members: Ints, choice: Choice) -> None:
+    def _best_of(self, models: Ints, residuals: Floats, members: Ints, choice: BestModels) -> None:
         """Try some candidates on some locations, and keep those that do better than `choice`."""
-        weights = [(span, each[points]) for span, _, each in self.blocks]
-        factors, f = self.gathered[points], self.filters
-        filters = f.decay[points], f.gain[points], f.scale[points]
+        by_run = [(span, weights[models]) for span, _, weights in self.blocks]
+        factors = self.gathered[models]
+        filters = self.filters.decay[models], self.filters.gain[models], self.filters.scale[models]
         for start in range(0, len(members), _TILE):
             part = members[start : start + _TILE]
             tile = _recursions.gather(residuals, part)
-            products = np.concatenate([each @ tile[span] for span, each in weights], axis=1)
+            products = np.concatenate([weights @ tile[span] for span, weights in by_run], axis=1)
             coordinates = factors @ products
             squares = _recursions.whitened_squares(tile, *filters)
             _recursions.keep_best(
-                points, part, squares, coordinates, self.penalties, self.dof, *choice
+                models, part, squares, coordinates, self.penalties, self.dof, *choice
             )
 
-    def choose(self, residuals: Floats) -> Choice:
+    def choose(self, residuals: Floats) -> BestModels:
         """Search on least-squares residuals (kept time, location), which hold all REML needs."""
         count = residuals.shape[1]
-        choice = Choice(
+        choice = BestModels(
             np.zeros(count, dtype=np.intp),
             np.full(count, np.inf),
             np.empty(count),
             np.empty((self.factors.shape[1], count)),
         )
         self._best_of(self.coarse, residuals, np.arange(count), choice)
-        for point, members in group_indices(choice.point):
-            if self.near[point].any():
-                self._best_of(np.flatnonzero(self.near[point]), residuals, members, choice)
+        for model, members in group_indices(choice.model):
+            if self.near[model].any():
+                self._best_of(np.flatnonzero(self.near[model]), residuals, members, choice)
         return choice

@@ -11,6 +11,7 @@ import numba
 
 
 def _cached(decorator: Any, function: Callable[..., Any], *signature: Any, **options: Any) -> Any:
+    """Apply a numba decorator, keeping the machine code on disk where that is possible."""
     options["error_model"] = "numpy"  # its division vectorises
     try:
         return decorator(*signature, cache=True, **options)(function)
@@ -29,4 +30,5 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a callback that a library written in C can call without Python."""
     return _cached(numba.cfunc, function, signature)

@@ -6,7 +6,6 @@ As in 3dcalc, names ignore case and operations outside their domain give a numbe
 
 import re
 from collections.abc import Callable, Mapping
-from functools import reduce
 from typing import Any, NoReturn
 
 import numpy as np
@@ -22,6 +21,7 @@ _TOKEN = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?|[a-z][a-z0-9_]*|\
 
 
 def _power(x: Any, y: Any) -> Any:
+    """x to the power y, or x itself where that is not defined."""
     return np.where((x > 0) | ((x != 0) & (y == np.trunc(y))), np.power(x, y), x)
 
 
@@ -97,8 +97,11 @@ _FUNCTIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
 }
 
 
-class _Parser:
-    """Recursive descent: sums of products of signed powers."""
+class _ExpressionParser:
+    """Recursive descent: sums of products of signed powers.
+
+    Each rule takes its tokens off the end of `pending`, and returns a function of the variables.
+    """
 
     def __init__(self, text: str, variables: tuple[str, ...]) -> None:
         self.text = text
@@ -108,21 +111,33 @@ class _Parser:
         self.depth = 0
 
     def fail(self, why: str) -> NoReturn:
+        """Refuse the expression, with the reason."""
         raise MethodError(f"Cannot read the expression {self.text[:200]!r}: {why}.")
 
     def take(self, *wanted: str) -> str | None:
+        """Remove and return the next token, if it is one of those wanted."""
         return self.pending.pop() if self.pending and self.pending[-1] in wanted else None
 
     def chain(self, operand: Callable[[], Formula], *symbols: str) -> Formula:
+        """Read operands joined by `symbols`, to be applied from left to right."""
         first, rest = operand(), []
         while symbol := self.take(*symbols):
             rest.append((_OPERATORS[symbol], operand()))
-        return lambda v: reduce(lambda x, step: step[0](x, step[1](v)), rest, first(v))
+
+        def evaluate(variables: Mapping[str, Floats]) -> Any:
+            value = first(variables)
+            for operator, following in rest:
+                value = operator(value, following(variables))
+            return value
+
+        return evaluate
 
     def sum(self) -> Formula:
+        """Read a sum of products."""
         return self.chain(lambda: self.chain(self.signed, "*", "/"), "+", "-")
 
     def signed(self) -> Formula:
+        """Read a power after any signs. All nesting passes here, so its depth is checked here."""
         self.depth += 1
         if self.depth > MAX_DEPTH:
             self.fail(f"it nests more than {MAX_DEPTH} levels deep; simplify it")
@@ -132,6 +147,7 @@ class _Parser:
         return (lambda v: -inner(v)) if sign == "-" else inner
 
     def power(self) -> Formula:
+        """Read an atom, with its exponent if it has one."""
         base = self.atom()
         if not self.take("^", "**"):
             return base
@@ -139,14 +155,16 @@ class _Parser:
         return lambda v: _power(base(v), exponent(v))
 
     def arguments(self) -> list[Formula]:
-        found = [self.sum()]
+        """Read sums separated by commas, and the bracket that closes them."""
+        sums = [self.sum()]
         while self.take(","):
-            found.append(self.sum())
+            sums.append(self.sum())
         if not self.take(")", "]"):
             self.fail("a closing bracket is missing")
-        return found
+        return sums
 
     def atom(self) -> Formula:
+        """Read a number, a variable, a function call, or a sum in brackets."""
         if not self.pending:
             self.fail("it ends where a value should follow")
         if self.take("(", "["):
@@ -165,6 +183,7 @@ class _Parser:
         return self.call(token)
 
     def call(self, name: str) -> Formula:
+        """Read the arguments of the function `name`."""
         count, function = _FUNCTIONS[name]
         given = self.arguments() if self.take("(", "[") else self.fail(f"{name} needs brackets")
         if count not in (None, len(given)):
@@ -174,7 +193,7 @@ class _Parser:
 
 def parse_expression(text: str, variables: tuple[str, ...]) -> tuple[Formula, set[str]]:
     """Return a function of the variables' values, and the variables that it uses."""
-    parser = _Parser(text, variables)
+    parser = _ExpressionParser(text, variables)
     formula = parser.sum()
     if parser.pending:
         parser.fail(f"an operator is missing before {parser.pending[-1]!r}")

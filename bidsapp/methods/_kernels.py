@@ -1,4 +1,4 @@
-"""The response shapes. Each maps times since the onset (m,) to basis values (m, k).
+"""The shapes of HRFs. Each maps times since the onset (m,), in seconds, to basis values (m, k).
 
 `Response.evaluate` confines them to their windows.
 """
@@ -25,7 +25,11 @@ def _gamma_density(t: Floats, shape: float, scale: float) -> Floats:
 
 @dataclass(frozen=True)
 class DoubleGamma:
-    """A peak minus an undershoot, with unit area over `LENGTH` seconds."""
+    """A peak minus an undershoot, with unit area over `LENGTH` seconds.
+
+    The peak's gamma density has the mean `DELAY` and the scale `dispersion`. The undershoot's has
+    the mean `undershoot`, the scale `undershoot_dispersion`, and `ratio` times the area.
+    """
 
     undershoot: float
     dispersion: float
@@ -36,6 +40,7 @@ class DoubleGamma:
     LENGTH = 32.0
 
     def _parts(self) -> list[tuple[float, float, float]]:
+        """The weight, shape and scale of each gamma density."""
         late = self.undershoot_dispersion
         return [
             (1.0, self.DELAY / self.dispersion, self.dispersion),
@@ -102,10 +107,12 @@ def cubic_splines(position: Floats, count: int) -> Floats:
 
 
 def sines(position: Floats, count: int) -> Floats:
+    """Sines of 1 to `count` half periods over `position` from 0 to 1."""
     return np.sin(np.pi * position[:, None] * np.arange(1, count + 1))
 
 
 def polynomials(position: Floats, count: int) -> Floats:
+    """The first `count` Legendre polynomials over `position` from 0 to 1."""
     return np.polynomial.legendre.legvander(2 * position - 1, count - 1)
 
 

@@ -1,4 +1,8 @@
-"""Compiled loops that whiten series, a time point at a time across many locations."""
+"""Compiled loops that whiten series, a time point at a time across many locations.
+
+`t` counts time points, `v` locations, and `g` ARMA models. `_arma.ArmaFilters` describes
+`decay`, `gain` and `scale`.
+"""
 
 import numpy as np
 
@@ -34,6 +38,7 @@ def whiten_transposed(data: Floats, decay: Floats, gain: Floats, scale: Floats) 
 
 @compiled
 def gather(data: Floats, columns: Ints) -> Floats:
+    """Copy some columns into a contiguous array."""
     result = np.empty((len(data), len(columns)))
     for t in range(len(data)):
         for v in range(len(columns)):
@@ -65,7 +70,7 @@ def whitened_squares(data: Floats, decay: Floats, gain: Floats, scale: Floats) -
 
 @compiled
 def keep_best(
-    points: Ints,
+    models: Ints,
     members: Ints,
     squares: Floats,
     coordinates: Floats,
@@ -76,18 +81,22 @@ def keep_best(
     best_squares: Floats,
     best_coordinates: Floats,
 ) -> None:
-    """Work out each candidate's REML criterion, and record it where it is the least so far."""
-    for g in range(len(points)):
+    """Work out each candidate's REML criterion, and record it where it is the least so far.
+
+    `squares` (model, member) comes in as y' R^-1 y, and loses what the design explains. The last
+    four arrays are those of `_arma.BestModels`, and are updated in place at `members`.
+    """
+    for g in range(len(models)):
         for r in range(coordinates.shape[1]):
             for v in range(len(members)):
                 squares[g, v] -= coordinates[g, r, v] ** 2
     for v, member in enumerate(members):
         winner = -1
-        for g in range(len(points)):
-            criterion = dof * np.log(max(squares[g, v], 1e-300)) + penalties[points[g]]
+        for g in range(len(models)):
+            criterion = dof * np.log(max(squares[g, v], 1e-300)) + penalties[models[g]]
             if criterion < best_criterion[member]:
                 winner, best_criterion[member] = g, criterion
         if winner >= 0:
-            best_index[member], best_squares[member] = points[winner], squares[winner, v]
+            best_index[member], best_squares[member] = models[winner], squares[winner, v]
             for r in range(coordinates.shape[1]):
                 best_coordinates[r, member] = coordinates[winner, r, v]

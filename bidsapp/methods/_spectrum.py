@@ -15,7 +15,7 @@ where h_b are overlapping triangular bands that sum to 1, and s_b is the residua
 import numpy as np
 from scipy import fft
 
-from bidsapp.methods._arma import Filters
+from bidsapp.methods._arma import ArmaFilters
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.design import Design
 from bidsapp.methods.linalg import Decomposition
@@ -63,7 +63,7 @@ class Bands:
     """
 
     def __init__(
-        self, design: Design, ols: Decomposition, filters: Filters, factors: Floats
+        self, design: Design, ols: Decomposition, filters: ArmaFilters, factors: Floats
     ) -> None:
         self._matrix, self._ols = design.matrix[design.keep], ols
         self._filters, self._factors = filters, factors
@@ -79,9 +79,9 @@ class Bands:
 
         # Residuals lack what the design absorbs. Dividing by what is left removes that bias.
         self._sizes = np.empty((len(factors), len(self)))
-        for point, factor in enumerate(factors):
-            basis = filters.whiten(point, self._matrix @ factor.T)
-            self._sizes[point] = self._weights @ self._free(basis)
+        for model, factor in enumerate(factors):
+            basis = filters.whiten(model, self._matrix @ factor.T)
+            self._sizes[model] = self._weights @ self._free(basis)
 
         # Fitting m parameters raises the true error by a share m / dof, and lowers the apparent
         # one by as much (Akaike 1970).
@@ -99,34 +99,36 @@ class Bands:
         """The share of each cosine that lies outside an orthonormal basis: 1 less its leverage."""
         return np.maximum(1 - (self._cosines(basis) ** 2).sum(axis=1), 0.0)
 
-    def measure(self, point: int, residuals: Floats) -> Floats:
+    def measure(self, model: int, residuals: Floats) -> Floats:
         """Give the whitened residuals' power (band, location), relative to its overall level.
 
-        `residuals` (kept time, location) are those of the fit under ARMA model `point`.
+        `residuals` (kept time, location) are those of the fit under that ARMA `model`.
         """
-        squares = self._weights @ self._cosines(self._filters.whiten(point, residuals)) ** 2
-        sizes = self._sizes[point]
+        squares = self._weights @ self._cosines(self._filters.whiten(model, residuals)) ** 2
+        sizes = self._sizes[model]
         overall = np.maximum(squares.sum(axis=0) / sizes.sum(), np.finfo(float).tiny)
         return np.maximum(squares / sizes[:, None] / overall, _LEAST_POWER)
 
-    def _estimators(self, point: int, rows: Floats) -> Floats:
+    def _estimators(self, model: int, rows: Floats) -> Floats:
         """Give w (cosine, row): the weights that estimate each row from the whitened series."""
-        factor = self._factors[point]
+        factor = self._factors[model]
         series = self._matrix @ (factor.T @ (factor @ rows.T))
-        return self._cosines(self._filters.whiten(point, series))
+        return self._cosines(self._filters.whiten(model, series))
 
-    def variances(self, point: int, rows: Floats) -> Floats:
+    def variances(self, model: int, rows: Floats) -> Floats:
         """Give each band's part (row, band) of the estimates' variances, at unit power."""
-        return self._optimism * (self._weights @ self._estimators(point, rows) ** 2).T
+        return self._optimism * (self._weights @ self._estimators(model, rows) ** 2).T
 
-    def covariances(self, point: int, rows: Floats) -> Floats:
+    def covariances(self, model: int, rows: Floats) -> Floats:
         """Give each band's part (band, row, row) of the estimates' covariance, at unit power."""
-        return self._optimism * self._products(self._estimators(point, rows))
+        return self._optimism * self._products(self._estimators(model, rows))
 
     def _products(self, estimators: Floats) -> Floats:
+        """Split the estimators' cross-products by band: (band, row, row)."""
         return np.array([(estimators.T * band) @ estimators for band in self._weights])
 
     def _plain_estimators(self, rows: Floats) -> Floats:
+        """Give w (cosine, row) under white noise."""
         return self._cosines(self._ols.basis @ (self._ols.factor @ rows.T))
 
     def t_dof(self, rows: Floats) -> Floats:

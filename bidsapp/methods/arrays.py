@@ -1,4 +1,19 @@
-"""Array types, and work on blocks of locations."""
+"""Array types, and work on blocks of locations.
+
+A location is a voxel, a vertex or a parcel: one column of a time-by-location matrix.
+
+Attributes
+----------
+Floats : type
+    A numpy array of floating-point numbers, in single or double precision.
+Ints : type
+    A numpy array of integers.
+Bools : type
+    A numpy array of booleans.
+Progress : type
+    A function that is called with the number of locations done since its last call. The `update`
+    method of a tqdm bar is one.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -25,7 +40,13 @@ def unmasked(values: Any) -> Any:
     return (values if values.dtype.kind == "f" else values.astype(float)).filled(np.nan)
 
 
+def as_floats(values: Any) -> Floats:
+    """Convert to an array in double precision, with NaN for a masked array's hidden values."""
+    return np.asarray(unmasked(values), dtype=float)
+
+
 def require_whole(value: object, name: str) -> None:
+    """Refuse an argument called `name` unless it is an integer of at least 0."""
     if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < 0:
         raise MethodError(f"{name} is {value!r}; give a whole number of at least 0.")
 
@@ -44,7 +65,8 @@ def for_blocks(
     """
     blocks = [slice(start, min(start + width, count)) for start in range(0, count, width)]
     with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
-        for block, _ in zip(blocks, (pool.map if threads > 1 else map)(work, blocks), strict=True):
+        finished = pool.map(work, blocks) if threads > 1 else map(work, blocks)
+        for block, _ in zip(blocks, finished, strict=True):
             if progress:
                 progress(block.stop - block.start)
 

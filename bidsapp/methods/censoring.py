@@ -1,4 +1,4 @@
-"""Lists of time points to censor, in the grammar of 3dDeconvolve's `-CENSORTR`."""
+"""Lists of time points to censor (scrub), in the notation of 3dDeconvolve's `-CENSORTR`."""
 
 import re
 from collections.abc import Sequence
@@ -16,22 +16,44 @@ _ITEM = re.compile(r"(?:(\*|\d{1,9}):)?(\d{1,9})(?:(?:\.\.|-)(\d{1,9}))?", re.AS
 
 @dataclass(frozen=True, eq=False)
 class Censoring:
-    """`keep` is False at the censored time points; `warnings` name doubtful items."""
+    """The time points that a list of censored ones leaves.
+
+    Attributes
+    ----------
+    keep : array of bool (time,)
+        False at the censored time points, with the runs end to end.
+    warnings : tuple of str
+        A sentence for each item that reaches past its run, and one if only some items name a run.
+    """
 
     keep: Bools
     warnings: tuple[str, ...]
 
 
 def parse_censoring(text: str, run_lengths: Sequence[int]) -> Censoring:
-    """Read items such as `37`, `37..47`, `2:37-47` and `*:0-2`, parted by spaces or commas.
+    """Read a list of time points to censor.
 
-    Runs count from 1 and time points from 0. An item with no run counts through all runs.
+    Parameters
+    ----------
+    text : str
+        Items such as `37`, `37..47`, `2:37-47` (in run 2) and `*:0-2` (in every run), separated by
+        spaces or commas. Runs count from 1 and time points from 0, and a range includes both its
+        ends. An item with no run counts through all runs.
+    run_lengths : sequence of int
+        The number of time points in each run.
 
+    Returns
+    -------
+    Censoring
+        Its `keep` can be passed to `design.build_design`.
+
+    Examples
+    --------
     >>> parse_censoring("*:0 2:2, 1", [3, 3]).keep.astype(int).tolist()
     [0, 0, 1, 0, 1, 0]
     """
     keep = np.ones(sum(run_lengths), dtype=bool)
-    runs = np.split(keep, np.cumsum(run_lengths)[:-1])
+    runs = np.split(keep, np.cumsum(run_lengths)[:-1])  # views: writing to them changes `keep`
     warnings, styles = [], set()
     for item in text.replace(",", " ").split():
         match = _ITEM.fullmatch(item)
@@ -46,7 +68,9 @@ def parse_censoring(text: str, run_lengths: Sequence[int]) -> Censoring:
                 f"The censoring item {item!r} names run {run}; use runs 1 to {len(runs)}."
             )
         styles.add(run is None)
-        spans = [keep] if run is None else runs if run == "*" else [runs[int(run) - 1]]
+        spans = runs
+        if run != "*":
+            spans = [runs[int(run) - 1] if run else keep]
         for span in spans:
             span[first : last + 1] = False
         shortest = min(len(span) for span in spans)

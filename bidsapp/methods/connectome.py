@@ -1,11 +1,11 @@
-"""Parcels' mean series, their correlations, and the edges of a person's runs combined."""
+"""Functional connectivity: parcels' mean time series, their correlations, and Fisher's z."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods.arrays import Floats, group_indices, unmasked
+from bidsapp.methods.arrays import Floats, as_floats, group_indices, unmasked
 from bidsapp.methods.errors import MethodError
 
 __all__ = ["ParcelMeans", "average_parcels", "correlate_parcels", "mean_fisher_z"]
@@ -13,15 +13,39 @@ __all__ = ["ParcelMeans", "average_parcels", "correlate_parcels", "mean_fisher_z
 
 @dataclass(frozen=True, eq=False)
 class ParcelMeans:
-    """`series` (time, parcel) is NaN for a parcel whose count of locations in `sizes` is 0."""
+    """The mean time series of each parcel.
+
+    Attributes
+    ----------
+    series : array (time, parcel)
+        In the data's units; NaN for a parcel with no location.
+    sizes : array (parcel,)
+        The number of locations in each parcel.
+    """
 
     series: Floats
     sizes: Floats
 
 
 def average_parcels(data: ArrayLike, parcels: ArrayLike, count: int) -> ParcelMeans:
-    """Average `data` (time, location) in `count` parcels. `parcels` counts from 0; -1 is none.
+    """Average time series within parcels (regions of interest).
 
+    Parameters
+    ----------
+    data : array (time, location)
+        The series. A NaN at one location makes its parcel's mean NaN at that time point.
+    parcels : array of int (location,)
+        Each location's parcel, counted from 0, or -1 for none.
+    count : int
+        The number of parcels, empty ones included.
+
+    Returns
+    -------
+    ParcelMeans
+        The unweighted means, in double precision.
+
+    Examples
+    --------
     >>> average_parcels([[1.0, 3.0, 7.0]], [0, 0, -1], 2).series
     array([[ 2., nan]])
     """
@@ -41,11 +65,25 @@ def average_parcels(data: ArrayLike, parcels: ArrayLike, count: int) -> ParcelMe
 
 
 def correlate_parcels(series: ArrayLike) -> Floats:
-    """Give Pearson's r (parcel, parcel) of `series` (time, parcel).
+    """Compute the matrix of Pearson correlations between parcels' time series.
 
-    Rows that are all NaN are censored. A parcel that is constant, or lacks any other value, is NaN.
+    Parameters
+    ----------
+    series : array (time, parcel)
+        Rows that are all NaN count as censored, and are left out.
+
+    Returns
+    -------
+    array (parcel, parcel)
+        Symmetric, with 1 on the diagonal. The row and column of a parcel are NaN if it is constant,
+        or is not finite at a time point that is not censored.
+
+    Examples
+    --------
+    >>> correlate_parcels([[1.0, 1.0], [2.0, 3.0], [np.nan, np.nan], [3.0, 2.0]]).round(6).tolist()
+    [[1.0, 0.5], [0.5, 1.0]]
     """
-    values = np.asarray(unmasked(series), dtype=float)
+    values = as_floats(series)
     if values.ndim != 2:
         raise MethodError(f"The series have the shape {values.shape}; give time by parcel.")
     values = values[~np.isnan(values).all(axis=1)]
@@ -59,14 +97,25 @@ def correlate_parcels(series: ArrayLike) -> Floats:
 
 
 def mean_fisher_z(correlations: ArrayLike) -> Floats:
-    """Average Fisher's z of `correlations` (run, edge) over the runs that have each edge.
+    """Combine a participant's runs by averaging Fisher's z of each edge.
 
-    A correlation of 1 or -1 has no z, and counts as missing.
+    Parameters
+    ----------
+    correlations : array (run, edge)
+        Pearson's r, or NaN where a run lacks the edge. A correlation of 1 or -1 has no finite z,
+        and counts as missing.
 
+    Returns
+    -------
+    array (edge,)
+        The unweighted mean of `z = artanh(r)` over the runs that have the edge; NaN if none has.
+
+    Examples
+    --------
     >>> mean_fisher_z([[0.0, np.nan, 1.0], [0.5, 0.5, np.nan]]).round(3)
     array([0.275, 0.549,   nan])
     """
-    r = np.asarray(unmasked(correlations), dtype=float)
+    r = as_floats(correlations)
     if r.ndim != 2 or (np.abs(r) > 1).any():
         raise MethodError("Give correlations from -1 to 1, with a row for each run.")
     known = np.abs(r) < 1

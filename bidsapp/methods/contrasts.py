@@ -1,4 +1,10 @@
-"""Contrasts in 3dDeconvolve's symbolic notation, for names of any spelling."""
+"""Contrasts in the symbolic notation of 3dDeconvolve's `-gltsym`, for names of any spelling.
+
+Attributes
+----------
+MAX_ROWS : int
+    The most rows that one contrast may have.
+"""
 
 import difflib
 import re
@@ -28,6 +34,8 @@ _ROW_ENDS = "\\\n|"
 
 @dataclass(frozen=True)
 class _Symbol:
+    """One weighted name of a row, as in `2*face[0..3]`. `index` is the text in the brackets."""
+
     weight: float
     name: str
     index: str | None
@@ -36,29 +44,53 @@ class _Symbol:
 
 @dataclass(frozen=True)
 class Contrast:
-    """A parsed contrast, not yet tied to one design. Make one with `parse_contrast`."""
+    """A parsed contrast, not yet tied to one design. Make one with `parse_contrast`.
+
+    Attributes
+    ----------
+    text : str
+        The contrast as it was written.
+    """
 
     text: str
     _rows: tuple[tuple[_Symbol, ...], ...]
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The terms that it uses."""
+        """The names of the terms that it uses, in the order of their first use."""
         return tuple(dict.fromkeys(symbol.name for row in self._rows for symbol in row))
 
     def weights(self, design: Design) -> Floats:
-        """Give its matrix (rows, p) for a design that has all of `names`."""
+        """Give the contrast matrix for one design.
+
+        Parameters
+        ----------
+        design : Design
+            It must have a term for each of `names`.
+
+        Returns
+        -------
+        array (rows, p)
+            One row for a t test, or several for an F test.
+
+        Raises
+        ------
+        MethodError
+            If a term is missing, an index is out of range, or a row's weights cancel to zero.
+        """
         missing = [name for name in self.names if name not in design.slices]
         if missing:
             _fail(self.text, f"the design has no {missing[0]!r}")
         parts, count = [], 0
         for row in self._rows:
             parts.append(self._expand(row, design))
-            if (count := count + len(parts[-1])) > MAX_ROWS:
+            count += len(parts[-1])
+            if count > MAX_ROWS:
                 _fail(self.text, f"it is over the limit of {MAX_ROWS} rows")
         return np.vstack(parts)
 
     def _expand(self, row: tuple[_Symbol, ...], design: Design) -> Floats:
+        """Give the weights of one written row, which a `[[...]]` range makes into several."""
         terms = {term.name: term for term in design.terms}
         indices = [self._indices(symbol, terms[symbol.name]) for symbol in row]
         heights = {len(at) for symbol, at in zip(row, indices, strict=True) if symbol.spread}
@@ -74,7 +106,7 @@ class Contrast:
             else:
                 part += symbol.weight * terms[symbol.name].summary
         if not matrix.any(axis=1).all():
-            _fail(self.text, "a row's weights cancel to zero; remove or mend it")
+            _fail(self.text, "a row's weights cancel to zero; remove or correct it")
         return matrix
 
     def _indices(self, symbol: _Symbol, term: Term) -> list[int]:
@@ -84,7 +116,8 @@ class Contrast:
         for item in symbol.index.split(",") if symbol.index else ():
             match = _RANGE.fullmatch(item.strip())
             assert match  # checked when parsed
-            first, last = (high if x == "$" else int(x) for x in (match[1], match[2] or match[1]))
+            ends = match[1], match[2] or match[1]
+            first, last = (high if end == "$" else int(end) for end in ends)
             if not (low <= first <= high and low <= last <= high):
                 _fail(self.text, f"{term.name} has indices {low}..{high}, not [{item}]")
             direction = 1 if last >= first else -1
@@ -112,8 +145,9 @@ def _name_at(text: str, at: int, names: list[str]) -> tuple[str, int] | None:
 
 
 def _unknown(text: str, at: int, names: list[str]) -> NoReturn:
-    found = _QUOTED.match(text, at) or re.compile(r"[^\s\[\\]*").match(text, at)
-    word = found[0].strip("\"'")[:200] if found else ""
+    """Refuse the word at this position, which is none of the names."""
+    match = _QUOTED.match(text, at) or re.compile(r"[^\s\[\\]*").match(text, at)
+    word = match[0].strip("\"'")[:200] if match else ""
     if not word:
         _fail(text, f"a name is missing after {text[:at][-20:]!r}")
     close = difflib.get_close_matches(word, names, n=1)
@@ -122,6 +156,10 @@ def _unknown(text: str, at: int, names: list[str]) -> NoReturn:
 
 
 def _symbol_at(text: str, at: int, names: list[str]) -> tuple[_Symbol, int]:
+    """Read a sign, a factor, a name and an index, of which only the name is required.
+
+    Give them with the position after them.
+    """
     weight = 1.0
     sign = _SIGN.match(text, at)
     named = _name_at(text, at, names)
@@ -129,10 +167,11 @@ def _symbol_at(text: str, at: int, names: list[str]) -> tuple[_Symbol, int]:
         _fail(text, f"{named[0]!r} is both a name and a signed name; put the name in quotes")
     if sign and not named:
         weight, at = (-1.0 if sign[1] == "-" else 1.0), sign.end()
-    factor = _WEIGHT.match(text, at)
-    if factor and not ((whole := _name_at(text, at, names)) and "*" in whole[0]):
+    factor, named = _WEIGHT.match(text, at), _name_at(text, at, names)
+    if factor and not (named and "*" in named[0]):  # a condition may be called 2*back
         divisor = float(factor[2] or 1)
-        weight, at = weight * float(factor[1]) / divisor if divisor else np.inf, factor.end()
+        weight = weight * float(factor[1]) / divisor if divisor else np.inf
+        at = factor.end()
         if not abs(weight) < 1e30:
             _fail(text, f"the weight {factor[0][:50]!r} is not a finite number below 1e30")
     name, at = _name_at(text, at, names) or _unknown(text, at, names)
@@ -146,12 +185,34 @@ def _symbol_at(text: str, at: int, names: list[str]) -> tuple[_Symbol, int]:
 
 
 def parse_contrast(text: str, names: Collection[str]) -> Contrast:
-    r"""Read rows of weighted names, such as `2*face -house[0..3] \ cat[[1..2]]`.
+    r"""Read a symbolic contrast, such as `2*face -house[0..3] \ cat[[1..2]]`.
 
-    A backslash, `|` or new line ends a row; `#` and `//` start comments. `name[a..b]` sums columns
-    and `name[[a..b]]` gives each its own row. Where names could be read in two ways the longest
-    wins, and quotes settle it.
+    Parameters
+    ----------
+    text : str
+        Rows of weighted names, as under Notes.
+    names : collection of str
+        The names of the terms that it may use. They may hold spaces, hyphens and digits.
 
+    Returns
+    -------
+    Contrast
+        Its `weights` method gives the matrix for any design that has those terms.
+
+    Notes
+    -----
+    | Text | Meaning |
+    |---|---|
+    | `house -face`, `0.5*cat +1/2*dog` | One row |
+    | `house \ face` | Two rows. A vertical bar or a new line also ends a row |
+    | `face[2..5]`, `face[1,3]`, `face[2..$]` | The sum of those columns; `$` is the last |
+    | `face[[2..5]]` | A row for each of them |
+
+    A bare name stands for its term's `summary` weights. `#` and `//` start comments. Where a text
+    could be read in two ways the longest name wins, and quotes settle it.
+
+    Examples
+    --------
     >>> parse_contrast("go-left -0.5*no go", ["go", "go-left", "no go"]).names
     ('go-left', 'no go')
     """
@@ -175,12 +236,47 @@ def parse_contrast(text: str, names: Collection[str]) -> Contrast:
 
 
 def contrast_weights(text: str, design: Design) -> Floats:
-    """Turn a symbolic contrast into its matrix (rows, p) for this design."""
+    """Turn a symbolic contrast into its matrix for one design.
+
+    Parameters
+    ----------
+    text : str
+        The contrast, in the notation of `parse_contrast`.
+    design : Design
+        The design whose terms it names.
+
+    Returns
+    -------
+    array (rows, p)
+        Weights for `inference.t_test` or `inference.f_test`.
+
+    Examples
+    --------
+    >>> from bidsapp.methods.design import build_design, make_term
+    >>> design = build_design([make_term("face", [1, 0]), make_term("house", [0, 1])], [2])
+    >>> contrast_weights("face -house", design).tolist()
+    [[1.0, -1.0]]
+    """
     return parse_contrast(text, design.slices).weights(design)
 
 
 def weights_overlap(text: str, design: Design) -> bool:
-    """Tell whether a row of this contrast weights a column more than once."""
+    """Tell whether a row of a contrast weights a column more than once, as `A -0.5*A[0]` does.
+
+    Such weights add up here, whereas AFNI keeps only one of them.
+
+    Parameters
+    ----------
+    text : str
+        The contrast, in the notation of `parse_contrast`.
+    design : Design
+        The design whose terms it names.
+
+    Returns
+    -------
+    bool
+        True if any row does.
+    """
     parsed = parse_contrast(text, design.slices)
     ones = tuple(tuple(replace(symbol, weight=1.0) for symbol in row) for row in parsed._rows)
     return bool(Contrast(text, ones).weights(design).max() > 1)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, special
 
-from bidsapp.methods.arrays import Bools, Floats, unmasked
+from bidsapp.methods.arrays import Bools, Floats, as_floats
 from bidsapp.methods.decoding import score_decoding
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import decompose
@@ -25,11 +25,25 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """One run's scores, each (k + 1,): one for each condition, and last their mean.
+    """One run's decoding scores.
 
-    `r` and `r_detrended` are the correlations before and after the baseline is removed, `chance`
-    and `chance_detrended` their means under the null, and `p` the one-sided p of both. `p` is never
-    below 1 / `rearrangements`. All are NaN where the time course or the regressor is constant.
+    Each array is (k + 1,): a value for each condition, and last one for their mean. All are NaN
+    for a condition whose time course or regressor is constant, and the mean leaves it out.
+
+    Attributes
+    ----------
+    r : array
+        The correlation of the decoded time course with its regressor.
+    r_detrended : array
+        The same, after the baseline is regressed out of both.
+    chance : array
+        The mean of `r` under the null hypothesis.
+    chance_detrended : array
+        The mean of `r_detrended` under the null hypothesis.
+    p : array
+        The one-sided p value of both scores. It is never below `1 / rearrangements`.
+    rearrangements : array
+        The number of distinct circular shifts. A periodic design has few.
     """
 
     r: Floats
@@ -42,8 +56,11 @@ class Scores:
 
 @dataclass(frozen=True, eq=False)
 class _Shifts:
-    """For each shift, from 0: the partial correlation with the time course, and with the unshifted
-    regressor. `size` turns the former back into a sum of products."""
+    """The partial correlations (shift,) of a regressor's circular shifts, from a shift of 0.
+
+    `with_course` are those with the time course, and `with_truth` those with the unshifted
+    regressor. `size` turns the former back into sums of products.
+    """
 
     with_course: Floats
     with_truth: Floats
@@ -59,6 +76,7 @@ def _shifted_products(regressor: Floats, columns: Floats, keep: Bools) -> Floats
 
 
 def _is_left(rest: Floats, whole: Floats) -> bool:
+    """Tell whether the `rest` that a projection leaves of a series is more than rounding."""
     return bool(np.linalg.norm(rest) > _ROUNDING * np.linalg.norm(whole))
 
 
@@ -124,10 +142,12 @@ def shift_test(
     Returns
     -------
     Scores
+        The correlations, their chance levels and their p values.
 
     References
     ----------
-    Freedman D, Lane D (1983). Journal of Business and Economic Statistics 1:292-298.
+    - Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance levels.
+      Journal of Business and Economic Statistics 1:292-298.
 
     Examples
     --------
@@ -138,7 +158,7 @@ def shift_test(
     >>> scores.r.round(6).tolist(), scores.p.tolist(), scores.rearrangements.tolist()
     ([1.0, 1.0], [0.1, 0.1], [10.0, 10.0])
     """
-    decoded, regressors = (np.asarray(unmasked(x), dtype=float) for x in (courses, truth))
+    decoded, regressors = as_floats(courses), as_floats(truth)
     if decoded.ndim != 2 or decoded.shape != regressors.shape:
         raise MethodError(
             f"The time courses have shape {decoded.shape} and the regressors {regressors.shape}; "
@@ -154,7 +174,7 @@ def shift_test(
             "censored or not, and some must be kept."
         )
     decoded, drift = decoded[kept], np.column_stack([np.ones(count), drift])[kept]
-    if not all(np.isfinite(x).all() for x in (decoded, regressors, whole)):
+    if not all(np.isfinite(values).all() for values in (decoded, regressors, whole)):
         raise MethodError("The regressors, and the time courses where kept, must be finite.")
 
     r, chance = np.full((2, 2, size + 1), np.nan)  # each as it is, then detrended
@@ -162,7 +182,8 @@ def shift_test(
     r[0, :size] = score_decoding(decoded, regressors[kept])
     r[1, :size] = score_decoding(decoded, regressors[kept], drift)
     scored = np.flatnonzero(np.isfinite(r[:, :size]).all(axis=0))
-    removals, tests = (decompose(drift[:, :1]), decompose(drift)), []
+    removals = decompose(drift[:, :1]), decompose(drift)  # the mean alone, and the whole baseline
+    tests = []
     for j in scored:
         shifts = _shifts(decoded[:, j], regressors[:, j], whole, drift, kept)
         tests.append([shifts.with_course, shifts.with_truth])
@@ -172,7 +193,7 @@ def shift_test(
         pair = np.column_stack([decoded[:, j], regressors[kept, j]])
         for i, removed in enumerate(removals):
             chance[i, j] = r[i, j] - excess / np.linalg.norm(removed.residuals(pair), axis=0).prod()
-    if tests:
+    if tests:  # the mean over conditions is tested by shifting them all together
         r[:, size], chance[:, size] = r[:, scored].mean(axis=1), chance[:, scored].mean(axis=1)
         p[size], rearrangements[size] = _p_value(*np.mean(tests, axis=0))
     return Scores(r[0], r[1], chance[0], chance[1], p, rearrangements)
@@ -199,7 +220,8 @@ def combine_runs(p: ArrayLike, rearrangements: ArrayLike, *, cross_validated: bo
 
     References
     ----------
-    Stouffer SA, Suchman EA, DeVinney LC, Star SA, Williams RM (1949). The American Soldier, vol. 1.
+    - Stouffer SA, Suchman EA, DeVinney LC, Star SA, Williams RM (1949). The American Soldier,
+      volume 1. Princeton University Press.
 
     Examples
     --------

@@ -1,7 +1,14 @@
-"""Stimulus time courses from data and activation maps, as Cox's 3dInvFMRI finds them.
+"""Decoding: stimulus time courses from data and activation maps, as Cox's 3dInvFMRI finds them.
 
-The model is Y = V A' + F C' + noise: data Y (time, location), unknown time courses V (time, k),
+The model is `Y = V A' + F C' + noise`: data Y (time, location), unknown time courses V (time, k),
 maps A (location, k) and a baseline F. Z is Y with F projected out.
+
+Attributes
+----------
+Method : type
+    The estimator of `decode`: `"C"` or `"K"`.
+Filter : type
+    The filter of `smooth_courses`: `"none"`, `"fir5"` or `"median5"`.
 """
 
 from collections.abc import Iterator
@@ -11,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from bidsapp.methods.arrays import Floats, unmasked
+from bidsapp.methods.arrays import Floats, as_floats, unmasked
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import Decomposition, decompose
 
@@ -40,6 +47,7 @@ def _solve(gram: Floats, right: Floats, alpha: float, *, scaled: bool = True) ->
 
 
 def _detrended(data: Floats, baseline: Decomposition) -> Iterator[tuple[slice, Floats]]:
+    """Yield Z for a block of locations at a time, so that it is never held whole."""
     for start in range(0, data.shape[1], _BLOCK):
         block = slice(start, start + _BLOCK)
         yield block, baseline.residuals(data[:, block].astype(float))
@@ -76,6 +84,7 @@ def _method_k(
 
 
 def _baseline(columns: ArrayLike | None, count: int) -> Decomposition:
+    """Check and decompose the baseline's columns, of which there may be none."""
     matrix = np.zeros((count, 0)) if columns is None else np.asarray(columns, dtype=float)
     if matrix.ndim != 2 or len(matrix) != count or not np.isfinite(matrix).all():
         raise MethodError(
@@ -93,30 +102,56 @@ def decode(
     alpha: float = 0.0,
     weights: ArrayLike | None = None,
 ) -> Floats:
-    """Estimate time courses (time, k) from `data` (time, location) and `maps` (k, location).
+    """Estimate stimulus time courses from data, given an activation map for each stimulus.
 
-    Method C fits the data by least squares, and K the maps. `baseline` (time, q) is projected out
-    first. `alpha` is a ridge penalty on columns scaled to unit length. `weights` is (location,),
-    or (k, location) for a weight of each map's own.
+    Parameters
+    ----------
+    data : array (time, location)
+        The series, all finite. To score the result, the maps must come from other data.
+    maps : array (k, location)
+        Each stimulus's regression coefficients, in the units of `data`.
+    baseline : array (time, q), optional
+        Drift and confounds to project out first. No constant is added.
+    method : {"C", "K"}
+        C fits the data by least squares, and K fits the maps. K takes up to 10,000 time points.
+    alpha : float
+        A ridge penalty, added to the diagonal of the first matrix that is inverted once that
+        diagonal is scaled to 1.
+    weights : array (location,) or (k, location), optional
+        Weights of 0 or more for the locations: one set for all maps, or one for each.
 
+    Returns
+    -------
+    array (time, k)
+        The time courses, in the units of the regressors that gave the maps.
+
+    Notes
+    -----
+    With Z the data less their baseline, A the maps (location, k), and W the diagonal matrix of
+    weights:
+
+        method C:    V = Z W A (A' W A)^-1
+        method K:    U = (Z W Z')^-1 Z W A,    V = U (U'U)^-1
+
+    A singular matrix is inverted in the directions that it has.
+
+    References
+    ----------
+    - Cox RW (2006). 3dInvFMRI, a program of AFNI.
+
+    Examples
+    --------
     >>> decode([[2.0, 4.0], [-1.0, -2.0]], [[1.0, 2.0]]).round(6).tolist()
     [[2.0], [-1.0]]
     """
-    series, patterns = (
-        np.asarray(unmasked(data)),
-        np.atleast_2d(np.asarray(unmasked(maps), dtype=float)),
-    )
+    series, patterns = np.asarray(unmasked(data)), np.atleast_2d(as_floats(maps))
     if series.ndim != 2 or patterns.shape[1:] != series.shape[1:] or not series.size:
         raise MethodError(
             f"Data of shape {series.shape} and maps of shape {patterns.shape} must have the "
             "same locations along their second axes."
         )
     count = series.shape[1]
-    weight = (
-        np.ones((1, count))
-        if weights is None
-        else np.atleast_2d(np.asarray(unmasked(weights), float))
-    )
+    weight = np.ones((1, count)) if weights is None else np.atleast_2d(as_floats(weights))
     if weight.shape not in ((1, count), patterns.shape):
         raise MethodError(
             f"The weights have shape {weight.shape}; give one map of weights, or {len(patterns)}."
@@ -124,7 +159,7 @@ def decode(
     if not all(np.isfinite(values).all() for values in (series, patterns, weight)):
         raise MethodError("The data, maps and weights must be finite; mask the other locations.")
     if (weight < 0).any() or not weight.any(axis=1).all():
-        raise MethodError("Weights cannot be negative, or zero everywhere; mend the weight map.")
+        raise MethodError("Weights cannot be negative, or zero everywhere; check the weight map.")
     if not 0 <= alpha < np.inf or method not in ("C", "K"):
         raise MethodError(f"Use method C or K and alpha of 0 or more, not {method} and {alpha:g}.")
     if method == "K" and len(series) > _LONGEST_FOR_K:
@@ -135,12 +170,27 @@ def decode(
     drift = _baseline(baseline, len(series))
     if drift.rank >= len(series):
         raise MethodError(f"The baseline explains all {len(series)} time points; use fewer terms.")
-    return (_method_c if method == "C" else _method_k)(series, patterns, weight, drift, alpha)
+    estimate = _method_c if method == "C" else _method_k
+    return estimate(series, patterns, weight, drift, alpha)
 
 
 def smooth_courses(courses: ArrayLike, kind: Filter) -> Floats:
-    """Filter along time by a 5-point low-pass or median, mirrored about the end points."""
-    values = np.asarray(unmasked(courses), dtype=float)
+    """Smooth decoded time courses, as 3dInvFMRI's `-fir5` and `-median5` do.
+
+    Parameters
+    ----------
+    courses : array (time, k)
+        One run's time courses. They are mirrored about their end points.
+    kind : {"none", "fir5", "median5"}
+        No filter, a low-pass with the weights 0.09, 0.25, 0.32, 0.25 and 0.09, or a running median
+        of 5 time points.
+
+    Returns
+    -------
+    array (time, k)
+        The smoothed time courses.
+    """
+    values = as_floats(courses)
     if kind not in ("none", "fir5", "median5"):
         raise MethodError(f"There is no filter {kind!r}; use none, fir5 or median5.")
     if kind == "fir5":
@@ -153,11 +203,24 @@ def smooth_courses(courses: ArrayLike, kind: Filter) -> Floats:
 def score_decoding(
     courses: ArrayLike, truth: ArrayLike, baseline: ArrayLike | None = None
 ) -> Floats:
-    """Correlate each column of `courses` with that of `truth`, both with `baseline` removed.
+    """Correlate decoded time courses with the true regressors.
 
-    The result is NaN where either is constant.
+    Parameters
+    ----------
+    courses : array (time, k)
+        The decoded time courses.
+    truth : array (time, k)
+        Each one's regressor.
+    baseline : array (time, q), optional
+        Drift and confounds to regress out of both first.
+
+    Returns
+    -------
+    array (k,)
+        Pearson's r for each column; NaN where either is constant once the baseline is removed.
+        `decodetests.shift_test` gives its chance level and p value.
     """
-    pair = [np.asarray(unmasked(values), dtype=float) for values in (courses, truth)]
+    pair = as_floats(courses), as_floats(truth)
     drift = _baseline(baseline, len(pair[0]))
     units = []
     for values in pair:

@@ -1,14 +1,26 @@
-"""Design matrices for runs that are fitted together."""
+"""Design matrices for runs that are fitted together.
+
+A design is a list of named terms. Make them with `events.event_term`, `drift_term` and `make_term`,
+and join them with `build_design`.
+
+Attributes
+----------
+Kind : type
+    A term's role: `"signal"` for conditions, `"nuisance"` for confounds, or `"drift"`. The last two
+    are the baseline.
+MAX_REGRESSORS : int
+    The most columns that the commands allow in a design.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods.arrays import Bools, Floats, Ints, unmasked
+from bidsapp.methods.arrays import Bools, Floats, Ints, as_floats
 from bidsapp.methods.errors import MethodError
 
 __all__ = [
@@ -32,10 +44,22 @@ MAX_REGRESSORS = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Named columns (time, k) of a design. Drift and nuisance terms are its baseline.
+    """Named columns of a design matrix, such as one condition's. Make one with `make_term`.
 
-    In a contrast the bare name stands for the weights `summary` (k,), and `name[i]` counts the
-    columns from `first_index`.
+    Attributes
+    ----------
+    name : str
+        The name in contrasts.
+    kind : {"signal", "nuisance", "drift"}
+        Drift and nuisance terms are the baseline.
+    columns : array (time, k)
+        The regressors, with the runs end to end.
+    labels : tuple of str
+        A label for each column.
+    summary : array (k,)
+        The weights that the bare name stands for in a contrast.
+    first_index : int
+        The index of the first column in a contrast's `name[i]`.
     """
 
     name: str
@@ -48,7 +72,17 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Terms over the time points of all runs, end to end. `keep` is False where censored."""
+    """A design matrix of p columns, with its runs and censoring. Make one with `build_design`.
+
+    Attributes
+    ----------
+    terms : tuple of Term
+        The terms, in the order of their columns.
+    run_lengths : tuple of int
+        The number of time points in each run. The runs lie end to end.
+    keep : array of bool (time,)
+        False at censored (scrubbed) time points, which take no part in a fit.
+    """
 
     terms: tuple[Term, ...]
     run_lengths: tuple[int, ...]
@@ -61,6 +95,7 @@ class Design:
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
+        """The label of each of the p columns."""
         return tuple(label for term in self.terms for label in term.labels)
 
     @cached_property
@@ -74,19 +109,53 @@ class Design:
 
     @cached_property
     def runs(self) -> Ints:
-        """Each time point's run, counted from 0."""
+        """Each time point's run (time,), counted from 0."""
         return np.repeat(np.arange(len(self.run_lengths)), self.run_lengths)
 
     def columns_of(self, *kinds: Kind) -> Bools:
-        """Mark the columns of these kinds."""
+        """Mark the columns of some kinds of term.
+
+        Parameters
+        ----------
+        *kinds : {"signal", "nuisance", "drift"}
+            The kinds to mark.
+
+        Returns
+        -------
+        array of bool (p,)
+            True for their columns of `matrix`.
+        """
         return np.array([t.kind in kinds for t in self.terms for _ in t.labels], dtype=bool)
 
 
 def make_term(
     name: str, columns: ArrayLike, kind: Kind = "signal", labels: Sequence[str] | None = None
 ) -> Term:
-    """Name a column (time,) or columns (time, k). The bare name stands for their sum."""
-    matrix = np.asarray(unmasked(columns), dtype=float)
+    """Name one or more regressors as a term.
+
+    Parameters
+    ----------
+    name : str
+        The name in contrasts, where it stands for the sum of the columns.
+    columns : array (time,) or (time, k)
+        Finite values for all time points of all runs, censored or not.
+    kind : {"signal", "nuisance", "drift"}
+        The term's role.
+    labels : sequence of str, optional
+        A label for each column. The default is `name` for one, and `name[0]`, `name[1]` and so on
+        for several.
+
+    Returns
+    -------
+    Term
+        The columns as they are: neither centred nor convolved.
+
+    Examples
+    --------
+    >>> make_term("motion", np.zeros((100, 2)), "nuisance").labels
+    ('motion[0]', 'motion[1]')
+    """
+    matrix = as_floats(columns)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or not np.isfinite(matrix).all():
         raise MethodError(f"The columns of {name!r} must be a finite time-by-column matrix.")
@@ -101,25 +170,56 @@ def make_term(
 def lagged_term(
     name: str, series: ArrayLike, min_lag: int = 0, max_lag: int = 0, kind: Kind = "signal"
 ) -> Term:
-    """Make a column for each delay of a series, in time points; its index is its lag.
+    """Make a column for each delay of a series: a finite impulse response (FIR) model.
 
+    Parameters
+    ----------
+    name : str
+        The name in contrasts, where `name[i]` is the column of lag i.
+    series : array (time,)
+        The stimulus function. It counts as 0 before its start, and is delayed across the joins of
+        runs.
+    min_lag, max_lag : int
+        The least and greatest delay, in time points.
+    kind : {"signal", "nuisance", "drift"}
+        The term's role.
+
+    Returns
+    -------
+    Term
+        With `max_lag - min_lag + 1` columns.
+
+    Examples
+    --------
     >>> lagged_term("a", [1, 2, 3], 1, 2).columns.tolist()
     [[0.0, 0.0], [1.0, 0.0], [2.0, 1.0]]
     """
-    values = np.asarray(unmasked(series), dtype=float)
+    values = as_floats(series)
     if not 0 <= min_lag <= max_lag < len(values):
         raise MethodError(
             f"The lags {min_lag}..{max_lag} of {name!r} must rise within 0..{len(values) - 1}."
         )
     lags = range(min_lag, max_lag + 1)
     columns = np.column_stack([np.pad(values, (lag, 0))[: len(values)] for lag in lags])
-    term = make_term(name, columns, kind, [f"{name}[{lag}]" for lag in lags])
-    return Term(name, kind, term.columns, term.labels, term.summary, min_lag)
+    labels = [f"{name}[{lag}]" for lag in lags]
+    return replace(make_term(name, columns, kind, labels), first_index=min_lag)
 
 
 def automatic_polort(seconds: float) -> int:
-    """Give AFNI's polynomial order for a longest run of this duration: 1 + floor(s / 150).
+    """Choose the order of the drift polynomials, as 3dDeconvolve's `-polort A` does.
 
+    Parameters
+    ----------
+    seconds : float
+        The duration of the longest run.
+
+    Returns
+    -------
+    int
+        `1 + floor(seconds / 150)`.
+
+    Examples
+    --------
     >>> automatic_polort(302.5)
     3
     """
@@ -127,10 +227,27 @@ def automatic_polort(seconds: float) -> int:
 
 
 def drift_term(run_lengths: Sequence[int], order: int, *, legendre: bool = True) -> Term:
-    """Give each run its polynomials up to `order` (-1 for none), as the term `Ort`.
+    """Model each run's mean and slow drift by polynomials.
 
-    They are Legendre polynomials over the run, or powers of the index within it. All but the
-    constant have their mean removed.
+    Parameters
+    ----------
+    run_lengths : sequence of int
+        The number of time points in each run.
+    order : int
+        The highest degree, up to 100: 0 for the mean alone, and -1 for no columns.
+    legendre : bool
+        Use Legendre polynomials over the run, or else powers of the index within it.
+
+    Returns
+    -------
+    Term
+        Named `Ort`, as in AFNI, with `order + 1` columns for each run, which are zero in the other
+        runs. All but the constants have a mean of 0.
+
+    Examples
+    --------
+    >>> drift_term([100, 120], 1).labels
+    ('run1_poly0', 'run1_poly1', 'run2_poly0', 'run2_poly1')
     """
     if not -1 <= order <= _MAX_POLORT:
         raise MethodError(f"The polynomial order is {order}; use -1 to {_MAX_POLORT}.")
@@ -148,8 +265,30 @@ def drift_term(run_lengths: Sequence[int], order: int, *, legendre: bool = True)
 
 
 def cosine_columns(count: int, tr: float, cutoff: float) -> Floats:
-    """Give the discrete cosines (time, k) up to `cutoff` Hz: a high-pass filter, as in SPM.
+    """Give one run's discrete cosine basis, which as regressors is SPM's high-pass filter.
 
+    Parameters
+    ----------
+    count : int
+        The number of time points, n.
+    tr : float
+        The repetition time, in seconds.
+    cutoff : float
+        The highest frequency to remove, in Hz. SPM's 128 s is `1 / 128`.
+
+    Returns
+    -------
+    array (count, k)
+        The cosines, without a constant.
+
+    Notes
+    -----
+    For time points t from 0, and j from 1 to k = floor(2 n tr cutoff):
+
+        x_j(t) = cos(pi j (t + 1/2) / n)
+
+    Examples
+    --------
     >>> cosine_columns(100, 2.0, 0.01).shape
     (100, 4)
     """
@@ -165,7 +304,29 @@ def cosine_columns(count: int, tr: float, cutoff: float) -> Floats:
 def build_design(
     terms: Sequence[Term], run_lengths: Sequence[int], keep: ArrayLike | None = None
 ) -> Design:
-    """Check that the terms fit the runs, and join them in the order given."""
+    """Join terms into a design matrix.
+
+    Parameters
+    ----------
+    terms : sequence of Term
+        In the order of their columns, with distinct names. Terms of no columns are left out.
+    run_lengths : sequence of int
+        The number of time points in each run. Every term has a row for each of them.
+    keep : array of bool (time,), optional
+        False at censored time points. The default keeps all.
+
+    Returns
+    -------
+    Design
+        It may be rank deficient: `diagnostics.diagnose` tells.
+
+    Examples
+    --------
+    >>> task = make_term("task", [0, 1, 1, 0])
+    >>> design = build_design([task, drift_term([4], 0)], [4], keep=[1, 1, 1, 0])
+    >>> design.labels, design.matrix.shape
+    (('task', 'run1_poly0'), (4, 2))
+    """
     total = sum(run_lengths)
     kept = np.ones(total, dtype=bool) if keep is None else np.asarray(keep, dtype=bool)
     if min(run_lengths, default=0) < 1 or kept.shape != (total,):

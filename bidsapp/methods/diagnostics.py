@@ -1,4 +1,7 @@
-"""Checks of a design that need no data: collinearity, estimability and efficiency."""
+"""Checks of a design matrix that need no data: collinearity, estimability and efficiency.
+
+All of them use only the time points that are not censored.
+"""
 
 from dataclasses import dataclass
 
@@ -30,10 +33,21 @@ _PARTS: dict[str, tuple[Kind, ...]] = {
 
 @dataclass(frozen=True, eq=False)
 class Conditioning:
-    """One part of a design, with its columns scaled to unit length.
+    """The conditioning of one part of a design matrix, with its columns scaled to unit length.
 
-    `number` is the largest singular value over the smallest that is not negligible, and `lost`
-    counts the negligible ones.
+    Attributes
+    ----------
+    part : str
+        `full`, `signal`, `baseline` (drift and nuisance), `nuisance` or `drift`.
+    shape : tuple of int
+        Its kept time points and its columns.
+    singular_values : array
+        From the largest down.
+    number : float
+        The condition number: the largest singular value over the smallest that is not negligible.
+        It is infinite if all columns are zero.
+    lost : int
+        The number of columns less the rank.
     """
 
     part: str
@@ -45,9 +59,20 @@ class Conditioning:
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """What is wrong with a design, by column index.
+    """What makes a design matrix rank deficient, if anything. Columns are given by index.
 
-    `collinear` holds the columns, zero ones aside, that others reproduce.
+    Attributes
+    ----------
+    labels : tuple of str
+        The label of each column.
+    conditioning : tuple of Conditioning
+        The full matrix first, then each part that has columns.
+    zero : tuple of int
+        The columns that are all zero.
+    duplicates : tuple of (int, int)
+        Identical columns: the first of its kind, and a later copy.
+    collinear : tuple of int
+        The columns, zero ones aside, that are linear combinations of others.
     """
 
     labels: tuple[str, ...]
@@ -58,13 +83,13 @@ class Diagnosis:
 
     @property
     def problems(self) -> tuple[str, ...]:
-        """A sentence for each fault, naming its columns; none for a sound design."""
+        """A sentence for each fault, naming its columns; none for a design of full rank."""
         name = self.labels
-        found = [f"Column {name[i]} is all zero." for i in self.zero]
-        found += [f"Columns {name[i]} and {name[j]} are identical." for i, j in self.duplicates]
+        faults = [f"Column {name[i]} is all zero." for i in self.zero]
+        faults += [f"Columns {name[i]} and {name[j]} are identical." for i, j in self.duplicates]
         if set(self.collinear) - {i for pair in self.duplicates for i in pair}:
-            found.append(f"Columns {', '.join(name[i] for i in self.collinear)} are collinear.")
-        return tuple(found)
+            faults.append(f"Columns {', '.join(name[i] for i in self.collinear)} are collinear.")
+        return tuple(faults)
 
 
 def _conditioning(part: str, scaled: Floats) -> Conditioning:
@@ -82,30 +107,71 @@ def _null_projector(matrix: Floats) -> Floats:
 
 
 def diagnose(design: Design) -> Diagnosis:
-    """Examine the kept rows: the whole, and its signal, baseline, nuisance and drift parts."""
+    """Find a design's zero, identical and collinear columns, and its condition numbers.
+
+    Parameters
+    ----------
+    design : Design
+        The design to examine.
+
+    Returns
+    -------
+    Diagnosis
+        Its `problems` are empty if the design has full rank.
+
+    Examples
+    --------
+    >>> from bidsapp.methods.design import build_design, make_term
+    >>> terms = [make_term("cue", [1, 0, 1]), make_term("target", [1, 0, 1])]
+    >>> diagnose(build_design(terms, [3])).problems
+    ('Columns cue and target are identical.',)
+    """
     matrix = design.matrix[design.keep]
     scaled = matrix / column_norms(matrix)
-    chosen = {part: design.columns_of(*kinds) for part, kinds in _PARTS.items()}
-    filled = matrix.any(axis=0)
-    collinear = np.flatnonzero(filled & ~estimable_columns(design)).tolist()
+    parts = {part: design.columns_of(*kinds) for part, kinds in _PARTS.items()}
+    conditioning = [_conditioning(part, scaled[:, at]) for part, at in parts.items() if at.any()]
+    is_zero = ~matrix.any(axis=0)
+    zero = tuple(np.flatnonzero(is_zero).tolist())
+    collinear = tuple(np.flatnonzero(~is_zero & ~estimable_columns(design)).tolist())
     first_seen: dict[bytes, int] = {}
-    twins = [(first_seen.setdefault((matrix[:, j] + 0.0).tobytes(), j), j) for j in collinear]
-    return Diagnosis(
-        design.labels,
-        tuple(_conditioning(part, scaled[:, at]) for part, at in chosen.items() if at.any()),
-        tuple(np.flatnonzero(~filled).tolist()),
-        tuple((i, j) for i, j in twins if i != j),
-        tuple(collinear),
-    )
+    # Adding 0.0 turns -0.0 into 0.0, so that equal columns have equal bytes.
+    pairs = [(first_seen.setdefault((matrix[:, j] + 0.0).tobytes(), j), j) for j in collinear]
+    duplicates = tuple((first, j) for first, j in pairs if first != j)
+    return Diagnosis(design.labels, tuple(conditioning), zero, duplicates, collinear)
 
 
 def estimable_columns(design: Design) -> Bools:
-    """Mark the columns whose own coefficients the data can decide."""
+    """Mark the columns whose own coefficients are estimable.
+
+    Parameters
+    ----------
+    design : Design
+        It may be rank deficient.
+
+    Returns
+    -------
+    array of bool (p,)
+        False for columns that are all zero, or are linear combinations of others.
+    """
     return np.diag(_null_projector(design.matrix[design.keep])) <= 1e-6
 
 
 def is_estimable(design: Design, weights: ArrayLike) -> bool:
-    """Tell whether the data can decide every row of weights (rows, p)."""
+    """Tell whether a contrast is estimable: the same for all least-squares solutions.
+
+    Parameters
+    ----------
+    design : Design
+        It may be rank deficient.
+    weights : array (p,) or (rows, p)
+        The contrast.
+
+    Returns
+    -------
+    bool
+        True if every row lies in the row space of the design matrix, to within 1e-4 of its length
+        once the columns are scaled to unit length.
+    """
     matrix = design.matrix[design.keep]
     rows = np.atleast_2d(weights) / column_norms(matrix)
     lost = np.linalg.norm(rows @ _null_projector(matrix), axis=1)
@@ -113,18 +179,65 @@ def is_estimable(design: Design, weights: ArrayLike) -> bool:
 
 
 def unit_errors(design: Design, weights: ArrayLike) -> Floats:
-    """Give each row's standard error under white noise of unit variance, sqrt(c' (X'X)^+ c).
+    """Give the standard errors of contrasts under white noise of unit variance.
 
-    Its inverse square is the design's efficiency for that row (Dale 1999).
+    These are the "normalized standard deviations" of 3dDeconvolve's `-nodata`.
+
+    Parameters
+    ----------
+    design : Design
+        The design to assess.
+    weights : array (p,) or (rows, p)
+        A contrast c in each row.
+
+    Returns
+    -------
+    array (rows,)
+        The standard errors. The inverse of the square is the design's efficiency for that row.
+
+    Notes
+    -----
+    With X the kept rows of the design matrix, and ^+ the pseudoinverse:
+
+        error = sqrt(c' (X'X)^+ c)
+
+    References
+    ----------
+    - Dale AM (1999). Optimal experimental design for event-related fMRI. Human Brain Mapping
+      8:109-114.
+
+    Examples
+    --------
+    The mean of 100 time points:
+
+    >>> from bidsapp.methods.design import build_design, drift_term
+    >>> unit_errors(build_design([drift_term([100], 0)], [100]), [1]).round(6).tolist()
+    [0.1]
     """
     factor = decompose(design.matrix[design.keep]).factor
     return np.linalg.norm(factor @ np.atleast_2d(weights).T, axis=0)
 
 
 def variance_inflation(design: Design) -> Floats:
-    """Give the factor by which the other columns, drift aside, inflate each one's variance.
+    """Give each regressor's variance inflation factor (VIF).
 
-    It is NaN for drift columns, and infinite for columns that are zero or collinear.
+    Parameters
+    ----------
+    design : Design
+        The design to assess.
+
+    Returns
+    -------
+    array (p,)
+        1 for a column that is orthogonal to the others, once drift is removed. It is NaN for drift
+        columns, and infinite for columns that are zero or collinear.
+
+    Notes
+    -----
+    With R2 the share of a column's sum of squares that the other columns explain, after the drift
+    has been regressed out of all:
+
+        VIF = 1 / (1 - R2)
     """
     matrix, drift = design.matrix[design.keep], design.columns_of("drift")
     alone = (decompose(matrix[:, drift]).residuals(matrix) ** 2).sum(axis=0)

@@ -1,10 +1,10 @@
-"""p and z for t and F statistics, right however far into the tail."""
+"""P values and z scores for t and F statistics, accurate however far into the tail."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bidsapp.methods.arrays import Floats, unmasked
+from bidsapp.methods.arrays import Floats, as_floats
 
 __all__ = ["f_to_p_z", "t_to_p_z"]
 
@@ -36,22 +36,66 @@ def _log_p(p: Floats, f: Floats, numerator: float, denominator: float) -> Floats
 
 
 def t_to_p_z(t: ArrayLike, dof: float) -> tuple[Floats, Floats]:
-    """Give the two-sided p, and the z of the same sign and p. p is never below 2.2e-308.
+    """Convert t statistics to two-sided p values and z scores.
 
+    Parameters
+    ----------
+    t : array
+        The statistics, in any shape. NaN gives NaN.
+    dof : float
+        Their degrees of freedom.
+
+    Returns
+    -------
+    p : array
+        Two-sided, in the shape of `t` (at least one-dimensional). It is never below 2.2e-308.
+    z : array
+        The standard normal deviate of the same sign and p. It is computed from log p, so it keeps
+        growing where p has reached its floor.
+
+    Notes
+    -----
+    With T distributed as Student's t, and Phi the standard normal distribution function:
+
+        p = 2 P(T > |t|),    z = -sign(t) Phi^-1(p / 2)
+
+    Examples
+    --------
     >>> t_to_p_z([-2.0, 100.0], 1000)[1].round(3).tolist()
     [-1.998, 48.958]
     """
-    values = np.atleast_1d(np.asarray(unmasked(t), dtype=float))
+    values = np.atleast_1d(as_floats(t))
     p = 2 * special.stdtr(dof, -np.abs(values))
     log_p = _log_p(p, np.minimum(np.abs(values), 1e150) ** 2, 1, dof)
     return np.maximum(p, _TINY), np.copysign(special.ndtri_exp(log_p - np.log(2)), values)
 
 
 def f_to_p_z(f: ArrayLike, numerator: float, denominator: float) -> tuple[Floats, Floats]:
-    """Give the upper-tail p, and the z with that upper tail. p is never below 2.2e-308."""
-    values = np.atleast_1d(np.asarray(unmasked(f), dtype=float))
+    """Convert F statistics to upper-tail p values and z scores.
+
+    Parameters
+    ----------
+    f : array
+        The statistics, in any shape. NaN gives NaN.
+    numerator, denominator : float
+        Their degrees of freedom.
+
+    Returns
+    -------
+    p : array
+        P(F > f), in the shape of `f` (at least one-dimensional). It is never below 2.2e-308.
+    z : array
+        The standard normal deviate with that upper tail, so it is negative where p exceeds 0.5.
+
+    Examples
+    --------
+    >>> p, z = f_to_p_z([4.0], 2, 100)
+    >>> p.round(4).tolist(), z.round(2).tolist()
+    ([0.0213], [2.03])
+    """
+    values = np.atleast_1d(as_floats(f))
     p = special.fdtrc(numerator, denominator, values)
     z = -special.ndtri_exp(_log_p(p, values, numerator, denominator))
-    low = p > 0.999
+    low = p > 0.999  # here the lower tail holds the digits that p has lost
     z[low] = special.ndtri(np.maximum(special.fdtr(numerator, denominator, values[low]), _TINY))
     return np.maximum(p, _TINY), z

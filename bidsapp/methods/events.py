@@ -1,4 +1,9 @@
-"""Regressors from events, at their exact times."""
+"""Regressors from events: onsets convolved with an HRF at their exact times.
+
+There is no oversampled grid. The functions take `times`, a list with an array for each run: the
+acquisition time of each volume, in seconds on the clock of that run's onsets. For slice-time
+corrected data that is `StartTime + TR * np.arange(volumes)`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bidsapp.methods._kernels import EDGE
-from bidsapp.methods.arrays import Bools, Floats, Ints, unmasked
+from bidsapp.methods.arrays import Bools, Floats, Ints, as_floats
 from bidsapp.methods.design import Term, make_term
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.responses import Response
@@ -25,7 +30,19 @@ __all__ = [
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """One condition's events: onsets and durations in seconds, heights, and runs from 0."""
+    """One condition's events. Make them with `make_events`; `len` gives their number.
+
+    Attributes
+    ----------
+    onsets : array (event,)
+        Seconds, each on the clock of its own run.
+    durations : array (event,)
+        Seconds.
+    amplitudes : array (event,)
+        The factor that scales each event's response.
+    runs : array of int (event,)
+        Each event's run, counted from 0.
+    """
 
     onsets: Floats
     durations: Floats
@@ -37,7 +54,7 @@ class Events:
 
     @property
     def empty(self) -> Bools:
-        """Mark the events that last 0 s while others last longer, as missed responses do.
+        """True (event,) for events of 0 s among longer ones, such as trials with no button press.
 
         An HRF that is convolved with the durations gives them no response, which is the limit of
         ever shorter events. Only when all durations are 0 are the events impulses.
@@ -45,9 +62,27 @@ class Events:
         return np.asarray((self.durations == 0) & self.durations.any())
 
     def modulated(self, values: ArrayLike, *, centre: bool = True) -> "Events":
-        """Set the heights to `values`: less their mean as in AM2, or as they are as in AM1."""
-        heights = np.asarray(unmasked(values), dtype=float)
-        if centre and heights.size:
+        """Replace the amplitudes, for parametric modulation (amplitude modulation).
+
+        Parameters
+        ----------
+        values : array (event,)
+            The modulator, such as a rating for each event.
+        centre : bool
+            Subtract its mean over all the events, as AFNI's AM2 does. AM1 does not.
+
+        Returns
+        -------
+        Events
+            The same onsets, durations and runs, with the new amplitudes.
+
+        Examples
+        --------
+        >>> make_events([10, 30, 50]).modulated([1, 2, 6]).amplitudes.tolist()
+        [-2.0, -1.0, 3.0]
+        """
+        heights = as_floats(values)
+        if centre and heights.size:  # a constant must leave zeros, and not rounding errors
             heights = heights - heights.mean() if np.ptp(heights) else np.zeros_like(heights)
         return make_events(self.onsets, self.durations, heights, self.runs)
 
@@ -55,7 +90,29 @@ class Events:
 def make_events(
     onsets: ArrayLike, durations: ArrayLike = 0.0, amplitudes: ArrayLike = 1.0, runs: ArrayLike = 0
 ) -> Events:
-    """Collect events. Each onset is on its own run's clock; a single value serves all events."""
+    """Check and collect one condition's events.
+
+    Parameters
+    ----------
+    onsets : array (event,)
+        Seconds, each on the clock of its own run. They may be negative, and in any order.
+    durations : float or array (event,)
+        Seconds, 0 or more. Here and below, a single value serves all events.
+    amplitudes : float or array (event,)
+        The factor that scales each event's response.
+    runs : int or array of int (event,)
+        Each event's run, counted from 0.
+
+    Returns
+    -------
+    Events
+        The events, in the order given.
+
+    Examples
+    --------
+    >>> make_events([10, 50, 10], durations=20, runs=[0, 0, 1]).durations.tolist()
+    [20.0, 20.0, 20.0]
+    """
     times = np.atleast_1d(np.asarray(onsets, dtype=float))
     try:
         lengths, heights, owners = (
@@ -76,32 +133,57 @@ def make_events(
 def _responses(
     events: Events, response: Response, times: Sequence[ArrayLike]
 ) -> tuple[int, Ints, Ints, Floats]:
-    """Give the count of time points, and the row, event and bases of each nonzero pairing."""
+    """Pair each event with the time points that its response reaches.
+
+    Give the number of time points, and each pair's time point, event and basis values.
+    """
     if len(events) and not 0 <= events.runs.min() <= events.runs.max() < len(times):
         raise MethodError(f"Events must lie in runs 0 to {len(times) - 1}; check their runs.")
-    ends = events.onsets + response.stop + events.durations * response.uses_duration
+    starts = events.onsets + response.start - EDGE
+    ends = events.onsets + response.stop + events.durations * response.uses_duration + EDGE
     responding = ~(events.empty & response.uses_duration)
     rows, owners, values, offset = [], [], [], 0
     for run, run_times in enumerate(times):
         clock = np.asarray(run_times, dtype=float)[:, None]
-        mine = np.flatnonzero(responding & (events.runs == run))
-        started = clock >= events.onsets[mine] + response.start - EDGE
-        row, which = np.nonzero(started & (clock <= ends[mine] + EDGE))
-        which = mine[which]
-        bases = response.evaluate(clock[row, 0] - events.onsets[which], events.durations[which])
+        in_run = np.flatnonzero(responding & (events.runs == run))
+        row, position = np.nonzero((clock >= starts[in_run]) & (clock <= ends[in_run]))
+        event = in_run[position]
+        bases = response.evaluate(clock[row, 0] - events.onsets[event], events.durations[event])
         rows.append(row + offset)
-        owners.append(which)
-        values.append(bases * events.amplitudes[which, None])
+        owners.append(event)
+        values.append(bases * events.amplitudes[event, None])
         offset += len(clock)
     return offset, np.concatenate(rows), np.concatenate(owners), np.vstack(values)
 
 
 def event_columns(events: Events, response: Response, times: Sequence[ArrayLike]) -> Floats:
-    """Sum the events' responses (time, size). `times` holds each run's acquisition times.
+    """Convolve a condition's events with each basis function of an HRF.
 
-    A response never reaches into the next run. If it depends on duration, events that last 0 s
-    among longer ones have none: see `Events.empty`.
+    Parameters
+    ----------
+    events : Events
+        The condition's events.
+    response : Response
+        The HRF model.
+    times : sequence of array
+        Each run's acquisition times, in seconds.
 
+    Returns
+    -------
+    array (time, response.size)
+        The regressors, with the runs end to end.
+
+    Notes
+    -----
+    With h_k the k-th basis function, and the sum over the events of the same run:
+
+        x_k(t) = sum_i amplitude_i h_k(t - onset_i, duration_i)
+
+    So a response never reaches into the next run. If the HRF depends on duration, events of 0 s
+    among longer ones have no response: see `Events.empty`.
+
+    Examples
+    --------
     >>> from bidsapp.methods.responses import parse_response
     >>> event_columns(make_events([0.5]), parse_response("TENT(0,2,2)"), [[0, 1, 2]]).tolist()
     [[0.0, 0.0], [0.75, 0.25], [0.25, 0.75]]
@@ -113,7 +195,22 @@ def event_columns(events: Events, response: Response, times: Sequence[ArrayLike]
 
 
 def trial_columns(events: Events, response: Response, times: Sequence[ArrayLike]) -> Floats:
-    """Keep each event's response apart (time, event, size), as `-stim_times_IM` does."""
+    """Give each event regressors of its own, as 3dDeconvolve's `-stim_times_IM` does.
+
+    Parameters
+    ----------
+    events : Events
+        The condition's events.
+    response : Response
+        The HRF model.
+    times : sequence of array
+        Each run's acquisition times, in seconds.
+
+    Returns
+    -------
+    array (time, event, response.size)
+        The single-trial regressors. Their sum over events is `event_columns`.
+    """
     count, rows, owners, values = _responses(events, response, times)
     columns = np.zeros((count, len(events), response.size))
     columns[rows, owners] = values
@@ -121,23 +218,36 @@ def trial_columns(events: Events, response: Response, times: Sequence[ArrayLike]
 
 
 def boxcar_column(events: Events, times: Sequence[ArrayLike], step: float) -> Floats:
-    """Give the events' mean height (time,) over the `step` seconds from each time, unconvolved.
+    """Give a condition's stimulus function, not convolved with an HRF.
 
-    An event with no duration fills the step that holds its onset, so leave out those that
-    `Events.empty` marks unless they are meant to.
+    Parameters
+    ----------
+    events : Events
+        The condition's events. One of 0 s fills the step that holds its onset, so leave out those
+        that `Events.empty` marks unless they are meant to.
+    times : sequence of array
+        Each run's acquisition times, in seconds.
+    step : float
+        The seconds to average over, usually the TR.
 
+    Returns
+    -------
+    array (time,)
+        The events' mean amplitude over the `step` seconds that follow each time.
+
+    Examples
+    --------
     >>> boxcar_column(make_events([1.0, 4.5], [2.0, 0.0]), [[0, 2, 4]], 2.0).tolist()
     [0.5, 0.5, 1.0]
     """
     parts = []
     for run, run_times in enumerate(times):
-        mine = events.runs == run
-        since = events.onsets[mine] - np.asarray(run_times, dtype=float)[:, None]
-        overlap = np.clip(since + events.durations[mine], 0, step) - np.clip(since, 0, step)
-        holds = (since >= -EDGE) & (since < step - EDGE)
-        parts.append(
-            np.where(events.durations[mine] > 0, overlap / step, holds) @ events.amplitudes[mine]
-        )
+        in_run = events.runs == run
+        delay = events.onsets[in_run] - np.asarray(run_times, dtype=float)[:, None]
+        overlap = np.clip(delay + events.durations[in_run], 0, step) - np.clip(delay, 0, step)
+        holds_onset = (delay >= -EDGE) & (delay < step - EDGE)
+        shares = np.where(events.durations[in_run] > 0, overlap / step, holds_onset)
+        parts.append(shares @ events.amplitudes[in_run])
     return np.hstack(parts)
 
 
@@ -150,10 +260,33 @@ def _mixing(columns: Floats, response: Response) -> Floats:
 
 
 def event_term(name: str, events: Events, response: Response, times: Sequence[ArrayLike]) -> Term:
-    """Make a condition's term.
+    """Make a condition's term of a design matrix.
 
-    In a contrast its bare name is the first basis of a response with derivatives, and otherwise
-    the sum of the bases.
+    Parameters
+    ----------
+    name : str
+        The condition's name in contrasts.
+    events : Events
+        Its events.
+    response : Response
+        The HRF model.
+    times : sequence of array
+        Each run's acquisition times, in seconds.
+
+    Returns
+    -------
+    Term
+        The columns of `event_columns`, each made orthogonal to the earlier ones if
+        `response.orthogonal`. In a contrast the bare name stands for the first column if the HRF
+        has derivatives, and otherwise for the sum of all.
+
+    Examples
+    --------
+    >>> from bidsapp.methods.responses import parse_response
+    >>> hrf = parse_response("spm + derivative")
+    >>> face = event_term("face", make_events([10, 70], 20), hrf, [2.0 * np.arange(60)])
+    >>> face.columns.shape, face.labels, face.summary.tolist()
+    ((60, 2), ('face[0]', 'face[1]'), [1.0, 0.0])
     """
     columns = event_columns(events, response, times)
     term = make_term(name, columns @ _mixing(columns, response))
@@ -163,9 +296,24 @@ def event_term(name: str, events: Events, response: Response, times: Sequence[Ar
 def curve_weights(
     events: Events, response: Response, times: Sequence[ArrayLike], lags: ArrayLike
 ) -> Floats:
-    """Give weights (lag, size) that turn `event_term`'s coefficients into the response curve.
+    """Give the weights that turn a condition's coefficients into its estimated HRF.
 
-    The curve is that of one event of unit height and of the events' median duration.
+    Parameters
+    ----------
+    events : Events
+        As given to `event_term`.
+    response : Response
+        As given to `event_term`.
+    times : sequence of array
+        As given to `event_term`.
+    lags : array (lag,)
+        Seconds since the onset, such as those of `Response.sample_times`.
+
+    Returns
+    -------
+    array (lag, response.size)
+        Multiplied by the term's coefficients, they give the response to one event of unit
+        amplitude and of the median duration. They undo the orthogonalisation of derivatives.
     """
     mixing = _mixing(event_columns(events, response, times), response)
     return response.evaluate(lags, float(np.median(events.durations[~events.empty]))) @ mixing

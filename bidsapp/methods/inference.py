@@ -1,4 +1,4 @@
-"""Estimates and tests of linear combinations of a fit's coefficients."""
+"""First-level t and F tests of contrasts: linear combinations of a fit's coefficients."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,10 +20,19 @@ _MOST_ENTRIES = 2**20
 
 @dataclass(frozen=True, eq=False)
 class TTest:
-    """Effects and their variances. `t`, two-sided `p` and `z` are NaN where the variance is 0.
+    """Contrast estimates with their t statistics.
 
-    `dof` is one number, except for several rows of weights under the `spectral` noise model. Each
-    row then has its own, and the shape is (rows, 1).
+    The arrays are (location,) for one vector of weights, and (rows, location) for a matrix.
+
+    Attributes
+    ----------
+    effect : array
+        The contrast estimates (FSL's COPE), in the units of the coefficients.
+    variance : array
+        Their variances (VARCOPE).
+    dof : int or array of int (rows, 1)
+        The degrees of freedom. It is one number, except for several rows of weights under the
+        `spectral` noise model, where each row has its own.
     """
 
     effect: Floats
@@ -32,6 +41,7 @@ class TTest:
 
     @cached_property
     def t(self) -> Floats:
+        """The effect over its standard error; NaN where the variance is 0."""
         return self.effect / np.sqrt(np.where(self.variance > 0, self.variance, np.nan))
 
     @cached_property
@@ -45,16 +55,26 @@ class TTest:
 
     @property
     def p(self) -> Floats:
+        """The two-sided p value, not corrected for multiple comparisons; NaN where `t` is."""
         return self._p_z[0]
 
     @property
     def z(self) -> Floats:
+        """The z score with the sign and the p value of `t`."""
         return self._p_z[1]
 
 
 @dataclass(frozen=True, eq=False)
 class FTest:
-    """An F statistic for each location, with numerator and denominator degrees of freedom."""
+    """An F test at each location.
+
+    Attributes
+    ----------
+    f : array (location,)
+        The statistic; NaN where the noise has no variance.
+    dof : tuple of int
+        The degrees of freedom of its numerator and its denominator.
+    """
 
     f: Floats
     dof: tuple[int, int]
@@ -67,15 +87,20 @@ class FTest:
 
     @property
     def p(self) -> Floats:
+        """The upper-tail p value (location,), not corrected for multiple comparisons."""
         return self._p_z[0]
 
     @property
     def z(self) -> Floats:
+        """The z score (location,) whose upper tail is `p`; negative where `p` exceeds 0.5."""
         return self._p_z[1]
 
     @property
     def r_squared(self) -> Floats:
-        """The share of the reduced model's residual variance that the tested part explains."""
+        """The partial R-squared (location,), after prewhitening.
+
+        It is the share of the reduced model's residual variance that the tested part explains.
+        """
         if self._r_squared is not None:
             return self._r_squared
         explained = self.dof[0] * self.f
@@ -83,6 +108,7 @@ class FTest:
 
 
 def _rows(fit: Fit, weights: ArrayLike) -> Floats:
+    """Check the weights, and give them as a matrix (rows, p)."""
     rows = np.atleast_2d(np.asarray(weights, dtype=float))
     size = len(fit.coefficients)
     if rows.ndim != 2 or rows.shape[1] != size or not np.isfinite(rows).all():
@@ -94,6 +120,7 @@ def _rows(fit: Fit, weights: ArrayLike) -> Floats:
 
 
 def _effects(fit: Fit, rows: Floats) -> Floats:
+    """Give C b (rows, location), reading only the coefficients that have a weight."""
     used = rows.any(axis=0)
     return rows[:, used] @ fit.coefficients[used]
 
@@ -107,8 +134,8 @@ def _spectral_variances(fit: Fit, rows: Floats) -> tuple[Floats, Ints]:
     """Give the variances (row, location) for noise of unit variance, and each row's dof."""
     assert fit._bands and fit.spectrum is not None
     unit = np.empty((len(rows), len(fit.variance)))
-    for point, members in group_indices(fit._index):
-        unit[:, members] = fit._bands.variances(point, rows) @ fit.spectrum[:, members]
+    for model, members in group_indices(fit._index):
+        unit[:, members] = fit._bands.variances(model, rows) @ fit.spectrum[:, members]
     return unit, _whole_dof(fit, fit._bands.t_dof(rows))
 
 
@@ -120,8 +147,8 @@ def _spectral_squares(fit: Fit, rows: Floats) -> tuple[Floats, int]:
     assert fit._bands and fit.spectrum is not None
     effects, squares = _effects(fit, rows), np.empty(len(fit.variance))
     width = max(_MOST_ENTRIES // len(rows) ** 2, 1)
-    for point, members in group_indices(fit._index):
-        parts = fit._bands.covariances(point, rows)
+    for model, members in group_indices(fit._index):
+        parts = fit._bands.covariances(model, rows)
         for some in np.split(members, range(width, len(members), width)):
             covariances = np.tensordot(fit.spectrum[:, some].T, parts, axes=1)
             own = effects[:, some].T
@@ -132,11 +159,48 @@ def _spectral_squares(fit: Fit, rows: Floats) -> tuple[Floats, int]:
 
 
 def t_test(fit: Fit, weights: ArrayLike) -> TTest:
-    """Estimate c'b with its variance, for weights (p,), or for each row of weights (rows, p).
+    """Estimate a contrast at each location, and test it against zero.
 
-    On a design without full rank, check the weights with `diagnostics.is_estimable` first.
-    Under the `spectral` noise model the degrees of freedom are Satterthwaite's, and depend on the
-    weights: use the test's `dof`, not the fit's.
+    Parameters
+    ----------
+    fit : Fit
+        From `regression.fit_model` or `regression.restore_fit`.
+    weights : array (p,) or (rows, p)
+        A contrast c, or one in each row. If the design is rank deficient, check them with
+        `diagnostics.is_estimable` first.
+
+    Returns
+    -------
+    TTest
+        The estimates, their variances, and t, p and z.
+
+    Notes
+    -----
+    With R the correlation matrix of the location's noise, and s2 its variance:
+
+        effect = c' beta
+        variance = s2 c' (X' R^-1 X)^+ c
+        t = effect / sqrt(variance)
+
+    Under the `spectral` noise model the variance is a sum over frequency bands: the contrast's
+    share of that expression in each band, times the whitened residuals' relative power there. It
+    is raised by a share of 4 / (residual degrees of freedom) for the two fitted parameters. The
+    degrees of freedom are then Satterthwaite's, and depend on the weights: use the test's `dof`,
+    not the fit's.
+
+    References
+    ----------
+    - Satterthwaite FE (1946). An approximate distribution of estimates of variance components.
+      Biometrics Bulletin 2:110-114.
+
+    Examples
+    --------
+    >>> from bidsapp.methods.design import build_design, drift_term, make_term
+    >>> from bidsapp.methods.regression import fit_model
+    >>> design = build_design([make_term("task", [0, 0, 1, 1]), drift_term([4], 0)], [4])
+    >>> test = t_test(fit_model([[1.0], [3.0], [7.0], [9.0]], design, noise="ols"), [1, 0])
+    >>> test.effect.round(6).item(), test.t.round(3).item(), test.dof
+    (6.0, 4.243, 2)
     """
     rows = _rows(fit, weights)
     dof: int | Ints = fit.dof
@@ -147,21 +211,56 @@ def t_test(fit: Fit, weights: ArrayLike) -> TTest:
         unit, by_row = _spectral_variances(fit, rows)
         dof = int(by_row[0]) if len(rows) == 1 else by_row[:, None]
     effect, variance = _effects(fit, rows), unit * fit.variance
-    shape = 0 if np.ndim(weights) == 1 else slice(None)
-    return TTest(effect[shape], variance[shape], dof)
+    wanted = 0 if np.ndim(weights) == 1 else slice(None)
+    return TTest(effect[wanted], variance[wanted], dof)
 
 
 def f_test(fit: Fit, weights: ArrayLike, *, dof: int | None = None) -> FTest:
-    """Test that all rows of weights (rows, p) are zero: F = (Cb)' [C cov(b) C']^+ (Cb) / q.
+    """Test at each location that several contrasts are all zero.
 
-    q is the number of independent rows, unless `dof` gives it. Under the `spectral` noise model
-    F is scaled, and its denominator's degrees of freedom set, after Kenward and Roger (1997).
+    Parameters
+    ----------
+    fit : Fit
+        From `regression.fit_model` or `regression.restore_fit`.
+    weights : array (rows, p)
+        The contrast matrix C. Its rows may be linearly dependent.
+    dof : int, optional
+        The numerator's degrees of freedom, q. The default is the number of independent rows.
+
+    Returns
+    -------
+    FTest
+        F, p, z and the partial R-squared.
+
+    Notes
+    -----
+    With the coefficients' covariance as in `t_test`:
+
+        F = (C beta)' [C cov(beta) C']^+ (C beta) / q
+
+    Under the `spectral` noise model F is scaled, and its denominator's degrees of freedom are set,
+    by a first-order form of Kenward and Roger's approximation.
+
+    References
+    ----------
+    - Kenward MG, Roger JH (1997). Small sample inference for fixed effects from restricted maximum
+      likelihood. Biometrics 53:983-997.
+
+    Examples
+    --------
+    >>> from bidsapp.methods.design import build_design, drift_term, make_term
+    >>> from bidsapp.methods.regression import fit_model
+    >>> design = build_design([make_term("task", [0, 0, 1, 1]), drift_term([4], 0)], [4])
+    >>> test = f_test(fit_model([[1.0], [3.0], [7.0], [9.0]], design, noise="ols"), [[1, 0]])
+    >>> test.f.round(6).item(), test.dof, test.r_squared.round(6).item()
+    (18.0, (1, 2), 0.9)
     """
     rows = _rows(fit, weights)
     effects = _effects(fit, rows)
     squares = np.zeros(len(fit.variance))
-    for point, members in group_indices(fit._index):
-        whitener = decompose(fit._factors[point] @ rows.T).factor
+    for model, members in group_indices(fit._index):
+        # The whitener W has W'W = [C cov(beta) C']^+, for noise of unit variance.
+        whitener = decompose(fit._factors[model] @ rows.T).factor
         squares[members] = ((whitener @ effects[:, members]) ** 2).sum(axis=0)
     independent = decompose(fit._factors[0] @ rows.T).factor @ rows
     count = dof or max(len(independent), 1)

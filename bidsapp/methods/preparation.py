@@ -1,4 +1,4 @@
-"""Steps before a fit: finding the brain, smoothing, and measuring each location's baseline."""
+"""Steps before a fit: masking, spatial smoothing, and measuring each location's baseline."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,19 +14,27 @@ __all__ = ["Levels", "automatic_mask", "gaussian_smoother", "measure_levels"]
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """Each location's mean and standard deviation over time; NaN if any value is not finite."""
+    """Each location's level over time, in the data's units; NaN if any value is not finite.
+
+    Attributes
+    ----------
+    mean : array (location,)
+        The temporal mean.
+    deviation : array (location,)
+        The temporal standard deviation, with the number of time points as its divisor.
+    """
 
     mean: Floats
     deviation: Floats
 
     @property
     def varies(self) -> Bools:
-        """Where the series is finite and not constant."""
+        """True (location,) where the series is finite and not constant."""
         return self.deviation > 0
 
     @property
     def scalable(self) -> Bools:
-        """Where the mean exceeds the deviation, so that a percentage of it has a meaning."""
+        """True (location,) where it varies by less than its mean, so percent change has meaning."""
         return self.varies & (self.mean > self.deviation)
 
     @property
@@ -36,7 +44,28 @@ class Levels:
 
 
 def measure_levels(data: Floats, keep: Bools | None = None, *, threads: int = 1) -> Levels:
-    """Summarise `data` (time, location) over the time points marked in `keep`."""
+    """Measure each location's mean and standard deviation over time.
+
+    Parameters
+    ----------
+    data : array (time, location)
+        The series. The arithmetic is in double precision.
+    keep : array of bool (time,), optional
+        False at time points to leave out.
+    threads : int
+        Does not change the result.
+
+    Returns
+    -------
+    Levels
+        A constant series has a deviation of exactly 0.
+
+    Examples
+    --------
+    >>> levels = measure_levels(np.array([[99.0, 5.0], [101.0, 5.0]]))
+    >>> levels.mean.tolist(), levels.deviation.tolist(), levels.varies.tolist()
+    ([100.0, 5.0], [1.0, 0.0], [True, False])
+    """
     rows = slice(None) if keep is None or keep.all() else keep
     levels = Levels(np.empty(data.shape[1]), np.empty(data.shape[1]))
 
@@ -56,11 +85,23 @@ def measure_levels(data: Floats, keep: Bools | None = None, *, threads: int = 1)
 
 
 def automatic_mask(volumes: ArrayLike) -> Bools:
-    """Find the head in a few volumes (time, x, y, z) by its brightness.
+    """Compute a mask of the head by intensity thresholding.
 
-    The threshold settles at half the median of the voxels above it, the rule of AFNI's
-    3dClipLevel. Specks are removed and holes filled. Centred data have no brightness, and give
-    every voxel that varies.
+    Parameters
+    ----------
+    volumes : array (time, x, y, z)
+        A few volumes of a run.
+
+    Returns
+    -------
+    array of bool (x, y, z)
+        True inside. Centred data have no mean intensity, and give every voxel that varies.
+
+    Notes
+    -----
+    The threshold on the mean volume is iterated until it is half the median of the voxels above
+    it, the rule of AFNI's 3dClipLevel. Connected components under 5% of the largest are removed,
+    and holes are filled. There is no erosion and no skull stripping.
     """
     from scipy import ndimage
 
@@ -68,7 +109,8 @@ def automatic_mask(volumes: ArrayLike) -> Bools:
     levels = measure_levels(stack.reshape(len(stack), -1))
     mean = np.nan_to_num(levels.mean).reshape(stack.shape[1:])
     varying = levels.mean[levels.varies]
-    if ((varying < 0).sum() > 0.25 * varying.size and levels.centred) or not (mean > 0).any():
+    is_centred = levels.centred and (varying < 0).sum() > 0.25 * varying.size
+    if is_centred or not (mean > 0).any():
         return levels.varies.reshape(mean.shape)
     positive = mean[mean > 0]
     # Starting from the bright end keeps a large dim background from holding the threshold down.
@@ -77,17 +119,45 @@ def automatic_mask(volumes: ArrayLike) -> Bools:
         threshold, before = 0.5 * np.median(positive[positive >= threshold]), threshold
         if threshold == before:
             break
-    parts, _ = ndimage.label(mean >= threshold)
-    sizes = np.bincount(parts.ravel())[1:]
-    return ndimage.binary_fill_holes(np.append(False, sizes >= 0.05 * sizes.max())[parts])
+    components, _ = ndimage.label(mean >= threshold)
+    sizes = np.bincount(components.ravel())[1:]  # component 0 is the background
+    return ndimage.binary_fill_holes(np.append(False, sizes >= 0.05 * sizes.max())[components])
 
 
 def gaussian_smoother(
     shape: Sequence[int], spacing: Sequence[float], fwhm: float
 ) -> Callable[[Floats], Floats]:
-    """Make a function that smooths one volume; `spacing` and `fwhm` are in the same unit.
+    """Make a function that smooths volumes of one grid with a Gaussian kernel.
 
-    The volume is reflected at its faces. Voxels that are not finite stay so, and do not spread.
+    Parameters
+    ----------
+    shape : sequence of int
+        The number of voxels along each of the three axes.
+    spacing : sequence of float
+        The voxel size along each, usually in mm.
+    fwhm : float
+        The kernel's full width at half maximum, in the unit of `spacing`.
+
+    Returns
+    -------
+    callable
+        It takes an array of that shape, and returns it smoothed. The volume is reflected at its
+        faces. Voxels that are not finite become NaN and do not spread: the kernel is rescaled over
+        the others.
+
+    Notes
+    -----
+    The kernel is cut off at 4 standard deviations, where
+
+        standard deviation = fwhm / sqrt(8 ln 2)
+
+    Examples
+    --------
+    >>> volume = np.zeros((9, 9, 9))
+    >>> volume[4, 4, 4] = 1.0
+    >>> smoothed = gaussian_smoother(volume.shape, (3.0, 3.0, 3.0), fwhm=6.0)(volume)
+    >>> (smoothed[4, 4, 3:6] / smoothed.max()).round(3).tolist()
+    [0.5, 1.0, 0.5]
     """
     from scipy import ndimage
 

@@ -1,4 +1,10 @@
-"""The general linear model at many locations: least squares, or prewhitened by REML."""
+"""The first-level general linear model (GLM), by least squares or with prewhitening.
+
+Attributes
+----------
+Noise : type
+    The name of a noise model: `"spectral"`, `"arma"`, `"ar1"` or `"ols"`. See `fit_model`.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal, get_args
@@ -13,7 +19,7 @@ from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import Decomposition, decompose
 
 if TYPE_CHECKING:  # numba is slow to load, and least squares does without it
-    from bidsapp.methods._arma import Choice, Search
+    from bidsapp.methods._arma import BestModels, RemlSearch
     from bidsapp.methods._spectrum import Bands
 
 __all__ = ["Fit", "Noise", "fit_model", "restore_fit"]
@@ -26,21 +32,32 @@ _EXACT = 1e-24
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A fitted model.
+    """A GLM fitted at many locations. Test it with `inference.t_test` and `inference.f_test`.
 
-    `coefficients` is (p, location) and `variance` (location,) is that of the noise. Both are NaN
-    where the data were not finite; the variance is 0 where the model fits exactly, as it does a
-    constant. `dof` are the residuals' degrees of freedom. Under the `spectral` noise model,
-    `spectrum` (band, location) is the whitened residuals' power from low to high frequencies,
-    which is near 1 where the ARMA model fits. Test it with `bidsapp.methods.inference`.
+    Attributes
+    ----------
+    design : Design
+        The design that was fitted, of p columns.
+    coefficients : array (p, location)
+        The betas, in the data's units for each unit of a regressor. NaN where the data were not
+        finite.
+    variance : array (location,)
+        The variance of the noise, in the data's units squared. It is NaN where the data were not
+        finite, and 0 where the model fits exactly, as it does a constant.
+    dof : int
+        The residual degrees of freedom.
+    spectrum : array (band, location) or None
+        Under the `spectral` noise model, the whitened residuals' relative power from low to high
+        frequencies. It is near 1 where the ARMA model fits.
     """
 
     design: Design
     coefficients: Floats
     variance: Floats
     dof: int
-    # The distinct (a, b); for each location its row there; for each row F, with F'F the
-    # coefficients' covariance at unit variance.
+    # Locations share a few noise models. `_parameters` (model, 2) holds their a and b, and `_index`
+    # (location,) says which one each has. `_factors` (model, rank, p) holds each model's F, with
+    # F'F the coefficients' covariance at unit variance.
     _parameters: Floats = field(repr=False)
     _index: Ints = field(repr=False)
     _factors: Floats = field(repr=False)
@@ -49,11 +66,22 @@ class Fit:
 
     @property
     def arma(self) -> Floats:
-        """The noise model's a and b (2, location); zeros for least squares."""
+        """The ARMA(1,1) parameters a and b (2, location); zeros for least squares."""
         return self._parameters[self._index].T
 
     def at(self, locations: ArrayLike) -> "Fit":
-        """Give the fit at some of its locations, by index or by mask."""
+        """Give the fit at some of its locations.
+
+        Parameters
+        ----------
+        locations : array of int, or array of bool (location,)
+            Their indices, or a mask.
+
+        Returns
+        -------
+        Fit
+            With the same design and degrees of freedom.
+        """
         chosen = np.asarray(locations)
         return replace(
             self,
@@ -64,7 +92,18 @@ class Fit:
         )
 
 
+def checked_series(data: ArrayLike, design: Design) -> Floats:
+    """Give `data` as an array (time, location), if it has a row for each of the design's."""
+    series = np.asarray(unmasked(data))
+    if series.ndim != 2 or len(series) != len(design.keep):
+        raise MethodError(
+            f"The data have shape {series.shape}; give {len(design.keep)} time points by locations."
+        )
+    return series
+
+
 def _decompose(design: Design) -> Decomposition:
+    """Decompose the kept rows, which must leave residual degrees of freedom."""
     ols = decompose(design.matrix[design.keep])
     kept = len(ols.basis)
     if kept <= ols.rank or not ols.rank:
@@ -75,10 +114,11 @@ def _decompose(design: Design) -> Decomposition:
     return ols
 
 
-def _prepare(noise: Noise, design: Design, ols: Decomposition) -> "tuple[Search, Bands | None]":
-    from bidsapp.methods._arma import Search
+def _prepare(noise: Noise, design: Design, ols: Decomposition) -> "tuple[RemlSearch, Bands | None]":
+    """Set up the REML search and, for the spectral model, the frequency bands."""
+    from bidsapp.methods._arma import RemlSearch
 
-    search = Search(noise, design, ols)
+    search = RemlSearch(noise, design, ols)
     if noise != "spectral":
         return search, None
     from bidsapp.methods._spectrum import Bands
@@ -86,11 +126,11 @@ def _prepare(noise: Noise, design: Design, ols: Decomposition) -> "tuple[Search,
     return search, Bands(design, ols, search.filters, search.factors)
 
 
-def _corrections(search: "Search", choice: "Choice") -> Floats:
+def _corrections(search: "RemlSearch", choice: "BestModels") -> Floats:
     """Give what prewhitening adds to the least-squares coefficients (p, location)."""
-    result = np.empty((search.factors.shape[2], len(choice.point)))
-    for point, members in group_indices(choice.point):
-        result[:, members] = search.factors[point].T @ choice.coordinates[:, members]
+    result = np.empty((search.factors.shape[2], len(choice.model)))
+    for model, members in group_indices(choice.model):
+        result[:, members] = search.factors[model].T @ choice.coordinates[:, members]
     return result
 
 
@@ -103,23 +143,24 @@ def fit_model(
     threads: int = 1,
     progress: Progress | None = None,
 ) -> Fit:
-    """Fit `data` (time, location), which has a row for each time point, censored or not.
+    """Fit a GLM to the time series of many locations, each with a noise model of its own.
 
     Parameters
     ----------
     data : array (time, location)
-        The arithmetic is in double precision; single-precision data give single-precision
-        coefficients.
+        A row for each time point of the design, censored or not. The arithmetic is in double
+        precision; single-precision data give single-precision coefficients.
     design : Design
         The regressors, runs and censoring.
     noise : {"spectral", "arma", "ar1", "ols"}
-        `arma` and `ar1` choose each location's noise model by restricted maximum likelihood, and
-        take it as known, as 3dREMLfit does. Their tests are liberal at a TR under 1 s and on short
-        runs. `spectral`, which the command line uses by default, holds there too: it prewhitens
-        by a rougher ARMA(1,1) model, and takes each contrast's variance from the spectrum of the
-        whitened residuals.
+        The model of serial correlation. `ols` takes the noise as white. `arma` and `ar1` choose
+        each location's parameters by restricted maximum likelihood (REML), and take them as known,
+        as 3dREMLfit does. Their tests are liberal at a TR under 1 s and on short runs. `spectral`,
+        which the command line uses by default, holds there too: it prewhitens by a rougher
+        ARMA(1,1) model, and takes each contrast's variance from the spectrum of the whitened
+        residuals.
     dof : int, optional
-        The residuals' degrees of freedom; by default the kept time points less the design's rank.
+        The residual degrees of freedom; by default the kept time points less the design's rank.
     threads : int
         Does not change the result.
     progress : callable, optional
@@ -128,6 +169,39 @@ def fit_model(
     Returns
     -------
     Fit
+        The coefficients and the noise model of each location.
+
+    Raises
+    ------
+    MethodError
+        If the data do not match the design, or it leaves no residual degrees of freedom.
+
+    Notes
+    -----
+    The model is y = X beta + e. The noise e is ARMA(1,1), with white innovations u:
+
+        e(t) = a e(t-1) + u(t) + b u(t-1)
+
+    Its correlation matrix R follows true time across censored gaps, and never joins two runs.
+    For n kept time points, the estimates are those of generalised least squares:
+
+        beta = (X' R^-1 X)^+ X' R^-1 y
+        variance = r' R^-1 r / dof,    with r = y - X beta
+
+    and (a, b) is the pair, among those tried, with the least REML criterion:
+
+        (n - rank) log(r' R^-1 r) + log|R| + log|X' R^-1 X|
+
+    `arma` searches a from 0 to 0.8 and b from -0.8 to 0.8 in steps of 0.1, coarse to fine, where
+    a + b > 0 or both are 0. `ar1` has b = 0, and a up to 0.9 in steps of 0.05. `spectral` tries 28
+    pairs, with a up to 0.95.
+
+    References
+    ----------
+    - Cox RW (1996). AFNI: software for analysis and visualization of functional magnetic resonance
+      neuroimages. Computers and Biomedical Research 29:162-173.
+    - Andrews DWK, Monahan JC (1992). An improved heteroskedasticity and autocorrelation consistent
+      covariance matrix estimator. Econometrica 60:953-966.
 
     Examples
     --------
@@ -137,11 +211,7 @@ def fit_model(
     >>> fit.coefficients.round(6).item(), fit.variance.round(6).item(), fit.dof
     (3.0, 7.0, 2)
     """
-    series = np.asarray(unmasked(data))
-    if series.ndim != 2 or len(series) != len(design.keep):
-        raise MethodError(
-            f"The data have shape {series.shape}; give {len(design.keep)} time points by locations."
-        )
+    series = checked_series(data, design)
     if noise not in get_args(Noise):
         raise MethodError(f"There is no noise model {noise!r}; use spectral, arma, ar1 or ols.")
     if dof is not None and dof < 1:
@@ -149,43 +219,45 @@ def fit_model(
     with threadpool_limits(1):
         ols = _decompose(design)
         search, bands = (None, None) if noise == "ols" else _prepare(noise, design, ols)
-    kept, (size, count) = len(ols.basis), (len(design.labels), series.shape[1])
-    fit = Fit(
+    kept, count = len(ols.basis), series.shape[1]
+    precision = np.float32 if series.dtype == np.float32 else np.float64
+    fit = Fit(  # its arrays are filled in block by block
         design,
-        np.empty((size, count), np.float32 if series.dtype == np.float32 else np.float64),
-        np.empty(count),
-        dof or kept - ols.rank,
-        search.parameters if search else np.zeros((1, 2)),
-        np.zeros(count, dtype=np.int16),
-        search.factors if search else ols.factor[None],
-        np.empty((len(bands), count), np.float32) if bands else None,
-        bands,
+        coefficients=np.empty((len(design.labels), count), precision),
+        variance=np.empty(count),
+        dof=dof or kept - ols.rank,
+        _parameters=search.parameters if search else np.zeros((1, 2)),
+        _index=np.zeros(count, dtype=np.int16),
+        _factors=search.factors if search else ols.factor[None],
+        spectrum=np.empty((len(bands), count), np.float32) if bands else None,
+        _bands=bands,
     )
     rows = slice(None) if design.keep.all() else design.keep
     matrix = design.matrix[rows]
 
     def fit_block(block: slice) -> None:
+        # Least squares comes first, in place on a copy of the data.
         residuals = np.array(series[rows, block], dtype=float, order="C")
         total = np.einsum("tv,tv->v", residuals, residuals)
-        broken = ~np.isfinite(total)
-        residuals[:, broken] = 0.0
+        not_finite = ~np.isfinite(total)
+        residuals[:, not_finite] = 0.0
         coordinates = ols.basis.T @ residuals
         residuals -= ols.basis @ coordinates
         coefficients = ols.factor.T @ coordinates
         squares = np.einsum("tv,tv->v", residuals, residuals)
-        exact = broken | (squares <= _EXACT * total)
-        if search:
+        exact = not_finite | (squares <= _EXACT * total)
+        if search:  # prewhitening then needs only those residuals
             choice = search.choose(residuals)
             corrections = _corrections(search, choice)
             coefficients += corrections
             squares = choice.squares
-            fit._index[block] = np.where(exact, 0, choice.point)
+            fit._index[block] = np.where(exact, 0, choice.model)
             if bands and fit.spectrum is not None:
-                for point, members in group_indices(choice.point):
+                for model, members in group_indices(choice.model):
                     left = residuals.take(members, axis=1) - matrix @ corrections[:, members]
-                    fit.spectrum[:, block.start + members] = bands.measure(point, left)
-        fit.coefficients[:, block] = np.where(broken, np.nan, coefficients)
-        fit.variance[block] = np.select([broken, exact], [np.nan, 0.0], squares / fit.dof)
+                    fit.spectrum[:, block.start + members] = bands.measure(model, left)
+        fit.coefficients[:, block] = np.where(not_finite, np.nan, coefficients)
+        fit.variance[block] = np.select([not_finite, exact], [np.nan, 0.0], squares / fit.dof)
 
     # The search wants many locations for each candidate; least squares wants to stay in the cache.
     width = (2**21 if search else 2**18) // kept
@@ -203,7 +275,25 @@ def restore_fit(
 ) -> Fit:
     """Rebuild a fit from its stored attributes, to test new contrasts without the data.
 
-    A fit under the `spectral` noise model needs its `spectrum` to give the same tests.
+    Parameters
+    ----------
+    design : Design
+        The design that was fitted, with its runs and censoring.
+    coefficients : array (p, location)
+        `Fit.coefficients`.
+    variance : array (location,)
+        `Fit.variance`.
+    arma : array (2, location)
+        `Fit.arma`: each location's a and b, between -1 and 1.
+    dof : int
+        `Fit.dof`.
+    spectrum : array (band, location), optional
+        `Fit.spectrum`. A fit under the `spectral` noise model needs it to give the same tests.
+
+    Returns
+    -------
+    Fit
+        With the coefficients' covariance worked out again from the design and `arma`.
     """
     betas, noise, pairs = np.asarray(coefficients), np.asarray(variance, float), np.asarray(arma)
     if betas.shape != (len(design.labels), noise.size) or pairs.shape != (2, noise.size):
@@ -213,6 +303,7 @@ def restore_fit(
         )
     if not (np.abs(pairs) < 1).all():
         raise MethodError("ARMA parameters must lie between -1 and 1.")
+    # As complex numbers, pairs sort much faster than as columns.
     distinct, index = np.unique(pairs[0] + 1j * pairs[1], return_inverse=True)
     parameters = np.column_stack([distinct.real, distinct.imag]).astype(float)
     with threadpool_limits(1):
@@ -222,7 +313,7 @@ def restore_fit(
             from bidsapp.methods._arma import make_filters, whitened_factor
 
             filters = make_filters(parameters, design)
-            factors = np.array([whitened_factor(filters, g, ols)[0] for g in range(len(distinct))])
+            factors = np.array([whitened_factor(filters, i, ols)[0] for i in range(len(distinct))])
         fit = Fit(design, betas, noise, dof, parameters, index, factors)
         return fit if spectrum is None else _with_spectrum(fit, ols, np.asarray(spectrum))
 

@@ -1,4 +1,4 @@
-"""Haemodynamic response models, named as in SPM, nilearn and 3dDeconvolve."""
+"""Hemodynamic response functions (HRFs) and basis sets, named as in SPM, nilearn and AFNI."""
 
 import math
 import re
@@ -22,11 +22,22 @@ _MAX_SECONDS = 10_000.0
 
 @dataclass(frozen=True)
 class Response:
-    """A set of basis functions of the time since an event. Make one with `parse_response`.
+    """An HRF model: basis functions of the time since an event. Make one with `parse_response`.
 
-    It is zero outside `start` to `stop` seconds; if `uses_duration`, each event's duration
-    extends `stop`. With `has_derivatives` the first basis is the response proper and the others
-    adjust its shape; with `orthogonal` their regressors are made orthogonal to the earlier ones.
+    Attributes
+    ----------
+    name : str
+        The model as it is written, such as `spm + derivative` or `TENT(0,12,7)`.
+    size : int
+        The number of basis functions, and so of regressors for each condition.
+    start, stop : float
+        Seconds after the onset, outside which every basis function is zero.
+    uses_duration : bool
+        Whether the shape depends on each event's duration, which then extends `stop`.
+    has_derivatives : bool
+        Whether the first basis function is the HRF itself, and the others adjust its shape.
+    orthogonal : bool
+        Whether `events.event_term` makes each regressor orthogonal to the earlier ones.
     """
 
     name: str
@@ -39,38 +50,74 @@ class Response:
     orthogonal: bool = False
 
     def evaluate(self, times: ArrayLike, durations: ArrayLike = 0.0) -> Floats:
-        """Give the bases (m, size) at `times` (m,) after events that last `durations`.
+        """Evaluate the basis functions at exact times.
 
+        Parameters
+        ----------
+        times : array (m,)
+            Seconds since the onset.
+        durations : float or array (m,)
+            The event's duration in seconds, for all times or for each. It is ignored unless
+            `uses_duration`.
+
+        Returns
+        -------
+        array (m, size)
+            The response to an event of unit amplitude.
+
+        Examples
+        --------
         >>> parse_response("TENT(0,4,3)").evaluate([1.0, 4.0, 5.0]).tolist()
         [[0.5, 0.5, 0.0], [0.0, 0.0, 1.0], [0.0, 0.0, 0.0]]
         """
         t = np.atleast_1d(np.asarray(times, dtype=float))
         held = np.broadcast_to(np.asarray(durations, float) if self.uses_duration else 0.0, t.shape)
-        inside = (t >= self.start - _kernels.EDGE) & (t <= self.stop + held + _kernels.EDGE)
+        stops = self.stop + held
+        inside = (t >= self.start - _kernels.EDGE) & (t <= stops + _kernels.EDGE)
         values = np.zeros((t.size, self.size))
-        held = held[inside]
-        values[inside] = self._kernel(np.clip(t[inside], self.start, self.stop + held), held)
+        values[inside] = self._kernel(np.clip(t, self.start, stops)[inside], held[inside])
         return values
 
     def sample_times(self, step: float, duration: float = 0.0) -> Floats:
-        """Give times `step` apart that cover the response to an event of this duration."""
+        """Give evenly spaced times that cover the response to one event.
+
+        Parameters
+        ----------
+        step : float
+            The spacing, in seconds.
+        duration : float
+            The event's duration in seconds. It is ignored unless `uses_duration`.
+
+        Returns
+        -------
+        array (m,)
+            Seconds since the onset, from `start` to the first step at or past the response's end.
+        """
         span = self.stop - self.start + (duration if self.uses_duration else 0.0)
         if not step > 0 or span / step > 1e5:
             raise MethodError(f"A step of {step:g} s cannot sample {self.name}; use a longer one.")
         return self.start + step * np.arange(1 + math.ceil(span / step - 5e-5))
 
     def normalized(self, peak: float) -> "Response":
-        """Scale each basis to this peak magnitude, as 3dDeconvolve's `-basis_normall` does.
+        """Scale each basis function to one peak, as 3dDeconvolve's `-basis_normall` does.
 
-        A response that depends on duration is scaled as for an event of one second.
+        Parameters
+        ----------
+        peak : float
+            The largest absolute value that each is to have. It must be positive.
+
+        Returns
+        -------
+        Response
+            The scaled model. One that depends on duration has that peak for an event of 1 s.
         """
         if not 0 < peak < 1e30:
             raise MethodError(f"The peak to normalise to must be positive, below 1e30: {peak:g}.")
         span = self.stop - self.start
         step = min(max(span / 1999, 0.01), 0.1, span / 100)  # AFNI's grid, unless very short
         times = np.append(np.arange(self.start, self.stop, step), self.stop)
-        found = np.abs(self.evaluate(times, 1.0)).max(axis=0)
-        scale = peak / np.where(found > 0, found, peak)
+        heights = np.abs(self.evaluate(times, 1.0)).max(axis=0)
+        scale = peak / np.where(heights > 0, heights, peak)
         return replace(self, _kernel=lambda t, held: self._kernel(t, held) * scale)
 
 
@@ -81,6 +128,7 @@ _DOUBLE_GAMMAS = {
 
 
 def _double_gamma(name: str, shape: _kernels.DoubleGamma, size: int) -> Response:
+    """SPM's or Glover's HRF, then its derivatives by time and dispersion, as finite differences."""
     wider = replace(shape, dispersion=shape.dispersion + 0.01)
 
     def kernel(t: Floats, held: Floats) -> Floats:
@@ -91,14 +139,17 @@ def _double_gamma(name: str, shape: _kernels.DoubleGamma, size: int) -> Response
             columns.append((columns[0] - wider.respond(t, held)) / 0.01)
         return np.column_stack(columns)
 
-    return Response(name, size, 0.0, shape.LENGTH, kernel, True, size > 1, size > 1)
+    response = Response(name, size, 0.0, shape.LENGTH, kernel, uses_duration=True)
+    return replace(response, has_derivatives=size > 1, orthogonal=size > 1)
 
 
 def _locked(name: str, shape: _kernels.Shape, size: int, start: float, stop: float) -> Response:
+    """A model that is locked to the onset, and ignores the events' durations."""
     return Response(name, size, start, stop, lambda t, _: shape(t))
 
 
 def _gam(name: str, numbers: list[float]) -> Response | None:
+    """GAM, GAM(b,c) or GAM(b,c,duration): a gamma variate of power b and scale c."""
     if len(numbers) not in (0, 2, 3) or min(numbers, default=0) < 0 or 0 in numbers[:2]:
         return None
     power, scale = numbers[:2] or (8.6, 0.547)
@@ -113,6 +164,7 @@ def _gam(name: str, numbers: list[float]) -> Response | None:
 
 
 def _spmg(name: str, numbers: list[float], size: int) -> Response | None:
+    """SPMG or SPMG(duration), with `size` - 1 derivatives."""
     if len(numbers) > 1 or min(numbers, default=0) < 0:
         return None
     shape: _kernels.Shape = _kernels.spm_gammas
@@ -130,6 +182,7 @@ def _knotted(
     fewest: int,
     zero_ends: bool = False,
 ) -> Response | None:
+    """TENT(b,c,n) and its like: n functions of a `family`, spread from b to c seconds."""
     if len(numbers) != 3:
         return None
     start, stop, count = numbers[0], numbers[1], int(numbers[2])
@@ -146,6 +199,10 @@ def _knotted(
 def _block(
     name: str, numbers: list[float], order: int, unit: bool, modulated: bool
 ) -> Response | None:
+    """BLOCK(duration[,peak]), or, if `modulated` by each event's duration, dmBLOCK[(peak)].
+
+    `order` is the gamma variate's power, and `unit` marks the UBLOCK forms.
+    """
     if not modulated and (not numbers or numbers[0] <= 0):
         return None
     fixed, options = (0.0, numbers) if modulated else (numbers[0], numbers[1:])
@@ -165,6 +222,7 @@ def _block(
 
 
 def _expressions(name: str, numbers: list[float], words: list[str]) -> Response | None:
+    """EXPR(b,c), with a basis function for each of the `words` that follow it."""
     if len(numbers) != 2 or numbers[1] - numbers[0] < 1e-3 or not 0 < len(words) <= _MAX_BASES:
         return None
     start, stop = numbers
@@ -219,6 +277,7 @@ _EXPR_FORM = "EXPR(b,c) followed by expressions, with b < c"
 
 
 def _numbers(text: str | None) -> list[float] | None:
+    """Read the numbers between a model's brackets; None if one is unreadable or too large."""
     try:
         numbers = [float(word) for word in text.split(",")] if text else []
     except ValueError:
@@ -227,11 +286,53 @@ def _numbers(text: str | None) -> list[float] | None:
 
 
 def parse_response(text: str) -> Response:
-    """Read a response model's name.
+    """Read the name of an HRF model.
 
-    `spm` and `glover`, with an optional `+ derivative` and then `+ dispersion`, are convolved with
-    each event's duration. AFNI's models are locked to the onset, but for the `dm` ones.
+    Parameters
+    ----------
+    text : str
+        One of the models under Notes. Times are in seconds.
 
+    Returns
+    -------
+    Response
+        Its basis functions.
+
+    Raises
+    ------
+    MethodError
+        If the name is unknown, or its parameters are out of range.
+
+    Notes
+    -----
+    | Model | Basis functions |
+    |---|---|
+    | `spm`, `glover` | A difference of two gamma densities, of unit area over 32 s |
+    | The same `+ derivative`, then `+ dispersion` | Also its derivatives by time and dispersion |
+    | `GAM`, `GAM(b,c)`, `GAM(b,c,duration)` | `(t / (b c))^b exp(b - t / c)`, with a peak of 1 |
+    | `SPMG1`, `SPMG2`, `SPMG3`, with an optional `(duration)` | AFNI's `spm` and derivatives |
+    | `BLOCK(d)`, `BLOCK(d,peak)`, `BLOCK5`, `UBLOCK` | A gamma variate held for d seconds |
+    | `dmBLOCK`, `dmUBLOCK`, with an optional `(peak)` | The same, held for each event's duration |
+    | `TENT(b,c,n)`, `CSPLIN(b,c,n)` | Linear or cubic splines on n knots from b to c |
+    | `TENTzero(b,c,n)`, `CSPLINzero(b,c,n)` | The same, without the first and last knot |
+    | `SIN(b,c,n)`, `POLY(b,c,n)` | n sines or Legendre polynomials from b to c |
+    | `EXPR(b,c) f1 f2 ...` | Expressions of `t`, of `x` (0 to 1) and of `z` (-1 to 1) |
+
+    `spm` and `glover` are convolved with each event's duration, so that a long block settles at 1.
+    The others are AFNI's. They ignore the events' durations, except for the `dm` ones. `TENT` with
+    knots one TR apart is a finite impulse response (FIR) model.
+
+    References
+    ----------
+    - Friston KJ, Fletcher P, Josephs O, Holmes A, Rugg MD, Turner R (1998). Event-related fMRI:
+      characterizing differential responses. NeuroImage 7:30-40.
+    - Glover GH (1999). Deconvolution of impulse response in event-related BOLD fMRI. NeuroImage
+      9:416-429.
+    - Cox RW (1996). AFNI: software for analysis and visualization of functional magnetic resonance
+      neuroimages. Computers and Biomedical Research 29:162-173.
+
+    Examples
+    --------
     >>> parse_response("spm + derivative").size, parse_response("BLOCK(20,1)").stop
     (2, 35.0)
     """
@@ -242,7 +343,7 @@ def parse_response(text: str) -> Response:
     match = re.fullmatch(r"(\w+)(?:\(([^()]*)\))?(.*)", name, re.DOTALL)
     if not match or (match[1] not in _MODELS and match[1] != "EXPR"):
         raise MethodError(
-            f"There is no response model {name[:200]!r}. Use spm or glover (with '+ derivative' "
+            f"There is no HRF model {name[:200]!r}. Use spm or glover (with '+ derivative' "
             f"or '+ derivative + dispersion'), or one of {', '.join(_MODELS)}, EXPR."
         )
     numbers, words = _numbers(match[2]), match[3].split()
@@ -251,7 +352,7 @@ def parse_response(text: str) -> Response:
     response = build(name, numbers) if numbers is not None and well_formed else None
     if response is None:
         raise MethodError(
-            f"Cannot use the response model {name[:200]!r}. Write {form}; "
+            f"Cannot use the HRF model {name[:200]!r}. Write {form}; "
             f"no number may exceed {_MAX_SECONDS:g}."
         )
     return response

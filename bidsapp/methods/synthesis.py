@@ -1,4 +1,10 @@
-"""Time series from a model's coefficients: the whole fit, or a part of it."""
+"""Fitted time series from a model's coefficients, whole or in part, as 3dSynthesize makes them.
+
+Attributes
+----------
+Fill : type
+    What censored time points hold: `"model"`, `"zero"`, `"nbhr"` or `"none"`. See `synthesize`.
+"""
 
 import re
 from collections.abc import Sequence
@@ -25,9 +31,21 @@ _GROUPS: dict[str, tuple[Kind, ...]] = {
 
 
 def select_columns(design: Design, names: Sequence[str]) -> Bools:
-    """Mark columns by term, by label, by number or range (`3..7`), or by group.
+    """Mark columns of a design matrix by name.
 
-    The groups are 3dSynthesize's: `all`, `baseline`, `polort`, `allfunc` and `allstim`.
+    Parameters
+    ----------
+    design : Design
+        The design of p columns.
+    names : sequence of str
+        Each is tried as a term's name, a column's label, a group, and a column number or range
+        (`3..7`, from 0), in that order. The groups are 3dSynthesize's: `all`, `baseline` (drift and
+        nuisance), `polort` (drift), `allfunc` (signal) and `allstim` (signal and nuisance).
+
+    Returns
+    -------
+    array of bool (p,)
+        True for the columns that any of the names selects.
     """
     size = len(design.labels)
     chosen = np.zeros(size, dtype=bool)
@@ -51,11 +69,7 @@ def select_columns(design: Design, names: Sequence[str]) -> Bools:
 
 
 def _filled_matrix(design: Design, fill: Fill) -> Floats:
-    """Give the design's matrix with its censored rows filled.
-
-    They keep the `model`'s values, become `zero`, take the mean of the nearest kept rows before
-    and after (`nbhr`), or are left out (`none`).
-    """
+    """Give the design matrix, with its censored rows filled as `synthesize` describes."""
     matrix, kept = design.matrix, np.flatnonzero(design.keep)
     if fill == "model":
         return matrix
@@ -67,9 +81,9 @@ def _filled_matrix(design: Design, fill: Fill) -> Floats:
         raise MethodError(
             f"Cannot fill censored points by {fill!r}; use model, zero, nbhr or none."
         )
-    each = np.arange(len(matrix))
-    before = kept[np.maximum(np.searchsorted(kept, each, side="right") - 1, 0)]
-    after = kept[np.minimum(np.searchsorted(kept, each), kept.size - 1)]
+    rows = np.arange(len(matrix))
+    before = kept[np.maximum(np.searchsorted(kept, rows, side="right") - 1, 0)]
+    after = kept[np.minimum(np.searchsorted(kept, rows), kept.size - 1)]
     return (matrix[before] + matrix[after]) / 2
 
 
@@ -81,9 +95,35 @@ def synthesize(
     fill: Fill = "model",
     rows: slice | None = None,
 ) -> Floats:
-    """Give X b (time, location) over the marked `columns`, by default all.
+    """Compute the fitted time series X beta, from all of a design's columns or from some.
 
-    `rows` picks time points of the result, so that a long series can be made in pieces.
+    Parameters
+    ----------
+    design : Design
+        The design that was fitted.
+    coefficients : array (p, location)
+        Its coefficients.
+    columns : array of bool (p,), optional
+        The columns to use, as from `select_columns`. The default is all.
+    fill : {"model", "zero", "nbhr", "none"}
+        Censored time points hold the model's values, hold zero, hold the mean of the nearest kept
+        time points before and after (which may lie in another run), or are left out.
+    rows : slice, optional
+        The rows of the result to compute, so that a long series can be made in pieces.
+
+    Returns
+    -------
+    array (time, location)
+        In the data's units, and in single precision if the coefficients are.
+
+    Examples
+    --------
+    >>> from bidsapp.methods.design import build_design, drift_term, make_term
+    >>> design = build_design([make_term("task", [0, 1, 0]), drift_term([3], 0)], [3])
+    >>> synthesize(design, [[2.0], [100.0]]).ravel().tolist()
+    [100.0, 102.0, 100.0]
+    >>> synthesize(design, [[2.0], [100.0]], select_columns(design, ["task"])).ravel().tolist()
+    [0.0, 2.0, 0.0]
     """
     betas = np.asarray(coefficients)
     if betas.ndim != 2 or len(betas) != len(design.labels):

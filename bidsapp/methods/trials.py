@@ -5,6 +5,7 @@ shared would put one run's data into another's estimates, and bias any analysis 
 runs and tests on others.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ from bidsapp.methods.diagnostics import estimable_columns
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.inference import t_test
 from bidsapp.methods.linalg import decompose
-from bidsapp.methods.regression import Fit, Noise, fit_model
+from bidsapp.methods.regression import Fit, Noise, checked_series, fit_model
 
 __all__ = ["TrialEffects", "joint_trials", "separate_trials"]
 
@@ -28,7 +29,15 @@ _TRIALS_AT_ONCE = 16
 
 @dataclass(frozen=True, eq=False)
 class TrialEffects:
-    """Each trial's estimate and the variance of that estimate, both (trial, location)."""
+    """Single-trial estimates.
+
+    Attributes
+    ----------
+    effect : array (trial, location)
+        Each trial's coefficient.
+    variance : array (trial, location)
+        The variance of that estimate.
+    """
 
     effect: Floats
     variance: Floats
@@ -49,6 +58,7 @@ class _Part:
 
 
 def _run_design(design: Design, rows: slice, used: Bools) -> Design:
+    """Cut a design down to one run's `rows`, and to the columns marked as `used`."""
     terms = []
     for term in design.terms:
         own = used[design.slices[term.name]]
@@ -66,14 +76,14 @@ def _parts(design: Design, single: Floats, owners: Ints, concatenated: bool) -> 
         yield _Part(slice(0, len(design.keep)), design, np.arange(len(owners)), owners)
         return
     edges = np.cumsum([0, *design.run_lengths])
-    homes = np.add.reduceat(single**2, edges[:-1]).argmax(axis=0)
-    for run, trials in group_indices(homes):
+    run_of_trial = np.add.reduceat(single**2, edges[:-1]).argmax(axis=0)
+    for run, trials in group_indices(run_of_trial):
         rows = slice(edges[run], edges[run + 1])
         kept = design.matrix[rows][design.keep[rows]]
         used = np.asarray(kept.any(axis=0))
         trials = trials[used[owners[trials]]]
         if len(trials) and len(kept) > decompose(kept[:, used]).rank:
-            places = np.cumsum(used) - 1
+            places = np.cumsum(used) - 1  # each used column's index in the run's design
             yield _Part(rows, _run_design(design, rows, used), trials, places[owners[trials]])
 
 
@@ -100,7 +110,8 @@ def _estimators(matrix: Floats, trials: Floats, owners: Ints) -> Floats:
     squares = (rest**2).sum(axis=0)
     adds = squares > 1e-12 * (trials**2).sum(axis=0)
     share = np.einsum("jt,tj->j", condition, trials)
-    rows = condition + (rest * np.where(adds, (1 - share) / np.where(adds, squares, 1), 0)).T
+    gain = np.where(adds, (1 - share) / np.where(adds, squares, 1), 0)
+    rows = condition + (rest * gain).T
     # A trial that adds nothing is estimable only as its condition's sole trial.
     rows[~adds & (np.abs(share - 1) > 1e-6)] = np.nan
     return rows
@@ -113,13 +124,14 @@ def _separate(series: Floats, fit: Fit, single: Floats, owners: Ints) -> Floats:
     filters = make_filters(fit._parameters, design)
     result = np.empty((len(owners), series.shape[1]), dtype=fit.coefficients.dtype)
     with threadpool_limits(1):
-        for point, members in group_indices(fit._index):
-            rows = _estimators(filters.whiten(point, matrix), filters.whiten(point, single), owners)
+        for model, members in group_indices(fit._index):
+            rows = _estimators(filters.whiten(model, matrix), filters.whiten(model, single), owners)
             lost = np.isnan(rows).any(axis=1)
-            rows = filters.whiten_transposed(point, np.nan_to_num(rows).T).T
+            # Whitening the few estimators once more spares whitening the many series.
+            rows = filters.whiten_transposed(model, np.nan_to_num(rows).T).T
             rows[lost] = np.nan
-            for part in np.array_split(members, -(-len(members) // 4096)):
-                result[:, part] = rows @ series[:, part][design.keep].astype(float)
+            for block in np.array_split(members, math.ceil(len(members) / 4096)):
+                result[:, block] = rows @ series[:, block][design.keep].astype(float)
     result[~estimable_columns(design)[owners]] = np.nan
     return result
 
@@ -132,14 +144,15 @@ def _owners(design: Design, trials: Mapping[str, Floats]) -> Ints:
         whole = design.matrix[:, at]
         if whole.shape != (len(columns), 1) or not np.allclose(columns.sum(axis=1), whole[:, 0]):
             raise MethodError(
-                f"The trials of {name!r} do not sum to a single column of the design. Use a "
-                "response with one basis function, and no modulation."
+                f"The trials of {name!r} do not sum to a single column of the design. Use an "
+                "HRF with one basis function, and no modulation."
             )
         owners += [at.start] * columns.shape[1]
     return np.array(owners, dtype=int)
 
 
 def _noise_of(fit: Fit) -> Noise:
+    """Tell which kind of noise model a fit has."""
     if fit.spectrum is not None:
         return "spectral"
     a, b = fit._parameters.T
@@ -190,7 +203,20 @@ def separate_trials(
 
     References
     ----------
-    Mumford JA, Turner BO, Ashby FG, Poldrack RA (2012). NeuroImage 59:2636-2643.
+    - Mumford JA, Turner BO, Ashby FG, Poldrack RA (2012). Deconvolving BOLD activation in
+      event-related designs for multivoxel pattern classification analyses. NeuroImage 59:2636-2643.
+
+    Examples
+    --------
+    Two trials that raise the signal by 2 and by 6:
+
+    >>> from bidsapp.methods.design import drift_term
+    >>> trials = np.eye(5)[:, [1, 3]]
+    >>> design = build_design([make_term("face", trials.sum(axis=1)), drift_term([5], 0)], [5])
+    >>> data = 100 + trials @ [[2.0], [6.0]]
+    >>> fit = fit_model(data, design, noise="ols")
+    >>> separate_trials(data, fit, {"face": trials}).round(6).tolist()
+    [[2.0], [6.0]]
     """
     design, series = fit.design, np.asarray(unmasked(data))
     if series.shape != (len(design.keep), len(fit.variance)):
@@ -228,23 +254,37 @@ def joint_trials(
         A design with a column for each trial.
     names : sequence of str
         The terms whose columns are the trials.
-    noise, threads, progress
-        As in `fit_model`.
+    noise : {"spectral", "arma", "ar1", "ols"}
+        The noise model, as in `regression.fit_model`. It is estimated for each run.
     concatenated : bool
         Fit all runs at once, as 3dREMLfit does with `-stim_times_IM`. They then share the noise
         model, its variance, and any column that spans them.
+    threads : int
+        Does not change the result.
+    progress : callable, optional
+        Called with counts that add up to the number of locations.
 
     Returns
     -------
     TrialEffects
         A row for each column of those terms, in order. It is NaN for a trial that its run cannot
         tell from the other columns, and in a run with no residual degrees of freedom.
+
+    References
+    ----------
+    - Mumford JA, Turner BO, Ashby FG, Poldrack RA (2012). Deconvolving BOLD activation in
+      event-related designs for multivoxel pattern classification analyses. NeuroImage 59:2636-2643.
+
+    Examples
+    --------
+    >>> from bidsapp.methods.design import drift_term
+    >>> trials = np.eye(5)[:, [1, 3]]
+    >>> design = build_design([make_term("face", trials), drift_term([5], 0)], [5])
+    >>> data = 100 + trials @ [[2.0], [6.0]]
+    >>> joint_trials(data, design, ["face"], noise="ols").effect.round(6).tolist()
+    [[2.0], [6.0]]
     """
-    series = np.asarray(unmasked(data))
-    if series.ndim != 2 or len(series) != len(design.keep):
-        raise MethodError(
-            f"The data have shape {series.shape}; give {len(design.keep)} time points by locations."
-        )
+    series = checked_series(data, design)
     if not names or not set(names) <= set(design.slices):
         raise MethodError(f"The trials are {list(names)}; name some of {list(design.slices)}.")
     columns = np.hstack([np.arange(len(design.labels))[design.slices[name]] for name in names])

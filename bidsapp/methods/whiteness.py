@@ -17,9 +17,19 @@ _BLOCK = 1024
 
 @dataclass(frozen=True, eq=False)
 class NoiseSummary:
-    """The lag-1 correlation, the REML criterion, and a chi-square of the whitened residuals.
+    """The measures of 3dREMLfit's `-Rvar`, besides a, b and the standard deviation.
 
-    The last two are 0 where there is no noise.
+    Attributes
+    ----------
+    correlation : array (location,)
+        The lag-1 autocorrelation that the ARMA model implies.
+    criterion : array (location,)
+        The REML criterion at its minimum; 0 where there is no noise.
+    ljung_box : array (location,)
+        The Ljung-Box statistic of the whitened residuals; 0 where there is no noise. A large value
+        says that prewhitening has left autocorrelation.
+    ljung_box_dof : int
+        The degrees of freedom of its chi-square distribution: the number of lags less 2.
     """
 
     correlation: Floats
@@ -29,6 +39,7 @@ class NoiseSummary:
 
 
 def _longest_lag(design: Design) -> int:
+    """The number of lags in the Ljung-Box statistic, as 3dREMLfit chooses it."""
     shortest = min(design.run_lengths)
     extra = min(shortest // 8, round(3 * np.log(shortest)))
     return max(min(len(design.labels) + 2 + extra, shortest // 2), 3)
@@ -37,33 +48,60 @@ def _longest_lag(design: Design) -> int:
 def _ljung_box(white: Floats, design: Design, longest: int) -> Floats:
     """Ljung and Box's (1978) statistic, over the pairs of kept time points within each run."""
     rows = np.flatnonzero(design.keep)
-    rows = rows + longest * design.runs[rows]  # a gap after each run parts it from the next
+    rows = rows + longest * design.runs[rows]  # a gap after each run separates it from the next
     series, present = np.zeros((rows[-1] + 1, white.shape[1]), np.float32), np.zeros(rows[-1] + 1)
     norms = np.linalg.norm(white, axis=0)
     series[rows], present[rows] = white / np.where(norms > 0, norms, np.inf), 1.0
     total = np.zeros(white.shape[1])
     for lag in range(1, min(longest, rows[-1]) + 1):
-        if (pairs := present[lag:] @ present[:-lag]) > 1:
+        pairs = present[lag:] @ present[:-lag]
+        if pairs > 1:
             total += np.einsum("tv,tv->v", series[lag:], series[:-lag]) ** 2 / pairs
     return len(rows) * (len(rows) + 2) * total
 
 
 def describe_noise(fit: Fit, data: Floats) -> NoiseSummary:
-    """Describe the noise model of a `fit` to `data` (time, location)."""
-    design, (a, b), longest = fit.design, fit.arma, _longest_lag(fit.design)
+    """Measure how well prewhitening worked at each location.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `regression.fit_model`.
+    data : array (time, location)
+        The series that were fitted, censored time points included.
+
+    Returns
+    -------
+    NoiseSummary
+        The measures for each location.
+
+    Notes
+    -----
+    With n kept time points, r_k the whitened residuals' autocorrelation at lag k, and n_k the
+    number of pairs of kept time points that lie k apart in one run:
+
+        correlation = (a + b) (1 + a b) / (1 + 2 a b + b^2)
+        ljung_box = n (n + 2) sum_k r_k^2 / n_k
+
+    References
+    ----------
+    - Ljung GM, Box GEP (1978). On a measure of lack of fit in time series models. Biometrika
+      65:297-303.
+    """
+    design, longest = fit.design, _longest_lag(fit.design)
     matrix = design.matrix[design.keep]
     ols = decompose(matrix)
     volume = -np.linalg.slogdet(ols.factor @ ols.factor.T)[1]  # log |X'X|
     noisy = np.flatnonzero(fit.variance > 0)
-    pairs, index = np.unique(a[noisy] + 1j * b[noisy], return_inverse=True)
-    filters = make_filters(np.column_stack([pairs.real, pairs.imag]), design)
-    criterion, whiteness = np.zeros((2, len(a)))
-    for point, members in group_indices(index):
+    filters = make_filters(fit._parameters, design)
+    criterion, whiteness = np.zeros((2, len(fit.variance)))
+    for model, members in group_indices(fit._index[noisy]):
         voxels = noisy[members]
         squares = (len(matrix) - matrix.shape[1]) * np.log(fit.variance[voxels] * fit.dof)
-        criterion[voxels] = squares + volume + whitened_factor(filters, point, ols)[1]
+        criterion[voxels] = squares + volume + whitened_factor(filters, model, ols)[1]
         for block in np.split(voxels, range(_BLOCK, len(voxels), _BLOCK)):
             residuals = data.take(block, axis=1)[design.keep] - matrix @ fit.coefficients[:, block]
-            whiteness[block] = _ljung_box(filters.whiten(point, residuals), design, longest)
+            whiteness[block] = _ljung_box(filters.whiten(model, residuals), design, longest)
+    a, b = fit.arma
     correlation = (a + b) * (1 + a * b) / (1 + 2 * a * b + b**2)
     return NoiseSummary(correlation, criterion, whiteness, longest - 2)
