@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from bidsapp.afni.datasets import Dataset, find_locations, open_dataset, require_match
+from bidsapp.afni.datasets import AfniDataset, find_locations, open_dataset, require_match
 from bidsapp.afni.flags import CommandLine
 from bidsapp.afni.oned import matrix_text
 from bidsapp.afni.outputs import STDOUT, Outputs, bare_prefix, write_dataset, write_text
@@ -25,19 +25,13 @@ from bidsapp.errors import DataError, UsageError
 from bidsapp.messages import inform, warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.brainsync import Synchronisation, synchronise, transform_series
-from bidsapp.options.running import Running
 
 _EXTRAS = {"sval": "-Qprefix", "qmat": "-Qprefix", "perm": "-Pprefix"}
 _SAMPLE = 2000
-_MOST_THREADS = 8
+_DEFAULT_THREADS = 8
 
 
-def _threads(line: CommandLine) -> int:
-    stated, cores = line.variable("OMP_NUM_THREADS"), Running().nprocs
-    return min(int(stated) if stated.isdecimal() and int(stated) else _MOST_THREADS, cores)
-
-
-def _inputs(line: CommandLine) -> tuple[Dataset, Dataset]:
+def _inputs(line: CommandLine) -> tuple[AfniDataset, AfniDataset]:
     reference, moving = (open_dataset(line.required(flag)) for flag in ("-inset1", "-inset2"))
     require_match(moving, reference)
     if reference.count != moving.count or reference.count < 2:
@@ -49,15 +43,18 @@ def _inputs(line: CommandLine) -> tuple[Dataset, Dataset]:
 
 
 def _extra_names(line: CommandLine, outputs: Outputs) -> dict[str, str]:
+    """Reserve the text files that -verb adds, each beside the dataset that it belongs to."""
     names = {}
     for extra, flag in _EXTRAS.items():
-        if line.has("-verb") and (prefix := line.text(flag)) and prefix not in STDOUT:
+        prefix = line.text(flag)
+        if line.has("-verb") and prefix and prefix not in STDOUT:
             base = bare_prefix(prefix).removesuffix(".1D")
             names[extra] = outputs.file(f"{base}.{extra}.1D", replace=True)
     return names
 
 
-def _check(name: str, data: Floats, fit: Synchronisation) -> None:
+def _warn_of_means(name: str, data: Floats, fit: Synchronisation) -> None:
+    """Warn if a typical voxel's mean exceeds its standard deviation."""
     used = np.flatnonzero(fit.used)
     sample = data[:, used[:: max(len(used) // _SAMPLE, 1)]].astype(float)
     if np.median(np.abs(sample.mean(axis=0)) / sample.std(axis=0)) > 1:
@@ -65,42 +62,43 @@ def _check(name: str, data: Floats, fit: Synchronisation) -> None:
 
 
 def _report(fit: Synchronisation, extras: dict[str, str]) -> None:
-    scores = fit.original_score, fit.orthogonal_score, fit.permutation_score
-    share = f" {100 * scores[2] / scores[1]:.1f}%" if scores[1] else ""
-    inform(
-        " + corr scores: original={:.1f} Q matrix={:.1f} permutation={:.1f}".format(*scores) + share
-    )
+    """Print the scores in 3dBrainSync's words, and write the transforms as text."""
+    rotated, reordered = fit.orthogonal_score, fit.permutation_score
+    share = f" {100 * reordered / rotated:.1f}%" if rotated else ""
+    scores = f"original={fit.original_score:.1f} Q matrix={rotated:.1f} permutation={reordered:.1f}"
+    inform(f" + corr scores: {scores}{share}")
     values = {"sval": fit.singular_values, "qmat": fit.rotation, "perm": fit.order.astype(float)}
     for extra, name in extras.items():
         write_text(name, matrix_text(values[extra].reshape(len(fit.cross), -1)))
 
 
 def run(line: CommandLine) -> None:
+    """Run 3dBrainSync."""
     if not line.has("-Qprefix", "-Pprefix"):
         raise UsageError("3dBrainSync has nothing to write. Give -Qprefix, -Pprefix or both.")
-    (reference, moving), threads = _inputs(line), _threads(line)
+    reference, moving = _inputs(line)
+    threads = line.threads(_DEFAULT_THREADS)
     outputs = Outputs(line, reference.is_text)
     reordered, rotated = (outputs.dataset(line.text(flag)) for flag in ("-Pprefix", "-Qprefix"))
     extras = _extra_names(line, outputs)
-    grid = reference.grid
     mask = find_locations(reference, line.text("-mask")).frame(np.array(True), False, bool)
     with ThreadPoolExecutor(threads) as pool:
-        target, data = pool.map(Dataset.read, (reference, moving))
+        target, data = pool.map(AfniDataset.read, (reference, moving))
     fit = synchronise(target, data, mask, threads=threads)
     if lost := mask.sum() - fit.used.sum():
         inform(f"++ {lost} voxels are constant or not finite, and are left out of the fit")
-    _check(reference.name, target, fit)
-    _check(moving.name, data, fit)
+    _warn_of_means(reference.name, target, fit)
+    _warn_of_means(moving.name, data, fit)
     del target
     if broken := (~np.isfinite(data.compress(~fit.used, axis=1))).any(axis=0).sum():
         warn(f"{broken} voxels of {moving.name} are not finite. What that spoils is written as 0.")
-    everywhere = Locations(grid, np.arange(grid.size))
+    everywhere = Locations(reference.grid, np.arange(reference.grid.size))
     for name in filter(None, (reordered, rotated)):
         result = transform_series(
             fit.rotation if name is rotated else fit.order,
             data,
             normalise=line.has("-normalize"),
-            overwrite=name is (rotated or reordered),
+            overwrite=name is (rotated or reordered),  # the last result may reuse the data's memory
             threads=threads,
         )
         write_dataset(name, everywhere, result, len(result), step=reference.tr or None)

@@ -29,7 +29,19 @@ _MALFORMED = (AFNIHeaderError, KeyError, IndexError, TypeError, ValueError)
 
 @dataclass(frozen=True, eq=False)
 class Brik:
-    """Each sub-brick has its own type, and its own factor or 0 for none."""
+    """What a .HEAD says of its .BRIK.
+
+    Attributes
+    ----------
+    path : Path
+        The .BRIK, which may be compressed.
+    grid : Grid
+        Its voxels, in NIfTI's coordinates.
+    tr : float
+        In seconds, or 0 if it has none.
+    tags, types, factors : list
+        Each sub-brick's tag, stored type, and scale factor (0 for none).
+    """
 
     path: Path
     grid: Grid
@@ -39,6 +51,7 @@ class Brik:
     factors: list[float]
 
     def frames(self, start: int, stop: int, indices: Ints | None) -> Iterator[Floats]:
+        """Yield sub-bricks `start` to `stop` - 1 as float32 (voxel,), at `indices` or at all."""
         sizes = [self.grid.size * kind.itemsize for kind in self.types]
         opener = _OPENERS[self.path.name[self.path.name.rindex(".BRIK") :]]
         try:
@@ -77,11 +90,13 @@ def _grid(head: dict[str, Any]) -> Grid:
         raise ValueError(f"its shape is {x, y, z}, and the limit is {MAX_VOXELS} voxels")
     if not np.isfinite(affine).all() or not np.linalg.det(affine):
         raise ValueError("its affine cannot be inverted")
+    # The views +orig, +acpc and +tlrc become NIfTI's codes: scanner, aligned, and Talairach or MNI.
     standard = 4 if str(head.get("TEMPLATE_SPACE")).startswith("MNI") else 3
     return Grid((x, y, z), affine, {0: 1, 1: 2, 2: standard}[head.get("SCENE_DATA", [0])[0]])
 
 
 def _describe(head: dict[str, Any], path: Path) -> Brik:
+    """Interpret a header's attributes. A faulty one raises one of `_MALFORMED`."""
     count = head["DATASET_RANK"][1]
     if not 0 < count <= MAX_VOLUMES:
         raise ValueError(f"it has {count} sub-bricks, and the limit is {MAX_VOLUMES}")
@@ -98,13 +113,14 @@ def _describe(head: dict[str, Any], path: Path) -> Brik:
 
 
 def open_brik(head: Path) -> Brik:
+    """Read a .HEAD, and find the .BRIK beside it."""
     require_file(head)
     paths = [head.with_name(head.stem + ending) for ending in _OPENERS]
     path = next((path for path in paths if path.exists()), None)
     if path is None:
         raise MissingInputError(f"{head} has no {paths[0].name} or .BRIK.gz. Put it beside it.")
     require_file(path)
-    # nibabel parts attributes at blank lines, which an atlas's table of labels also holds.
+    # nibabel splits attributes at blank lines, which an atlas's table of labels also holds.
     text = re.sub(r"\n(?:[ \t]*\n)+(?![ \t\n]*type\s*=)", "\n", head.read_text("latin-1"))
     try:
         return _describe(parse_AFNI_header(StringIO(text)), path)

@@ -10,7 +10,7 @@ from typing import Any
 import nibabel as nb
 import numpy as np
 
-from bidsapp.afni.attributes import Tag, extension_attributes, extension_text, is_ours, read_tags
+from bidsapp.afni.attributes import EXTENSION_CODE, OUR_MARK, Tag, extension_attributes, read_tags
 from bidsapp.afni.brik import open_brik
 from bidsapp.afni.oned import read_labelled
 from bidsapp.afni.selectors import choose, split_selectors
@@ -26,8 +26,26 @@ VIEW = re.compile(r"(.+)(\+(?:orig|acpc|tlrc))(\.HEAD|\.BRIK(?:\.gz|\.bz2)?|\.)?
 
 
 @dataclass(frozen=True, eq=False)
-class Dataset:
-    """The `chosen` sub-bricks of a file. `tr` is in seconds, or 0 if the file has none."""
+class AfniDataset:
+    """Some sub-bricks of a file, opened but not yet read.
+
+    Attributes
+    ----------
+    name : str
+        As it was given, with its selectors.
+    grid : Grid
+        Its voxels. Text has one for each row, along the first axis.
+    tr : float
+        In seconds, or 0 if the file has none.
+    tags : list of Tag
+        One for each chosen sub-brick.
+    chosen : sequence of int
+        The sub-bricks' indices in the file, in any order and with any repeats.
+    frames : callable
+        `frames(start, stop, indices)` yields the file's sub-bricks, at those voxels or at all.
+    is_text : bool
+        Whether it comes from a .1D file or a table.
+    """
 
     name: str
     grid: Grid
@@ -39,12 +57,14 @@ class Dataset:
 
     @property
     def count(self) -> int:
+        """The number of chosen sub-bricks."""
         return len(self.chosen)
 
     def read(self, indices: Ints | None = None, into: Floats | None = None) -> Floats:
         """Stream the sub-bricks into a float32 matrix (sub-brick, voxel), at `indices` or all."""
         width = self.grid.size if indices is None else len(indices)
         matrix = np.empty((self.count, width), np.float32) if into is None else into
+        # The file is read once, in order, and each sub-brick goes to the rows that want it.
         rows: dict[int, list[int]] = {}
         for row, stored in enumerate(self.chosen):
             rows.setdefault(stored, []).append(row)
@@ -57,42 +77,47 @@ class Dataset:
 
 
 def _extension(path: Path) -> str:
+    """Give the text of AFNI's extension in a NIfTI header, or '' if there is none."""
     image: Any = nb.load(path)
-    return extension_text(image.header.extensions)
+    found = (item.content for item in image.header.extensions if item.get_code() == EXTENSION_CODE)
+    return next(found, b"").decode(errors="replace")
 
 
 def _locate(name: str) -> Path:
     """Find the file behind `name+orig`, which is a .HEAD or else the NIfTI of that prefix."""
-    view = VIEW.fullmatch(name)
-    if not view and Path(name).exists():
-        return Path(name)
-    stems = [view[1], view[1] + view[2]] if view else [name.removesuffix(".nii")]
-    paths = (Path(stem + ending) for stem in stems for ending in NIFTI)
-    nifti = next((path for path in paths if path.exists()), None)
-    if not view:
-        return nifti or Path(name)
-    head = Path(f"{view[1]}{view[2]}.HEAD")
+    match = VIEW.fullmatch(name)
+    if not match:
+        path = Path(name)
+        return path if path.exists() else _nifti(name.removesuffix(".nii")) or path
+    prefix, view, ending = match.groups()
+    head, nifti = Path(f"{prefix}{view}.HEAD"), _nifti(prefix, prefix + view)
     if not head.exists() and not head.is_symlink():
         if nifti is None:
-            raise MissingInputError(f"There is no {head} or {view[1]}.nii.gz. Check the name.")
+            raise MissingInputError(f"There is no {head} or {prefix}.nii.gz. Check the name.")
         return nifti
-    if nifti and len(view[3] or "") < 2 and is_ours(_extension(open_image(nifti).path)):
+    if nifti and ending in (None, ".") and OUR_MARK in _extension(open_image(nifti).path):
         raise UsageError(f"{name} could be {head} or the output {nifti}. Give the full name.")
     return head
 
 
-def text_dataset(name: str, matrix: Floats, labels: Sequence[str] = ()) -> Dataset:
+def _nifti(*stems: str) -> Path | None:
+    """Find the first NIfTI file that exists under one of these stems."""
+    paths = (Path(stem + ending) for stem in stems for ending in NIFTI)
+    return next((path for path in paths if path.exists()), None)
+
+
+def text_dataset(name: str, matrix: Floats, labels: Sequence[str] = ()) -> AfniDataset:
     """Treat a matrix (voxel, sub-brick) as a dataset."""
 
     def frames(start: int, stop: int, indices: Ints | None) -> Iterator[Floats]:
         return iter((matrix if indices is None else matrix[indices]).T[start:stop])
 
-    count = matrix.shape[1]
+    grid, count = Grid((len(matrix), 1, 1), np.eye(4)), matrix.shape[1]
     tags = [Tag(label) for label in labels] or read_tags({}, count)
-    return Dataset(name, Grid((len(matrix), 1, 1), np.eye(4)), 0, tags, range(count), frames, True)
+    return AfniDataset(name, grid, 0, tags, range(count), frames, is_text=True)
 
 
-def open_dataset(name: str) -> Dataset:
+def open_dataset(name: str) -> AfniDataset:
     """Open a dataset by a name that may end in selectors. Only its header is read."""
     selected = split_selectors(name)
     if selected.name.startswith("1D:") or selected.name.endswith(("1D", ".txt", ".tsv", ".csv")):
@@ -102,22 +127,22 @@ def open_dataset(name: str) -> Dataset:
     path = _locate(selected.name)
     if path.suffix == ".HEAD":
         brik = open_brik(path)
-        whole = Dataset(name, brik.grid, brik.tr, brik.tags, (), brik.frames)
+        whole = AfniDataset(name, brik.grid, brik.tr, brik.tags, (), brik.frames)
     else:
         image = open_image(path)
         tags = read_tags(extension_attributes(_extension(path)), image.count)
-        whole = Dataset(name, image.grid, image.tr, tags, (), image.frames)
+        whole = AfniDataset(name, image.grid, image.tr, tags, (), image.frames)
     chosen = choose(selected.columns, len(whole.tags), name, [tag.label for tag in whole.tags])
     return replace(whole, tags=[whole.tags[index] for index in chosen], chosen=chosen)
 
 
-def require_match(dataset: Dataset, like: Dataset) -> None:
-    """Text has no geometry, so it needs only as many voxels."""
+def require_match(dataset: AfniDataset, like: AfniDataset) -> None:
+    """Refuse a dataset on another grid. Text has no geometry, so it needs only as many voxels."""
     if not ((dataset.is_text or like.is_text) and dataset.grid.size == like.grid.size):
         require_same_grid(dataset.grid, like.grid, (dataset.name, like.name), "Resample one.")
 
 
-def open_runs(words: Sequence[str]) -> list[Dataset]:
+def open_runs(words: Sequence[str]) -> list[AfniDataset]:
     """Open datasets to be joined in time.
 
     As in AFNI, one word may hold several names or a wildcard, and a selector that only the last
@@ -125,27 +150,28 @@ def open_runs(words: Sequence[str]) -> list[Dataset]:
     """
     names: list[str] = []
     for word in words:
-        parts = re.findall(r"(?:\[[^][]*\]|\S)+", word)
-        whole = word.startswith("1D:") or (" " in word and _exists(word))
-        names += [word] if whole or not parts else parts
+        parts = re.findall(r"(?:\[[^][]*\]|\S)+", word)  # spaces within a selector do not split
+        is_one_name = word.startswith("1D:") or (" " in word and _exists(word))
+        names += [word] if is_one_name or not parts else parts
     *others, last = names
     stem, bracket, selector = last.partition("[")
     if others and bracket and not any("[" in name or name.startswith("1D:") for name in others):
         inform(f"++ The selector [{selector} after {stem} applies to every input")
         names = [*(f"{name}[{selector}" for name in others), last]
-    runs = [open_dataset(each) for name in names for each in _expanded(name)]
+    runs = [open_dataset(match) for name in names for match in _expanded(name)]
     for run in runs[1:]:
         require_match(run, runs[0])
     return runs
 
 
 def _expanded(name: str) -> list[str]:
+    """Expand the wildcards in a name, keeping its selector. With no match, it stays as it is."""
     stem, bracket, selector = name.partition("[")
     wild = set(stem) & set("*?") and not name.startswith("1D:") and not Path(stem).exists()
-    found = sorted(glob.glob(stem)) if wild else []  # noqa: PTH207
+    files = sorted(glob.glob(stem)) if wild else []  # noqa: PTH207
     # A pattern that matches both files of a dataset must not count it twice.
-    heads = dict.fromkeys(re.sub(r"\.BRIK(\.gz|\.bz2)?$", ".HEAD", each) for each in found)
-    return [each + bracket + selector for each in heads] or [name]
+    heads = dict.fromkeys(re.sub(r"\.BRIK(\.gz|\.bz2)?$", ".HEAD", file) for file in files)
+    return [head + bracket + selector for head in heads] or [name]
 
 
 def _exists(word: str) -> bool:
@@ -155,8 +181,8 @@ def _exists(word: str) -> bool:
         return False
 
 
-def find_locations(like: Dataset, mask: str = "", automatic: bool = False) -> Locations:
-    """The voxels of a mask dataset, of the head if `automatic`, or else all."""
+def find_locations(like: AfniDataset, mask: str = "", automatic: bool = False) -> Locations:
+    """Give the voxels of a mask dataset, of an intensity mask if `automatic`, or else all."""
     inside = np.ones(like.grid.size, dtype=bool)
     if mask:
         dataset = open_dataset(mask)
@@ -174,7 +200,7 @@ def find_locations(like: Dataset, mask: str = "", automatic: bool = False) -> Lo
     return Locations(like.grid, np.flatnonzero(inside))
 
 
-def read_runs(runs: Sequence[Dataset], locations: Locations) -> Floats:
+def read_runs(runs: Sequence[AfniDataset], locations: Locations) -> Floats:
     """Join runs in one float32 matrix (time, location)."""
     data = np.empty((sum(run.count for run in runs), len(locations)), np.float32)
     start = 0

@@ -9,7 +9,7 @@ Data:
   -force_TR SECONDS       Use this TR, whatever the header says.
   -TR_1D SECONDS          The TR of .1D input.
   -mask DATASET           Fit only these voxels.
-  -automask               Fit only the bright voxels of the head.
+  -automask               Fit only the head, found by intensity thresholding.
   -concat FILE            Where each run starts, as in '1D: 0 80 170'.
   -noblock                Treat all the inputs as one run.
   -censor FILE            A column with 0 at the time points to leave out.
@@ -33,7 +33,7 @@ Stimuli:
   -stim_maxlag K LAG      Its greatest delay.
   -stim_nptr K COUNT      Its values for each TR.
   -stim_times K FILE MODEL
-                          Onsets in seconds, and a response: GAM, SPMG1, SPMG2, SPMG3,
+                          Onsets in seconds, and an HRF model: GAM, SPMG1, SPMG2, SPMG3,
                           BLOCK(d,p), BLOCK5, UBLOCK, dmBLOCK, dmUBLOCK, TENT(b,c,n), TENTzero,
                           CSPLIN, CSPLINzero, SIN, POLY, or 'EXPR(b,c) expression ...'.
   -stim_times_AM1 K FILE MODEL
@@ -89,7 +89,7 @@ Results:
   -cbucket, -cprefix PREFIX  All the coefficients, for 3dSynthesize.
   -fitts PREFIX           The fitted series.
   -errts PREFIX           The residuals.
-  -iresp K PREFIX         A stimulus's response curve.
+  -iresp K PREFIX         A stimulus's estimated HRF (impulse response).
   -sresp K PREFIX         That curve's standard error.
   -TR_times SECONDS       The step of those curves (default: the TR).
   -float                  Store float32 (the default).
@@ -107,8 +107,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.afni.buckets import coefficient_bricks, deconvolve_bricks
-from bidsapp.afni.checks import matrix_faults, report_faults, require_consent
-from bidsapp.afni.datasets import Dataset, find_locations, open_runs, read_runs, text_dataset
+from bidsapp.afni.checks import check_matrix, require_consent
+from bidsapp.afni.datasets import AfniDataset, find_locations, open_runs, read_runs, text_dataset
 from bidsapp.afni.fitting import fit_data, fitted_series, residual_series
 from bidsapp.afni.flags import CommandLine
 from bidsapp.afni.matrix_files import write_matrix_files
@@ -117,7 +117,7 @@ from bidsapp.afni.oned import matrix_text, read_series
 from bidsapp.afni.outputs import STDOUT, Outputs, write_bucket, write_dataset, write_text
 from bidsapp.afni.reports import precision_report, series_report
 from bidsapp.afni.stimuli import Stimulus, read_stimuli
-from bidsapp.afni.xmat import Model
+from bidsapp.afni.xmat import AfniModel
 from bidsapp.afni.xsave import restore, saved_text
 from bidsapp.dataset.geometry import Locations
 from bidsapp.errors import UsageError
@@ -132,22 +132,24 @@ _CURVES = ("-iresp", "-sresp")
 
 
 @dataclass(frozen=True)
-class _Writer:
+class _SeriesWriter:
     """Writes series as datasets or, for a `single` series of text, as columns."""
 
     locations: Locations
     single: bool
 
-    def series(
+    def write(
         self, name: str, volumes: Iterable[Floats], count: int, step: float, start: float = 0.0
     ) -> None:
+        """Write `count` volumes `step` seconds apart, unless `name` is empty."""
         if name and self.single and not name.endswith((".nii", ".nii.gz")):
             write_text(name, matrix_text(np.array(list(volumes))))
         elif name:
             write_dataset(name, self.locations, volumes, count, step=step, start=start)
 
 
-def _open_inputs(line: CommandLine) -> list[Dataset]:
+def _open_inputs(line: CommandLine) -> list[AfniDataset]:
+    """Open the runs of -input, or the one series of -input1D. -nodata has none."""
     line.at_most_one("-input", "-input1D", "-nodata")
     line.at_most_one("-mask", "-automask")
     if option := line.last("-input"):
@@ -182,56 +184,62 @@ def _claim_results(
 
 
 def _write_curves(
-    fit: Fit, stimulus: Stimulus, names: dict[str, str], writer: _Writer, step: float
+    fit: Fit, stimulus: Stimulus, names: dict[str, str], writer: _SeriesWriter, step: float
 ) -> None:
-    """The curve of a modulated stimulus is that of its first set of columns, as in AFNI."""
+    """Write a stimulus's estimated HRF and its standard error, every `step` seconds.
+
+    The curve of a modulated stimulus is that of its first set of columns, as in AFNI.
+    """
     curve, error = (names[f"{flag} {stimulus.number}"] for flag in _CURVES)
     if not (curve or error):
         return
     at, response = fit.design.slices[stimulus.label], stimulus.response
-    bases = (
-        response.evaluate(response.sample_times(step)) if response else np.eye(at.stop - at.start)
-    )
+    if response:
+        bases, start = response.evaluate(response.sample_times(step)), response.start
+    else:  # the coefficients of a -stim_file's lags are the curve
+        bases, start = np.eye(at.stop - at.start), stimulus.lags[0] * step
     weights = np.zeros((len(bases), len(fit.coefficients)))
     weights[:, at.start : at.start + bases.shape[1]] = bases
-    timing = len(bases), step, response.start if response else stimulus.lags[0] * step
-    writer.series(curve, (t_test(fit, row).effect for row in weights), *timing)
-    writer.series(error, (np.sqrt(t_test(fit, row).variance) for row in weights), *timing)
+    timing = len(bases), step, start
+    writer.write(curve, (t_test(fit, row).effect for row in weights), *timing)
+    writer.write(error, (np.sqrt(t_test(fit, row).variance) for row in weights), *timing)
 
 
 def _fit(
     line: CommandLine,
-    model: Model,
+    model: AfniModel,
     stimuli: Sequence[Stimulus],
-    runs: Sequence[Dataset],
+    runs: Sequence[AfniDataset],
     names: dict[str, str],
 ) -> None:
+    """Read the data, fit them, and write each result that has a name in `names`."""
     threads = min(line.integer("-jobs", 1, 1), usable_resources().cores)
     locations = find_locations(runs[0], line.text("-mask"), line.has("-automask"))
     data = read_runs(runs, locations)
     fit = fit_data(data, model.design, threads=threads)
-    writer = _Writer(locations, runs[0].is_text and locations.grid.size == 1)
+    writer = _SeriesWriter(locations, runs[0].is_text and locations.grid.size == 1)
     if writer.single and not set(names.values()) & set(STDOUT):
         print(*series_report(fit, model), sep="\n")
     for flag in ("-bucket", "-cbucket"):
-        if writer.single:
-            writer.series(names[flag], fit.coefficients, len(fit.coefficients), 0.0)
+        if writer.single:  # its statistics are printed, so both buckets hold only coefficients
+            writer.write(names[flag], fit.coefficients, len(fit.coefficients), 0.0)
+        elif names[flag] and flag == "-bucket":
+            write_bucket(names[flag], locations, deconvolve_bricks(fit, model.glts, line))
         elif names[flag]:
-            whole = flag == "-bucket"
-            bricks = deconvolve_bricks(fit, model.glts, line) if whole else coefficient_bricks(fit)
-            if not bricks:
-                raise UsageError("The flags leave the bucket empty. Add -fout, or -nobucket.")
-            write_bucket(names[flag], locations, bricks)
+            write_bucket(names[flag], locations, coefficient_bricks(fit))
     for stimulus in stimuli:
         step = line.seconds("-TR_times") if stimulus.response else 0.0
         _write_curves(fit, stimulus, names, writer, step or model.tr / stimulus.points_per_tr)
-    writer.series(names["-fitts"], fitted_series(fit, data), len(data), model.tr)
-    writer.series(names["-errts"], residual_series(fit, data), len(data), model.tr)
+    writer.write(names["-fitts"], fitted_series(fit, data), len(data), model.tr)
+    writer.write(names["-errts"], residual_series(fit, data), len(data), model.tr)
     if name := names["-xsave"]:
-        write_text(name, saved_text(name, model, runs, data, names["-bucket"], line))
+        write_text(
+            name, saved_text(name, model, [run.name for run in runs], data, names["-bucket"], line)
+        )
 
 
 def run(line: CommandLine) -> None:
+    """Run 3dDeconvolve: reserve the outputs, build, write and check the matrix, and then fit."""
     if line.has("-xrestore"):
         restore(line)
         return
@@ -239,17 +247,16 @@ def run(line: CommandLine) -> None:
         warn("Results are stored as float32: NIfTI cannot scale each sub-brick of shorts.")
     stimuli, runs = read_stimuli(line), _open_inputs(line)
     outputs = Outputs(line, text=bool(runs) and runs[0].is_text)
-    wanted = line.has("-input") and not line.has("-nobucket")
+    wants_bucket = line.has("-input") and not line.has("-nobucket")
     line.at_most_one("-bucket", "-nobucket")
-    prefix = line.text("-bucket", "Decon" if wanted else "")
+    prefix = line.text("-bucket", "Decon" if wants_bucket else "")
     fitting = bool(runs) and not line.has("-x1D_stop")
     names = _claim_results(line, outputs, stimuli, prefix) if fitting else {}
     if not runs and line.has(*_DATASETS, *_CURVES, "-bucket", "-xsave", "-mask", "-automask"):
         warn("With -nodata there is no fit, so no dataset is read or written.")
-    model, faults = build_model(line, stimuli, runs)
-    printed = write_matrix_files(line, model, outputs, prefix, runs)
-    faults += matrix_faults(model, line, uses_svd(line))
-    report_faults(faults)
+    model, input_faults = build_model(line, stimuli, runs)
+    printed = write_matrix_files(line, model, outputs, prefix, [run.name for run in runs])
+    faults = check_matrix(model, line, input_faults, uses_svd(line))
     if fitting:
         require_consent(faults, line)
         _fit(line, model, stimuli, runs, names)

@@ -1,4 +1,8 @@
-"""The columns of a -stim_times stimulus, with AFNI's rules for clocks and married values."""
+"""The regressors of a -stim_times stimulus, with AFNI's rules for timing files.
+
+Local times count from the start of their own run, with a row for each run, and global times from
+the start of the first. Amplitudes and a duration may be "married" to a time, as in 12.5*3:4.
+"""
 
 from dataclasses import dataclass
 
@@ -6,7 +10,7 @@ import numpy as np
 
 from bidsapp.afni.flags import CommandLine, Option
 from bidsapp.afni.stimuli import Stimulus
-from bidsapp.afni.timing import Entry, read_timing
+from bidsapp.afni.timing import Entry, looks_local, read_timing
 from bidsapp.afni.xmat import MAX_CELLS
 from bidsapp.errors import DataError, UsageError, listing
 from bidsapp.messages import inform, warn
@@ -20,13 +24,14 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Timeline:
-    """The runs, end to end."""
+    """The runs, end to end: the number of time points in each, and the TR in seconds."""
 
     lengths: tuple[int, ...]
     tr: float
 
     @property
     def total(self) -> int:
+        """The number of time points in all runs."""
         return sum(self.lengths)
 
     def require_room(self, columns: int) -> None:
@@ -43,33 +48,38 @@ class Timeline:
 
 
 def _table(rows: list[list[Entry]]) -> tuple[Floats, Ints]:
-    """Give a row for each event, with NaN for values that it lacks, and its row in the file."""
-    found = [(index, entry) for index, row in enumerate(rows) for entry in row if entry]
-    table = np.full((len(found), max((len(entry) for _, entry in found), default=1)), np.nan)
-    for at, (_, entry) in enumerate(found):
+    """Give each event's time and married values, padded with NaN, and its row in the file."""
+    events = [(index, entry) for index, row in enumerate(rows) for entry in row if entry]
+    table = np.full((len(events), max((len(entry) for _, entry in events), default=1)), np.nan)
+    for at, (_, entry) in enumerate(events):
         table[at, : len(entry)] = entry
-    return table, np.array([index for index, _ in found], dtype=int)
+    return table, np.array([index for index, _ in events], dtype=int)
 
 
 def _place(
     stimulus: Stimulus, rows: list[list[Entry]], timeline: Timeline, line: CommandLine
 ) -> tuple[Floats, Ints]:
-    """Give the events that lie between a first and a last volume, on their runs' clocks."""
+    """Give the events' table, with onsets in seconds from their run's start, and each one's run.
+
+    As in AFNI, events before the first volume or after the last are dropped.
+    """
     table, runs = _table(rows)
     given, count = table[:, 0].copy(), len(timeline.lengths)
     shift = line.last("-stim_times_subtract")
     times = given / (1000 if line.has("-stim_times_millisec") else 1)
     times -= shift.number() if shift else 0.0
     guessed = stimulus.clock == "-guess_times"
-    local = max(map(len, rows)) > 1 if guessed else stimulus.clock == "-local_times"
+    local = looks_local(rows) if guessed else stimulus.clock == "-local_times"
     inform(f"++ {stimulus} has {'local' if local else 'global'} times{' (guessed)' * guessed}")
     if local:
         if len(rows) != count:
             warn(f"{stimulus} has {len(rows)} rows for {count} runs. Write * for an empty run.")
+        # A row beyond the last run is given no volumes, so its events are dropped.
         last = (np.array([*timeline.lengths, 0])[np.minimum(runs, count)] - 1) * timeline.tr
         table[:, 0] = times
     else:
-        if guessed and (not all(row and row[0] for row in rows) or len(rows) == count > 1):
+        has_filler = not all(row and row[0] for row in rows)
+        if guessed and (has_filler or len(rows) == count > 1):
             warn(f"{stimulus} is read as global times. If a row is a run, add -local_times.")
         starts = np.cumsum([0, *timeline.lengths[:-1]]) * timeline.tr
         runs = np.maximum(np.searchsorted(starts, times + _ROUNDING, side="right") - 1, 0)
@@ -82,12 +92,13 @@ def _place(
             f"dropped: {listing(f'{time:g}' for time in given[~inside])}."
         )
     table, runs = table[inside], runs[inside]
-    if twins := len(runs) - len(set(zip(runs.tolist(), table[:, 0].tolist(), strict=True))):
-        warn(f"{stimulus} repeats {twins} times, whose responses add up.")
+    if repeats := len(runs) - len(set(zip(runs.tolist(), table[:, 0].tolist(), strict=True))):
+        warn(f"{stimulus} repeats {repeats} times, whose responses add up.")
     return table, runs
 
 
 def _check_married(stimulus: Stimulus, response: Response, married: int) -> None:
+    """Refuse a number of married values that the stimulus's flag and HRF model cannot use."""
     modulated = "_AM" in stimulus.source.flag
     if response.uses_duration and not married:
         raise DataError(f"{response.name} needs durations in {stimulus}. Write them as 12.5:4.")
@@ -129,6 +140,7 @@ def _heights(stimulus: Stimulus, values: Floats, count: int, line: CommandLine) 
 
 
 def _durations(stimulus: Stimulus, response: Response, given: Floats) -> Floats:
+    """Check the durations, in seconds. A missing one becomes 0."""
     if (given < 0).any():
         raise DataError(
             f"{stimulus} has a duration of {np.nanmin(given):g} s. Write amplitudes before "
@@ -142,7 +154,7 @@ def _durations(stimulus: Stimulus, response: Response, given: Floats) -> Floats:
 def timed_columns(
     stimulus: Stimulus, response: Response, timeline: Timeline, line: CommandLine
 ) -> tuple[Floats, list[str]]:
-    """Give the columns, and the faults of the timing file that count towards -GOFORIT."""
+    """Give the regressors (time, k), and the timing file's faults, which count for -GOFORIT."""
     rows = read_timing(stimulus.file)
     table, runs = _place(stimulus, rows, timeline, line)
     values, faults = table[:, 1:], []
@@ -152,8 +164,8 @@ def timed_columns(
         faults.append(f"{stimulus} has no events within the data.")
     if missing := np.isnan(values).sum():
         faults.append(f"{stimulus} lacks {missing} married values, which are taken as 0.")
-    timed = response.uses_duration and values.shape[1] > 0
-    durations = _durations(stimulus, response, values[:, -1]) if timed else 0.0
+    has_durations = response.uses_duration and values.shape[1] > 0  # as the last married value
+    durations = _durations(stimulus, response, values[:, -1]) if has_durations else 0.0
     times = [timeline.tr * np.arange(length) for length in timeline.lengths]
     if stimulus.source.flag == "-stim_times_IM":
         if not len(table):
@@ -161,7 +173,7 @@ def timed_columns(
         timeline.require_room(len(table) * response.size)
         trials = trial_columns(make_events(table[:, 0], durations, 1.0, runs), response, times)
         return trials.reshape(timeline.total, -1), faults
-    heights = _heights(stimulus, values, values.shape[1] - timed, line)
+    heights = _heights(stimulus, values, values.shape[1] - has_durations, line)
     timeline.require_room(len(heights) * response.size)
     sets = [make_events(table[:, 0], durations, height, runs) for height in heights]
     return np.hstack([event_columns(events, response, times) for events in sets]), faults

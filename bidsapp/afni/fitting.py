@@ -39,7 +39,7 @@ def _meter(total: int) -> Iterator[Progress | None]:
 
 
 def fit_data(data: Floats, design: Design, noise: Noise = "ols", threads: int = 1) -> Fit:
-    """Fit with AFNI's degrees of freedom, which count columns and not the rank.
+    """Fit `data` (time, location) with AFNI's degrees of freedom, which count columns, not rank.
 
     3dREMLfit leaves all-zero columns out of that count, and 3dDeconvolve does not.
     """
@@ -47,8 +47,8 @@ def fit_data(data: Floats, design: Design, noise: Noise = "ols", threads: int = 
     dof = int(design.keep.sum() - counted.sum())
     with _meter(data.shape[1]) as progress:
         fit = fit_model(data, design, noise=noise, dof=dof, threads=threads, progress=progress)
-    if broken := np.isnan(fit.variance).sum():
-        warn(f"{broken} voxels have values that are not finite; their results are 0.")
+    if not_finite := np.isnan(fit.variance).sum():
+        warn(f"{not_finite} voxels have values that are not finite; their results are 0.")
     # A series that varies yet fits exactly has the noise of float32's rounding, so that it tests
     # as highly significant. A constant one keeps no variance, and its statistics are 0.
     exact = np.flatnonzero(fit.variance == 0)
@@ -61,20 +61,21 @@ def fit_data(data: Floats, design: Design, noise: Noise = "ols", threads: int = 
 def model_series(
     design: Design, coefficients: Floats, columns: Bools | None = None, fill: Fill = "model"
 ) -> Iterator[Floats]:
-    """Yield the synthesized volumes, made a few at a time."""
+    """Yield the volumes (location,) of `synthesis.synthesize`, made a few at a time."""
     for start in range(0, len(design.keep), _ROWS):
         rows = slice(start, start + _ROWS)
         yield from synthesize(design, coefficients, columns, fill=fill, rows=rows)
 
 
 def fitted_series(fit: Fit, data: Floats) -> Iterator[Floats]:
-    """As in AFNI, a censored time point holds the data, and so its residual is 0."""
+    """Yield the fitted volumes. As in AFNI, a censored one holds the data, so its residual is 0."""
     fitted = model_series(fit.design, fit.coefficients)
     for kept, model, observed in zip(fit.design.keep, fitted, data, strict=True):
         yield model if kept else observed
 
 
 def residual_series(fit: Fit, data: Floats) -> Iterator[Floats]:
+    """Yield each volume of the data less the fitted one."""
     for observed, fitted in zip(data, fitted_series(fit, data), strict=True):
         with np.errstate(invalid="ignore"):
             residual = observed - fitted

@@ -1,8 +1,8 @@
 """AFNI-style command lines, read by the table of flags in a program's help.
 
 A row of that table is indented by two spaces and holds a flag, its other spellings, and its
-arguments; two spaces part them from the description. `[NAME]` is optional, and `NAME...` takes the
-words up to the next flag. A row with no flag admits plain operands.
+arguments; two spaces separate them from the description. `[NAME]` is optional, and `NAME...` takes
+the words up to the next flag. A row with no flag admits plain operands.
 """
 
 import math
@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 
 from bidsapp.errors import UsageError, suggestion
 from bidsapp.messages import warn
+from bidsapp.resources import usable_resources
 
 COMMON = """
 General:
@@ -26,7 +27,7 @@ _ROW = re.compile(r"^  (\S+(?: \S+)*)", re.MULTILINE)
 
 @dataclass(frozen=True)
 class Option:
-    """One use of a flag, under its first spelling."""
+    """One use of a flag, under its first spelling, with the words that follow it."""
 
     flag: str
     values: tuple[str, ...]
@@ -35,18 +36,19 @@ class Option:
         return " ".join([self.flag, *self.values])[:200]
 
     def number(self, at: int = 0, low: float = -math.inf, high: float = math.inf) -> float:
+        """Read the value at position `at` as a finite number from `low` to `high`."""
         try:
             value = float(self.values[at])
         except ValueError:
             value = math.nan
         if not (math.isfinite(value) and low <= value <= high):
-            bounds = f" from {low:.10g}" * (low > -math.inf) + f" up to {high:.10g}" * (
-                high < math.inf
-            )
+            bounds = f" from {low:.10g}" if low > -math.inf else ""
+            bounds += f" up to {high:.10g}" if high < math.inf else ""
             raise UsageError(f"In '{self}', {self.values[at][:50]!r} must be a number{bounds}.")
         return value
 
     def integer(self, at: int = 0, low: float = 0, high: float = 1_000_000) -> int:
+        """Read the value at position `at` as a whole number from `low` to `high`."""
         value = self.number(at, low, high)
         if not value.is_integer():
             raise UsageError(f"In '{self}', {self.values[at]!r} must be a whole number.")
@@ -55,7 +57,21 @@ class Option:
 
 @dataclass(frozen=True)
 class CommandLine:
-    """A program's options in the order given, its operands, and its -D variables."""
+    """A parsed command line. Its methods know a flag by its first spelling in the help.
+
+    Attributes
+    ----------
+    program : str
+        Such as `3dDeconvolve`.
+    words : tuple of str
+        All that followed the program's name.
+    options : list of Option
+        The flags with their values, in the order given.
+    operands : list of str
+        The words that belong to no flag.
+    variables : dict
+        What `-DNAME=VALUE` sets.
+    """
 
     program: str
     words: tuple[str, ...]
@@ -67,33 +83,42 @@ class CommandLine:
         return shlex.join([self.program, *self.words])
 
     def all(self, *flags: str) -> list[Option]:
+        """Give every use of these flags, in order."""
         return [option for option in self.options if option.flag in flags]
 
+    def values(self, flag: str) -> list[str]:
+        """Give the values of every use of a flag, end to end."""
+        return [word for option in self.all(flag) for word in option.values]
+
     def has(self, *flags: str) -> bool:
+        """Tell whether any of these flags is given."""
         return bool(self.all(*flags))
 
     def last(self, *flags: str) -> Option | None:
-        """The option that counts among rivals, which as in AFNI is the last."""
-        found = self.all(*flags)
-        for earlier in found[:-1]:
-            if earlier != found[-1]:
-                warn(f"'{found[-1]}' replaces '{earlier}'.")
-        return found[-1] if found else None
+        """Give the use that counts among rival flags: as in AFNI, the last. Warn of the others."""
+        uses = self.all(*flags)
+        for earlier in uses[:-1]:
+            if earlier != uses[-1]:
+                warn(f"'{uses[-1]}' replaces '{earlier}'.")
+        return uses[-1] if uses else None
 
     def text(self, flag: str, default: str = "") -> str:
+        """Give a flag's first value, or `default` if the flag is absent."""
         option = self.last(flag)
         return option.values[0] if option else default
 
-    def require(self, flag: str) -> None:
-        if not self.has(flag):
-            raise UsageError(f"{self.program} needs {flag}. See {self.program} -help.")
-
     def required(self, flag: str) -> str:
+        """Give the first value of a flag that must be there."""
         self.require(flag)
         return self.text(flag)
 
+    def require(self, flag: str) -> None:
+        """Refuse a command line that lacks this flag."""
+        if not self.has(flag):
+            raise UsageError(f"{self.program} needs {flag}. See {self.program} -help.")
+
     def choice(self, flag: str, *choices: str) -> str:
-        """One of `choices` in any case; the first is the default."""
+        """Give a flag's value as one of `choices`, whatever its case; the first is the default."""
         given = self.text(flag, choices[0])
         for choice in choices:
             if choice.lower() == given.lower():
@@ -101,28 +126,39 @@ class CommandLine:
         raise UsageError(f"'{flag} {given}' is not known. Use one of {', '.join(choices)}.")
 
     def integer(self, flag: str, default: int, low: int = 0, high: int = 1_000_000) -> int:
+        """Give a flag's value as a whole number from `low` to `high`, or else `default`."""
         option = self.last(flag)
         return option.integer(0, low, high) if option else default
 
     def seconds(self, flag: str) -> float:
-        """A time step, or 0 if it is not given."""
+        """Give a flag's value as a time step in seconds, or 0 if the flag is absent."""
         option = self.last(flag)
         return option.number(0, 1e-4, 1e5) if option else 0.0
 
     def switch(self, on: str, off: str, default: bool) -> bool:
+        """Tell whether the later of two opposite flags is `on`; `default` if neither is given."""
         option = self.last(on, off)
         return option.flag == on if option else default
 
     def at_most_one(self, *flags: str) -> None:
+        """Refuse a command line that has several of these flags."""
         given = [flag for flag in flags if self.has(flag)]
         if len(given) > 1:
             raise UsageError(f"{' and '.join(given)} cannot be used together. Keep one.")
 
     def variable(self, name: str) -> str:
+        """Give an environment variable, which `-DNAME=VALUE` overrides; '' if it is not set."""
         return self.variables.get(name, os.environ.get(name, ""))
 
     def enabled(self, name: str) -> bool:
+        """Tell whether an environment variable says YES. As in AFNI, its first letter decides."""
         return self.variable(name)[:1] in ("Y", "y")
+
+    def threads(self, default: int = 0) -> int:
+        """Give -jobs, OMP_NUM_THREADS or `default` (0 for every core), up to the usable cores."""
+        cores, variable = usable_resources().cores, self.variable("OMP_NUM_THREADS")
+        stated = int(variable) if variable.isdecimal() else 0
+        return min(self.integer("-jobs", stated or default or cores, 1), cores)
 
 
 def flag_table(usage: str) -> dict[str, tuple[str, list[str]]]:
@@ -139,6 +175,10 @@ def flag_table(usage: str) -> dict[str, tuple[str, list[str]]]:
 def _take_values(
     flag: str, arguments: list[str], pending: list[str], flags: set[str]
 ) -> tuple[str, ...]:
+    """Pop a flag's values off `pending`, which holds the remaining words in reverse.
+
+    A required value may start with a dash, as -1 does, unless it is one of the `flags`.
+    """
     values = []
     for argument in arguments:
         optional = argument.startswith("[")

@@ -1,4 +1,4 @@
-"""General linear tests from -glt and -gltsym."""
+"""General linear tests (GLTs, AFNI's word for contrasts) from -glt and -gltsym."""
 
 import sys
 from pathlib import Path
@@ -16,7 +16,7 @@ from bidsapp.methods.errors import MethodError
 
 
 def symbolic_matrix(source: str, design: Design, line: CommandLine) -> Floats:
-    """Read `SYM: rows`, or a file of them."""
+    """Read `SYM: rows`, or a file of such rows, as a contrast matrix (rows, p)."""
     inline = source.startswith("SYM:")
     text = source[4:] if inline else read_text(Path(source)) + "\n"
     try:
@@ -32,6 +32,7 @@ def symbolic_matrix(source: str, design: Design, line: CommandLine) -> Floats:
 
 
 def _numeric_matrix(option: Option, size: int) -> Floats:
+    """Read the matrix of `-glt ROWS FILE`, for a design of `size` columns."""
     rows, source = option.integer(0, 1, MAX_ROWS), option.values[1]
     matrix = read_matrix(source)
     if source.startswith("1D:") and matrix.shape[1] != size:
@@ -49,6 +50,7 @@ def _numeric_matrix(option: Option, size: int) -> Floats:
 
 
 def read_glts(line: CommandLine, design: Design) -> list[Glt]:
+    """Give the labelled matrices of all -glt and -gltsym, in the order given."""
     options = line.all("-glt", "-gltsym")
     if (stated := line.integer("-num_glt", len(options))) != len(options):
         warn(f"-num_glt is {stated}, but {len(options)} tests are given; they are all made.")
@@ -57,10 +59,10 @@ def read_glts(line: CommandLine, design: Design) -> list[Glt]:
         if not 1 <= option.integer() <= len(options):
             raise UsageError(f"'{option}' labels no test: {len(options)} are given.")
         labels[option.integer() - 1] = option.values[1]
-    matrices = [
-        symbolic_matrix(option.values[0], design, line)
-        if option.flag == "-gltsym"
-        else _numeric_matrix(option, len(design.labels))
-        for option in options
-    ]
-    return list(zip(labels, matrices, strict=True))
+    glts = []
+    for label, option in zip(labels, options, strict=True):
+        if option.flag == "-gltsym":
+            glts.append((label, symbolic_matrix(option.values[0], design, line)))
+        else:
+            glts.append((label, _numeric_matrix(option, len(design.labels))))
+    return glts

@@ -19,7 +19,7 @@ from typing import cast
 
 import numpy as np
 
-from bidsapp.afni.datasets import Dataset, find_locations, open_dataset, require_match
+from bidsapp.afni.datasets import AfniDataset, find_locations, open_dataset, require_match
 from bidsapp.afni.flags import CommandLine
 from bidsapp.afni.model import fit_length
 from bidsapp.afni.oned import matrix_text, read_matrix
@@ -32,12 +32,13 @@ from bidsapp.methods.design import drift_term
 
 
 def _baseline(line: CommandLine, count: int) -> Floats:
-    names = [option.values[0] for option in line.all("-base")]
-    given = [fit_length(read_matrix(name), count, name, line) for name in names]
+    """Join the polynomials and the columns of every -base file, for `count` time points."""
+    given = [fit_length(read_matrix(name), count, name, line) for name in line.values("-base")]
     return np.hstack([drift_term([count], line.integer("-polort", 0, -1, 100)).columns, *given])
 
 
-def _weights(name: str, maps: Dataset, indices: Ints) -> Floats:
+def _weights(name: str, maps: AfniDataset, indices: Ints) -> Floats:
+    """Read -mapwt (1 or map, voxel) at `indices`. With no name, all weights are 1."""
     if not name:
         return np.ones((1, len(indices)))
     dataset = open_dataset(name)
@@ -51,6 +52,7 @@ def _weights(name: str, maps: Dataset, indices: Ints) -> Floats:
 
 
 def run(line: CommandLine) -> None:
+    """Run 3dInvFMRI."""
     line.at_most_one("-fir5", "-median5")
     method, penalty = cast(Method, line.choice("-method", "C", "K")), line.last("-alpha")
     alpha = penalty.number(low=0) if penalty else 0.0
@@ -71,8 +73,9 @@ def run(line: CommandLine) -> None:
     for j in np.flatnonzero(~patterns.any(axis=1)):
         warn(f"Sub-brick {j} of {maps.name} is zero in every voxel used, and so is its course.")
     courses = decode(data, patterns, baseline, method=method, alpha=alpha, weights=weights)
-    kind: Filter = "fir5" if line.has("-fir5") else "median5" if line.has("-median5") else "none"
-    if kind != "none" and len(courses) <= 5:
-        warn(f"{len(courses)} time points are too few for -{kind}, so they are not smoothed.")
-        kind = "none"
-    write_text(name, matrix_text(smooth_courses(courses, kind)))
+    smoothing = line.last("-fir5", "-median5")
+    if smoothing and len(courses) <= 5:
+        warn(f"{len(courses)} time points are too few for {smoothing}, so they are not smoothed.")
+    elif smoothing:
+        courses = smooth_courses(courses, cast(Filter, smoothing.flag.removeprefix("-")))
+    write_text(name, matrix_text(courses))

@@ -39,6 +39,7 @@ def program_help(program: str) -> str:
 
 
 def _overview() -> str:
+    """Give the help of the command itself: a line for each program."""
     rows = [f"  {name:14}{program_help(name).splitlines()[0]}" for name in PROGRAMS]
     usage = "Usage: boldalign-afni PROGRAM ARGS...\n\nRun one of these with AFNI's flags:\n"
     return "\n".join([usage, *rows, "\n'boldalign-afni PROGRAM -help' lists a program's flags."])
@@ -67,6 +68,7 @@ def _run(program: str, words: list[str]) -> None:
 
 
 def _attempt(program: str, words: list[str]) -> AppError | None:
+    """Run a program, and give the error to report if it fails in a way that is foreseen."""
     try:
         _run(program, words)
     except AppError as error:

@@ -1,4 +1,4 @@
-"""Join times with amplitudes for -stim_times_AM2, or part them again.
+"""Join times with amplitudes for -stim_times_AM2, or separate them again.
 
 Usage: boldalign-afni 1dMarry [-sep CHARACTERS] TIMES AMPLITUDES... > MARRIED
        boldalign-afni 1dMarry -divorce MARRIED [PREFIX]
@@ -15,7 +15,7 @@ import string
 
 from bidsapp.afni.flags import CommandLine
 from bidsapp.afni.outputs import Outputs, write_text
-from bidsapp.afni.timing import MAX_MARRIED, SEPARATOR, Entry, read_timing
+from bidsapp.afni.timing import MAX_MARRIED, SEPARATOR, Entry, looks_local, read_timing
 from bidsapp.errors import DataError, UsageError
 
 
@@ -27,11 +27,8 @@ def _text(rows: list[list[str]], local: bool) -> str:
     return "".join(f"{line}\n" for line in lines)
 
 
-def _is_local(rows: list[list[Entry]]) -> bool:
-    return max(map(len, rows)) > 1
-
-
 def _couple(entries: tuple[Entry, ...], separators: str, place: str) -> str:
+    """Join one event's entries from all the files, as in 12.5*3,7."""
     if not entries[0]:
         if any(entries):
             raise DataError(f"{place}: a value has no time. Make the rows of the files agree.")
@@ -46,6 +43,7 @@ def _couple(entries: tuple[Entry, ...], separators: str, place: str) -> str:
 
 
 def _marry(names: list[str], separators: str) -> str:
+    """Give the text of the married timing file."""
     if not 2 <= len(names) <= MAX_MARRIED:
         raise UsageError(f"1dMarry joins 2 to {MAX_MARRIED} files, not {len(names)}.")
     if not re.fullmatch(f"{SEPARATOR}+", separators) or "#" in separators:
@@ -56,17 +54,16 @@ def _marry(names: list[str], separators: str) -> str:
             raise DataError(
                 f"{name} has {len(rows)} rows, but {names[0]} has {len(files[0])}. Make them agree."
             )
-    married = [
-        [
-            _couple(entries, separators, f"Row {number} of {' and '.join(names)}")
-            for entries in itertools.zip_longest(*row, fillvalue=())
-        ]
-        for number, row in enumerate(zip(*files, strict=True), 1)
-    ]
-    return _text(married, _is_local(files[0]))
+    married = []
+    for number, same_rows in enumerate(zip(*files, strict=True), 1):
+        place = f"Row {number} of {' and '.join(names)}"
+        events = itertools.zip_longest(*same_rows, fillvalue=())
+        married.append([_couple(entries, separators, place) for entries in events])
+    return _text(married, looks_local(files[0]))
 
 
 def _divorce(line: CommandLine) -> None:
+    """Write the times, and each of the values married to them, to files of their own."""
     if not 1 <= len(line.operands) <= 2 or line.has("-sep"):
         raise UsageError("-divorce takes one married file, at most a prefix, and no -sep.")
     name, prefix = line.operands[0], line.operands[-1]
@@ -76,12 +73,13 @@ def _divorce(line: CommandLine) -> None:
         raise DataError(f"{name} has no married values, such as 12.5*3, to divorce.")
     outputs = Outputs(line)
     for at, letter in enumerate(string.ascii_uppercase[:count]):
-        words = [[f"{e[at]:.12g}" if len(e) > at else "*" for e in row] for row in rows]
+        words = [[f"{entry[at]:.12g}" if len(entry) > at else "*" for entry in row] for row in rows]
         target = "-" if prefix == "-" else f"{prefix}_{letter}.1D"
-        write_text(outputs.file(target, replace=True), _text(words, _is_local(rows)))
+        write_text(outputs.file(target, replace=True), _text(words, looks_local(rows)))
 
 
 def run(line: CommandLine) -> None:
+    """Run 1dMarry."""
     if line.has("-divorce"):
         _divorce(line)
     else:

@@ -1,17 +1,18 @@
-"""The regression model that a 3dDeconvolve command describes."""
+"""The design matrix and tests that a 3dDeconvolve command describes."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from bidsapp.afni.datasets import Dataset
+from bidsapp.afni.datasets import AfniDataset
 from bidsapp.afni.events import Timeline, timed_columns
 from bidsapp.afni.flags import CommandLine
 from bidsapp.afni.glts import read_glts
 from bidsapp.afni.oned import LARGEST, read_matrix, read_series
 from bidsapp.afni.stimuli import Stimulus
-from bidsapp.afni.xmat import MAX_CELLS, Model
+from bidsapp.afni.xmat import MAX_CELLS, AfniModel
 from bidsapp.errors import DataError, UsageError, listing
 from bidsapp.messages import inform, warn
 from bidsapp.methods.arrays import Bools, Floats
@@ -27,7 +28,11 @@ from bidsapp.methods.design import (
 )
 
 
-def _repetition_time(line: CommandLine, runs: Sequence[Dataset], timed: bool) -> float:
+def _repetition_time(line: CommandLine, runs: Sequence[AfniDataset], timed: bool) -> float:
+    """Give the TR in seconds: from -nodata, -force_TR, the headers or -TR_1D, or else 1.
+
+    `timed` says whether any stimulus has onsets in seconds, and so depends on it.
+    """
     nodata, forced = line.last("-nodata"), line.seconds("-force_TR")
     if nodata and len(nodata.values) > 1:
         tr = nodata.number(1, 1e-4, 1e5)
@@ -44,23 +49,26 @@ def _repetition_time(line: CommandLine, runs: Sequence[Dataset], timed: bool) ->
     if not tr and (timed or not nodata):
         warn("No TR is known, so it is taken as 1 s. Give it with -force_TR.")
     if tr > 100 and not forced:
-        warn(f"The TR is {tr:g} s. If that is in milliseconds, mend it with -force_TR.")
+        warn(f"The TR is {tr:g} s. If that is in milliseconds, correct it with -force_TR.")
     return tr or 1.0
 
 
 def _nodata_length(line: CommandLine, stimuli: Sequence[Stimulus]) -> int:
+    """Give the number of time points from -nodata, -nlast, or the longest -stim_file."""
     nodata = line.last("-nodata")
     if nodata and nodata.values:
         return nodata.integer(low=2)
     if line.has("-nlast"):
         return line.integer("-nlast", 0) + 1
-    lengths = [len(read_series(s.file)) // s.points_per_tr for s in stimuli if not s.response]
+    files = [stimulus for stimulus in stimuli if not stimulus.response]
+    lengths = [len(read_series(stimulus.file)) // stimulus.points_per_tr for stimulus in files]
     if not lengths:
         raise UsageError("-nodata needs the count of time points and the TR: -nodata 300 2.5.")
     return max(lengths)
 
 
 def _run_lengths(line: CommandLine, counts: list[int]) -> tuple[int, ...]:
+    """Split the time points into runs: by the inputs' `counts`, or by -concat for one input."""
     total, concat = sum(counts), line.text("-concat")
     if len(counts) > 1 and concat:
         warn(f"'-concat {concat}' has no effect, as -input names several datasets.")
@@ -77,6 +85,7 @@ def _run_lengths(line: CommandLine, counts: list[int]) -> tuple[int, ...]:
 
 
 def _drift(line: CommandLine, timeline: Timeline) -> Term:
+    """Make the polynomials of -polort, under AFNI's labels."""
     legendre = line.switch("-legendre", "-nolegendre", True)
     advised = automatic_polort(max(timeline.lengths) * timeline.tr)
     if line.text("-polort").upper().startswith("A"):
@@ -121,6 +130,7 @@ def _labelled(term: Term, has_constant: bool) -> Term:
 
 
 def _file_term(stimulus: Stimulus, timeline: Timeline, line: CommandLine) -> Term:
+    """Make a -stim_file's columns: one for each lag, sampled once in each TR."""
     (first, last), step = stimulus.lags, stimulus.points_per_tr
     timeline.require_room(last - first + 1)
     if (last - first + 1) * step * timeline.total > MAX_CELLS:
@@ -134,16 +144,17 @@ def _file_term(stimulus: Stimulus, timeline: Timeline, line: CommandLine) -> Ter
 def _stimulus_terms(
     line: CommandLine, stimuli: Sequence[Stimulus], timeline: Timeline, faults: list[str]
 ) -> Iterator[Term]:
+    """Yield the terms of the stimuli, then each -ortvec column. Add their faults to `faults`."""
     for stimulus in stimuli:
         if stimulus.response:
-            columns, found = timed_columns(stimulus, stimulus.response, timeline, line)
-            faults += found
+            columns, timing_faults = timed_columns(stimulus, stimulus.response, timeline, line)
+            faults += timing_faults
             yield make_term(stimulus.label, columns)
             continue
         term = _file_term(stimulus, timeline, line)
         if term.columns.any() or uses_svd(line):
             yield term
-        elif line.has("-glt", "-gltsym") or {"-iresp", "-sresp"} & set(stimulus.settings):
+        elif line.has("-glt", "-gltsym") or stimulus.wants_curves:
             raise DataError(f"-nosvd would remove {stimulus}, which is all zero. Drop -nosvd.")
         else:
             faults.append(f"{stimulus} is all zero, and -nosvd removes it from the model.")
@@ -158,12 +169,13 @@ def _stimulus_terms(
 
 
 def uses_svd(line: CommandLine) -> bool:
+    """Tell whether a singular matrix may be solved, which is so unless -nosvd stands alone."""
     return line.switch("-svd", "-nosvd", True) or line.has("-allzero_OK")
 
 
 def _kept(line: CommandLine, stimuli: Sequence[Stimulus], timeline: Timeline) -> Bools:
-    items = " ".join(word for option in line.all("-CENSORTR") for word in option.values)
-    censoring = parse_censoring(items, timeline.lengths)
+    """Mark the time points that -CENSORTR, -censor, -nfirst and -nlast leave in the fit."""
+    censoring = parse_censoring(" ".join(line.values("-CENSORTR")), timeline.lengths)
     for warning in censoring.warnings:
         warn(warning)
     keep = censoring.keep
@@ -172,13 +184,15 @@ def _kept(line: CommandLine, stimuli: Sequence[Stimulus], timeline: Timeline) ->
         if len(flags) < timeline.total:
             raise DataError(f"{name} has {len(flags)} rows. Give one for each of {keep.size}.")
         keep = keep & (fit_length(flags, timeline.total, name, line) != 0)
-    longest = max((-(-s.lags[1] // s.points_per_tr) for s in stimuli), default=0)
-    within = np.concatenate([np.arange(length) for length in timeline.lengths])
-    first, last = line.integer("-nfirst", longest), line.integer("-nlast", timeline.total)
-    return keep & (within >= first) & (within <= last)
+    lags = [math.ceil(stimulus.lags[1] / stimulus.points_per_tr) for stimulus in stimuli]
+    first = line.integer("-nfirst", max(lags, default=0))
+    last = line.integer("-nlast", timeline.total)
+    index_in_run = np.concatenate([np.arange(length) for length in timeline.lengths])
+    return keep & (index_in_run >= first) & (index_in_run <= last)
 
 
 def _notes(line: CommandLine, stimuli: Sequence[Stimulus], design: Design) -> dict[str, str]:
+    """Give the .xmat.1D header's fields on each -stim_times stimulus, and on the command."""
     notes = {}
     for stimulus in stimuli:
         if stimulus.response:
@@ -192,18 +206,18 @@ def _notes(line: CommandLine, stimuli: Sequence[Stimulus], design: Design) -> di
 
 
 def build_model(
-    line: CommandLine, stimuli: Sequence[Stimulus], runs: Sequence[Dataset]
-) -> tuple[Model, list[str]]:
+    line: CommandLine, stimuli: Sequence[Stimulus], runs: Sequence[AfniDataset]
+) -> tuple[AfniModel, list[str]]:
     """Give the model, and the faults of its inputs that count towards -GOFORIT."""
     counts = [run.count for run in runs] or [_nodata_length(line, stimuli)]
     tr = _repetition_time(line, runs, any(stimulus.response for stimulus in stimuli))
     timeline = Timeline(_run_lengths(line, counts), tr)
-    files: dict[str, list[Stimulus]] = {}
+    by_file: dict[str, list[Stimulus]] = {}
     faults = []
     for stimulus in stimuli:
-        twins = files.setdefault(stimulus.file, [])
-        faults += [f"{twin} and {stimulus} name the same file." for twin in twins[:100]]
-        twins.append(stimulus)
+        earlier = by_file.setdefault(stimulus.file, [])
+        faults += [f"{other} and {stimulus} name the same file." for other in earlier[:100]]
+        earlier.append(stimulus)
     terms = [_drift(line, timeline)]
     size = len(terms[0].labels)
     for term in _stimulus_terms(line, stimuli, timeline, faults):
@@ -215,4 +229,4 @@ def build_model(
     inform(f"++ {kept} of {timeline.total} time points, at a TR of {tr:g} s; {size} regressors")
     if kept <= size:
         raise DataError(f"{kept} time points are left for {size} regressors. Censor less.")
-    return Model(design, tr, read_glts(line, design), _notes(line, stimuli, design)), faults
+    return AfniModel(design, tr, read_glts(line, design), _notes(line, stimuli, design)), faults

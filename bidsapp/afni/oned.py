@@ -24,7 +24,7 @@ LARGEST = float(np.finfo(np.float32).max)
 
 
 def content_lines(text: str, name: str) -> Iterator[tuple[str, str]]:
-    """Yield each line that is not blank or a comment, after its place for messages."""
+    """Yield (place, line) for each line that is not blank or a comment; `place` is for messages."""
     held = ""
     for number, line in enumerate([*text.translate(_TYPOGRAPHY).split("\n"), ""], 1):
         if error := _SPREADSHEET_ERROR.search(line):
@@ -44,6 +44,7 @@ def inline_lines(text: str) -> Iterator[tuple[str, str]]:
 
 
 def to_number(word: str, place: str) -> float:
+    """Convert a word that matches `NUMBER`, refusing one too large for float32."""
     value = float(word)
     if not abs(value) <= LARGEST:
         raise DataError(f"{place}: {word[:40]} is too large. Scale the values down.")
@@ -57,6 +58,7 @@ class Repeats:
     total: int = 0
 
     def count(self, digits: str | None, place: str) -> int:
+        """Give the number of repeats that the `digits` before an @ ask for; 1 if there are none."""
         if digits is None:
             return 1
         count = int(digits) if len(digits) < 12 else math.inf
@@ -70,13 +72,14 @@ class Repeats:
 
 
 def _words(line: str, place: str) -> list[str]:
+    """Split a line at its commas, or else at its spaces."""
     if "," not in line:
         return line.split()
     cells = [cell.strip() for cell in line.removesuffix(",").split(",")]
     if not all(len(cell.split()) == 1 for cell in cells):
         raise DataError(
             f"{place}: {line[:60]!r} has an empty cell, or mixes commas and spaces. Write "
-            "decimals with a point, and part the numbers by spaces."
+            "decimals with a point, and separate the numbers by spaces."
         )
     return cells
 
@@ -91,7 +94,7 @@ def number_rows(lines: Iterable[tuple[str, str]]) -> list[list[float]]:
             if not (item := _ITEM.fullmatch(word)):
                 raise DataError(
                     f"{place}: {word[:40]!r} is not a number. Write numbers such as -1.5 or 30@0, "
-                    "parted by spaces, and start other lines with #."
+                    "separated by spaces, and start other lines with #."
                 )
             row += [to_number(item[2], place)] * repeats.count(item[1], place)
         if rows and len(row) != len(rows[0]):
@@ -104,6 +107,7 @@ def number_rows(lines: Iterable[tuple[str, str]]) -> list[list[float]]:
 
 
 def parse_matrix(text: str, name: str) -> Floats:
+    """Read the text of a .1D file as a matrix (row, column). `name` is for messages."""
     rows = number_rows(content_lines(text, name))
     if not rows:
         raise DataError(f"{name} holds no numbers. Check that it is the right file.")
@@ -111,6 +115,7 @@ def parse_matrix(text: str, name: str) -> Floats:
 
 
 def _require_room(chosen: int, stored: int, name: str) -> None:
+    """Refuse selectors that would repeat too many values."""
     if chosen > stored + MAX_REPEATED:
         raise DataError(
             f"The selectors of {name[:80]} make {chosen} values out of {stored}; the limit is "
@@ -119,13 +124,12 @@ def _require_room(chosen: int, stored: int, name: str) -> None:
 
 
 def _table_columns(path: Path, selected: Selected, source: str) -> tuple[Floats, list[str]]:
-    """Only the cells that are chosen need be numbers."""
+    """Read the chosen columns of a .tsv or .csv, with their names. Only they need be numbers."""
     table = read_table(path)
     if all(map(is_number, table.header)) or not len(table):
         raise DataError(f"{path} needs a line of names, then rows. With no names, call it .1D.")
-    names = [
-        table.header[j] for j in choose(selected.columns, len(table.header), source, table.header)
-    ]
+    columns = choose(selected.columns, len(table.header), source, table.header)
+    names = [table.header[column] for column in columns]
     rows = choose(selected.rows, len(table), source)
     _require_room(len(rows) * len(names), len(table) * len(table.header), selected.name)
     matrix = np.column_stack([table.numbers(name, rows) for name in names])
@@ -138,6 +142,7 @@ def _table_columns(path: Path, selected: Selected, source: str) -> tuple[Floats,
 
 
 def _text_columns(selected: Selected, source: str) -> tuple[Floats, list[str]]:
+    """Read the chosen part of a .1D file or a `1D:` list, with any labels in its header."""
     labels = []
     if selected.name.startswith("1D:"):
         matrix = np.array(number_rows(inline_lines(selected.name))).T
@@ -146,9 +151,9 @@ def _text_columns(selected: Selected, source: str) -> tuple[Floats, list[str]]:
     else:
         text = read_text(Path(selected.name))
         matrix = parse_matrix(text, selected.name)
-        found = re.search(r'^#\s*ColumnLabels\s*=\s*"([^"]*)"', text, re.MULTILINE)
-        if found and found[1].count(";") + 1 == matrix.shape[1]:
-            labels = [label.strip() for label in found[1].split(";")]
+        header = re.search(r'^#\s*ColumnLabels\s*=\s*"([^"]*)"', text, re.MULTILINE)
+        if header and header[1].count(";") + 1 == matrix.shape[1]:
+            labels = [label.strip() for label in header[1].split(";")]
     columns = choose(selected.columns, matrix.shape[1], source, labels)
     rows = choose(selected.rows, len(matrix), source)
     _require_room(len(rows) * len(columns), matrix.size, selected.name)
@@ -166,6 +171,7 @@ def read_labelled(source: str) -> tuple[Floats, list[str]]:
 
 
 def read_matrix(source: str) -> Floats:
+    """Read a matrix (row, column) from a name with any selectors, or from a `1D:` list."""
     return read_labelled(source)[0]
 
 
@@ -181,5 +187,6 @@ def read_series(source: str) -> Floats:
 
 
 def matrix_text(matrix: Floats, digits: int = 7) -> str:
+    """Write a matrix as .1D text, to so many significant digits, and with no negative zeros."""
     row_format = f" %.{digits}g" * matrix.shape[1] + "\n"
     return "".join(row_format % tuple(row) for row in (matrix + 0.0).tolist())

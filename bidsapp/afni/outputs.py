@@ -45,7 +45,10 @@ def dataset_name(prefix: str, text: bool = False) -> str:
 
 @dataclass
 class Outputs:
-    """Checks a command's outputs before any work is done."""
+    """Reserves and checks a command's outputs before any work is done.
+
+    With `text`, as for .1D input, a bare prefix gives a .1D file and not NIfTI.
+    """
 
     line: CommandLine
     text: bool = False
@@ -63,10 +66,8 @@ class Outputs:
             raise CannotCreateError(f"{name} is a folder or a device. Give a file name, or -.")
         if replace and path.exists():
             self._require_unread(path)
-        allowed = (
-            self.line.has("-overwrite") or self.line.variable("AFNI_DECONFLICT") == "OVERWRITE"
-        )
-        if path.exists() and not (replace or allowed):
+        overwrites = self.line.variable("AFNI_DECONFLICT") == "OVERWRITE"
+        if path.exists() and not (replace or overwrites or self.line.has("-overwrite")):
             raise CannotCreateError(f"{name} exists. Choose another name, or add -overwrite.")
         return name
 
@@ -94,6 +95,7 @@ def writing(name: str) -> Iterator[Path]:
 
 
 def write_text(name: str, text: str) -> None:
+    """Write a text file, or print the text if the name is one of `STDOUT`."""
     if name in STDOUT:
         sys.stdout.write(text)
         return
@@ -111,7 +113,23 @@ def write_dataset(
     step: float | None = None,
     start: float = 0.0,
 ) -> None:
-    """Write `count` volumes `step` seconds apart. What is masked or not a number becomes 0."""
+    """Write a float32 NIfTI dataset or, under any other name, text with a row for each voxel.
+
+    Parameters
+    ----------
+    name : str
+        The file, as `Outputs.dataset` gives it.
+    locations : Locations
+        The voxels that have values. All others, and values that are not finite, are written as 0.
+    volumes : iterable of array (location,)
+        The sub-bricks.
+    count : int
+        Their number, which the header needs beforehand.
+    tags : sequence of Tag
+        Their labels and distributions. A time series has none.
+    step, start : float
+        The TR and the time of the first volume, in seconds. A bucket has no step.
+    """
     frames = (locations.frame(np.where(np.isfinite(v), v, 0), 0.0) for v in volumes)
     if not name.endswith(NIFTI):
         labels = " ; ".join(tag.label for tag in tags)
@@ -128,5 +146,6 @@ def write_dataset(
 
 
 def write_bucket(name: str, locations: Locations, bricks: Sequence[Brick]) -> None:
+    """Write tagged sub-bricks as a dataset with no time axis."""
     tags = [tag for tag, _ in bricks]
     write_dataset(name, locations, (values for _, values in bricks), len(bricks), tags=tags)

@@ -6,7 +6,7 @@ Data:
   -matrix FILE          The matrix, with its runs, censoring and tests.
   -input DATASET...     Runs to join in time, censored points included.
   -mask DATASET         Fit only these voxels.
-  -automask             Fit only the bright voxels of the head.
+  -automask             Fit only the head, found by intensity thresholding.
   -gltsym SOURCE LABEL  One more test: 'SYM: Face -House', or a file of such rows.
   -GOFORIT, -goforit    Fit despite problems with the matrix.
   -jobs N               Threads to use (default: OMP_NUM_THREADS, or every core).
@@ -29,24 +29,24 @@ import numpy as np
 
 from bidsapp.afni.attributes import Tag
 from bidsapp.afni.buckets import coefficient_bricks, requested_bucket
-from bidsapp.afni.checks import matrix_faults, report_faults, require_consent
+from bidsapp.afni.checks import check_matrix, require_consent
 from bidsapp.afni.datasets import find_locations, open_runs, read_runs
 from bidsapp.afni.fitting import fit_data, fitted_series, residual_series
 from bidsapp.afni.flags import CommandLine
 from bidsapp.afni.glts import symbolic_matrix
 from bidsapp.afni.outputs import Brick, Outputs, write_bucket, write_dataset
-from bidsapp.afni.xmat import Model, read_xmat
+from bidsapp.afni.xmat import AfniModel, read_xmat
 from bidsapp.errors import DataError, UsageError
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.regression import Fit
 from bidsapp.methods.whiteness import describe_noise
-from bidsapp.resources import usable_resources
 
 _RESULTS = ("-Rbuck", "-Rvar", "-Rbeta", "-Rfitts", "-Rerrts")
 
 
-def _read_model(line: CommandLine) -> Model:
+def _read_model(line: CommandLine) -> AfniModel:
+    """Read -matrix, and add the command line's tests to those in its header."""
     name = line.required("-matrix")
     model = read_xmat(name)
     if "GoodList" not in model.notes:
@@ -56,12 +56,8 @@ def _read_model(line: CommandLine) -> Model:
     return replace(model, glts=[*model.glts, *more])
 
 
-def _threads(line: CommandLine) -> int:
-    cores, stated = usable_resources().cores, line.variable("OMP_NUM_THREADS")
-    return min(line.integer("-jobs", int(stated) if stated.isdecimal() else 0, 1) or cores, cores)
-
-
-def _statistics(fit: Fit, model: Model, line: CommandLine) -> list[Brick]:
+def _statistics(fit: Fit, model: AfniModel, line: CommandLine) -> list[Brick]:
+    """Give the sub-bricks of -Rbuck."""
     bucket = requested_bucket(fit, line, reml=True)
     stimuli = [term for term in fit.design.terms if term.kind == "signal"]
     bricks = [brick for term in stimuli for brick in bucket.term(term)]
@@ -69,6 +65,7 @@ def _statistics(fit: Fit, model: Model, line: CommandLine) -> list[Brick]:
 
 
 def _noise(fit: Fit, data: Floats) -> list[Brick]:
+    """Give the sub-bricks of -Rvar."""
     (a, b), noise = fit.arma, describe_noise(fit, data)
     return [
         (Tag("a"), a),
@@ -81,12 +78,13 @@ def _noise(fit: Fit, data: Floats) -> list[Brick]:
 
 
 def run(line: CommandLine) -> None:
+    """Run 3dREMLfit."""
     line.require("-input")
     line.at_most_one("-mask", "-automask")
     if not line.has(*_RESULTS):
         raise UsageError(f"3dREMLfit has nothing to write. Add one of {', '.join(_RESULTS)}.")
     model = _read_model(line)
-    runs = open_runs([name for option in line.all("-input") for name in option.values])
+    runs = open_runs(line.values("-input"))
     count = sum(run.count for run in runs)
     if count != len(model.design.keep):
         raise DataError(
@@ -94,16 +92,15 @@ def run(line: CommandLine) -> None:
             f"{len(model.design.keep)}. Give the runs that it was made for."
         )
     given, made = [run.count for run in runs], list(model.design.run_lengths)
+    # One dataset may hold all the runs, and a dataset for each volume says nothing of runs.
     if min(len(given), len(made)) > 1 and max(given) > 1 and given != made:
         warn(f"The inputs have {given} volumes, but the matrix's runs {made}. Check their order.")
     outputs = Outputs(line, runs[0].is_text)
     names = {flag: outputs.dataset(line.text(flag)) for flag in _RESULTS}
-    faults = matrix_faults(model, line)
-    report_faults(faults)
-    require_consent(faults, line)
+    require_consent(check_matrix(model, line), line)
     locations = find_locations(runs[0], line.text("-mask"), line.has("-automask"))
     data = read_runs(runs, locations)
-    fit = fit_data(data, model.design, "arma", _threads(line))
+    fit = fit_data(data, model.design, "arma", line.threads())
     if names["-Rbuck"]:
         write_bucket(names["-Rbuck"], locations, _statistics(fit, model, line))
     if names["-Rvar"]:

@@ -6,26 +6,20 @@ import numpy as np
 
 from bidsapp.afni.buckets import Bucket
 from bidsapp.afni.outputs import Brick
-from bidsapp.afni.xmat import Model
-from bidsapp.methods.arrays import Floats
-from bidsapp.methods.design import Design, Term
+from bidsapp.afni.xmat import AfniModel
+from bidsapp.methods.design import Term
 from bidsapp.methods.diagnostics import unit_errors
 from bidsapp.methods.distributions import f_to_p_z, t_to_p_z
-from bidsapp.methods.linalg import decompose
 from bidsapp.methods.regression import Fit
 
 
-def unscaled_covariance(design: Design) -> Floats:
-    factor = decompose(design.matrix[design.keep]).factor
-    return factor.T @ factor
-
-
 def _lags(term: Term) -> list[str]:
+    """Name a term's coefficients as AFNI prints them: h[ 0], h[ 1] and so on."""
     return [f"h[{term.first_index + j:2d}]" for j in range(len(term.labels))]
 
 
-def precision_report(model: Model) -> Iterator[str]:
-    """The standard error of each estimate under white noise of unit variance."""
+def precision_report(model: AfniModel) -> Iterator[str]:
+    """Yield the lines of -nodata: each estimate's standard error under unit white noise."""
     design = model.design
     errors = unit_errors(design, np.eye(len(design.labels)))
     for term in design.terms:
@@ -55,7 +49,8 @@ def _lines(names: Sequence[str], bricks: Sequence[Brick]) -> Iterator[str]:
         yield f"{numbers}    p-value  = {p[0]:12.4e} "
 
 
-def series_report(fit: Fit, model: Model) -> Iterator[str]:
+def series_report(fit: Fit, model: AfniModel) -> Iterator[str]:
+    """Yield the lines of -input1D: the statistics of each term, the full model, and each test."""
     bucket = Bucket(fit, t=True, f=True, r=True)
     for term in fit.design.terms:
         drift = term.kind == "drift"

@@ -24,17 +24,20 @@ class Selected:
 
 
 def split_selectors(text: str) -> Selected:
+    """Separate a name from its selectors, unless a file has the whole text as its name."""
     match = _SELECTED.fullmatch(text)
     if not match or (len(text) < 250 and Path(text).is_file()):
         return Selected(text)
     if text.endswith(">") and "<" in text:
         raise UsageError(f"The <range> selector of {text} is not supported. Make a mask instead.")
-    if match[2] is not None and match[4] is not None:
+    name, rows_before, columns, rows_after, quote = match.groups()
+    if rows_before is not None and rows_after is not None:
         raise UsageError(f"{text} has two row selectors. Keep one.")
-    return Selected(match[1], match[3], match[4] if match[2] is None else match[2], bool(match[5]))
+    return Selected(name, columns, rows_after if rows_before is None else rows_before, bool(quote))
 
 
 def _position(word: str, count: int, labels: Sequence[str], name: str) -> int:
+    """Give the index that a number, a label or `$` (the last) stands for."""
     if word == "$":
         return count - 1
     if re.fullmatch(r"[0-9]{1,9}", word):
@@ -57,7 +60,7 @@ def choose(selector: str | None, count: int, name: str, labels: Sequence[str] = 
     for item in map(str.strip, selector.split(",")):
         stepped = None if item in labels else _STEP.fullmatch(item)
         span, step = (stepped[1], int(stepped[2])) if stepped else (item, 1)
-        dotted = re.sub(r"^([0-9]+|\$)-(?=[0-9$])", r"\1..", span)
+        dotted = re.sub(r"^([0-9]+|\$)-(?=[0-9$])", r"\1..", span)  # 2-5 is 2..5
         ends = [span] if span in labels else dotted.split("..", 1)
         first, last = (_position(end, count, labels, name) for end in (ends[0], ends[-1]))
         chosen += range(first, last + 1, step) if first <= last else range(first, last - 1, -step)

@@ -8,7 +8,7 @@ from bidsapp.messages import warn
 from bidsapp.methods.design import MAX_REGRESSORS
 from bidsapp.methods.responses import Response, parse_response
 
-TIMED = ("-stim_times", "-stim_times_AM1", "-stim_times_AM2", "-stim_times_IM")
+_TIMED = ("-stim_times", "-stim_times_AM1", "-stim_times_AM2", "-stim_times_IM")
 _CLOCKS = ("-local_times", "-global_times", "-guess_times")
 _FOR_FILES = ("-stim_base", "-stim_minlag", "-stim_maxlag", "-stim_nptr")
 _SETTINGS = (*_FOR_FILES, "-stim_label", "-iresp", "-sresp")
@@ -16,7 +16,21 @@ _SETTINGS = (*_FOR_FILES, "-stim_label", "-iresp", "-sresp")
 
 @dataclass(frozen=True)
 class Stimulus:
-    """`source` is the option that defines it. One from a -stim_file has no `response`."""
+    """One numbered stimulus.
+
+    Attributes
+    ----------
+    number : int
+        Its K, from 1.
+    source : Option
+        The -stim_file or -stim_times option that defines it.
+    response : Response or None
+        Its HRF model. A -stim_file has none.
+    clock : str
+        The flag in force for its times: -local_times, -global_times or -guess_times.
+    settings : dict
+        The other options that name its number, such as -stim_label, by flag.
+    """
 
     number: int
     source: Option
@@ -29,13 +43,16 @@ class Stimulus:
 
     @property
     def file(self) -> str:
+        """The name of its regressor file or timing file."""
         return self.source.values[1]
 
     @property
     def label(self) -> str:
+        """Its -stim_label, or AFNI's default."""
         return self.text("-stim_label") or f"Stim#{self.number}"
 
     def text(self, flag: str) -> str:
+        """Give the value of one of its settings, or '' if that is absent."""
         return self.settings[flag].values[1] if flag in self.settings else ""
 
     def _integer(self, flag: str, least: int) -> int:
@@ -43,15 +60,23 @@ class Stimulus:
 
     @property
     def lags(self) -> tuple[int, int]:
+        """Its least and greatest delay, in points of its file."""
         return self._integer("-stim_minlag", 0), self._integer("-stim_maxlag", 0)
 
     @property
     def points_per_tr(self) -> int:
+        """The number of values that its file has for each TR."""
         return self._integer("-stim_nptr", 1)
+
+    @property
+    def wants_curves(self) -> bool:
+        """Whether its estimated HRF, or that curve's standard error, is to be written."""
+        return "-iresp" in self.settings or "-sresp" in self.settings
 
 
 def _response(option: Option, peak: Option | None) -> Response | None:
-    if option.flag not in TIMED:
+    """Read an option's HRF model, scaled to the `peak` of -basis_normall if there is one."""
+    if option.flag not in _TIMED:
         return None
     response = parse_response(option.values[2])
     if response.uses_duration and not response.name.startswith("dm"):
@@ -60,39 +85,44 @@ def _response(option: Option, peak: Option | None) -> Response | None:
 
 
 def _number(option: Option, count: int) -> int:
+    """Give the number of the stimulus that an option names."""
     if not 1 <= option.integer() <= count:
-        raise UsageError(f"'{option}' names a stimulus outside 1..{count}. Mend -num_stimts.")
+        raise UsageError(f"'{option}' names a stimulus outside 1..{count}. Correct -num_stimts.")
     return option.integer()
 
 
 def _define(line: CommandLine, count: int) -> dict[int, Stimulus]:
-    """The clock and -basis_normall hold for the stimuli that come after them."""
+    """Collect the stimuli by number. The clock and -basis_normall hold for those after them."""
     stimuli: dict[int, Stimulus] = {}
     clock, peak, unused = "-guess_times", None, []
     for option in line.options:
-        if option.flag in (*_CLOCKS, "-basis_normall"):
+        if option.flag in _CLOCKS:
+            clock = option.flag
             unused.append(option)
-            clock, peak = (option.flag, peak) if option.flag in _CLOCKS else (clock, option)
-        elif option.flag in (*TIMED, "-stim_file"):
+        elif option.flag == "-basis_normall":
+            peak = option
+            unused.append(option)
+        elif option.flag in (*_TIMED, "-stim_file"):
             number = _number(option, count)
             if number in stimuli:
                 raise UsageError(f"{stimuli[number]} and '{option}' share a number. Change one.")
             stimuli[number] = Stimulus(number, option, _response(option, peak), clock)
-            unused = [] if option.flag in TIMED else unused
+            unused = [] if option.flag in _TIMED else unused
     for option in unused:
         warn(f"'{option}' has no effect, as it holds only for a -stim_times that comes after it.")
     return stimuli
 
 
 def _check(stimulus: Stimulus) -> None:
+    """Refuse settings that do not suit the stimulus."""
     settings, response = stimulus.settings, stimulus.response
-    idle = (*stimulus.lags, stimulus.points_per_tr, "-stim_base" in settings) == (0, 0, 1, False)
-    if response and not idle:
+    has_defaults = (stimulus.lags, stimulus.points_per_tr) == ((0, 0), 1)
+    if response and (not has_defaults or "-stim_base" in settings):
         flags = " and ".join(flag for flag in _FOR_FILES if flag in settings)
         raise UsageError(f"Only a -stim_file takes {flags}; remove it from {stimulus}.")
-    if response and response.uses_duration and {"-iresp", "-sresp"} & set(settings):
+    if response and response.uses_duration and stimulus.wants_curves:
         raise UsageError(f"{response.name} has no single curve; remove its -iresp and -sresp.")
-    if stimulus.source.flag == "-stim_times_IM" and {"-iresp", "-sresp"} & set(settings):
+    if stimulus.source.flag == "-stim_times_IM" and stimulus.wants_curves:
         warn(f"The -iresp and -sresp of {stimulus} are those of its first event alone.")
     if not stimulus.label.isprintable():
         raise UsageError(f"The label {stimulus.label!r} has control characters. Remove them.")

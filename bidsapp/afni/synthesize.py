@@ -22,7 +22,7 @@ from bidsapp.afni.datasets import open_dataset, text_dataset
 from bidsapp.afni.fitting import model_series
 from bidsapp.afni.flags import CommandLine
 from bidsapp.afni.outputs import Outputs, write_dataset
-from bidsapp.afni.xmat import Model, read_xmat, stored_label
+from bidsapp.afni.xmat import AfniModel, read_xmat, stored_label
 from bidsapp.dataset.geometry import Locations
 from bidsapp.errors import DataError, UsageError, listing
 from bidsapp.messages import warn
@@ -35,14 +35,15 @@ _GROUPS = ("baseline", "polort", "allfunc", "allstim")
 def _selection(line: CommandLine) -> tuple[list[str], str]:
     """Give the parts and the prefix. AFNI's notes write the last flag without its dash."""
     line.require("-select")
-    parts = [word for option in line.all("-select") for word in option.values]
+    parts = line.values("-select")
     if parts[-2:-1] == ["prefix"] and len(parts) > 2 and not line.has("-prefix"):
         warn(f"'prefix {parts[-1]}' is read as '-prefix {parts[-1]}'.")
         return parts[:-2], parts[-1]
     return parts, line.text("-prefix", "Synthesize")
 
 
-def _columns(model: Model, word: str) -> Bools:
+def _columns(model: AfniModel, word: str) -> Bools:
+    """Mark the columns that one word of -select names: a group, numbers, or a label's start."""
     design = model.design
     if word.lower() in _GROUPS and "ColumnGroups" not in model.notes:
         raise UsageError(f"The matrix has no header to tell its {word}. Select by number, or all.")
@@ -56,6 +57,7 @@ def _columns(model: Model, word: str) -> Bools:
 
 
 def run(line: CommandLine) -> None:
+    """Run 3dSynthesize."""
     parts, prefix = _selection(line)
     fill = cast(Fill, line.choice("-cenfill", "zero", "nbhr", "none"))
     model, betas = read_xmat(line.required("-matrix")), open_dataset(line.required("-cbucket"))
@@ -80,9 +82,10 @@ def run(line: CommandLine) -> None:
     if not (step := line.seconds("-TR") or model.tr):
         warn("The matrix gives no TR, so it is taken as 1 s. Give it with -TR.")
     coefficients = betas.read()
-    if broken := (~np.isfinite(coefficients).all(axis=0)).sum():
-        warn(f"{broken} voxels have coefficients that are not finite; their series are 0.")
-    used = np.flatnonzero(coefficients.any(axis=0) & np.isfinite(coefficients).all(axis=0))
+    finite = np.isfinite(coefficients).all(axis=0)
+    if not finite.all():
+        warn(f"{(~finite).sum()} voxels have coefficients that are not finite; their series are 0.")
+    used = np.flatnonzero(coefficients.any(axis=0) & finite)
     series = model_series(design, coefficients[:, used], columns, fill)
     count = int(design.keep.sum()) if fill == "none" else len(design.keep)
     write_dataset(name, Locations(betas.grid, used), series, count, step=step or 1.0)

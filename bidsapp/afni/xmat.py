@@ -19,6 +19,7 @@ from bidsapp.methods.contrasts import MAX_ROWS
 from bidsapp.methods.design import Design, Kind, Term, build_design, make_term
 
 MAX_CELLS = 50_000_000
+_BASELINE = {"drift": -1, "nuisance": 0}
 _FIELD = re.compile(
     r"""^#?[ \t]*(?:<matrix\s+)?(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)')""", re.MULTILINE
 )
@@ -28,8 +29,20 @@ Glt = tuple[str, Floats]
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """A design under AFNI's labels. `notes` are further fields for the file's header."""
+class AfniModel:
+    """What an .xmat.1D file holds.
+
+    Attributes
+    ----------
+    design : Design
+        The design matrix, under AFNI's labels.
+    tr : float
+        In seconds, or 0 if the file has none.
+    glts : sequence of Glt
+        The general linear tests.
+    notes : mapping
+        Further fields to write in the header; for a file that was read, all its fields.
+    """
 
     design: Design
     tr: float
@@ -58,6 +71,7 @@ def encode_list(values: Sequence[float], ranges: bool = True) -> str:
 
 
 def decode_list(text: str, place: str) -> list[int]:
+    """Expand a header's list of integers, such as `6@-1,0..79`. `place` is for messages."""
     values: list[int] = []
     for item in re.split(r"[,;\s]+", text.strip()):
         match = re.fullmatch(r"(?:([0-9]{1,7})@)?(-?[0-9]{1,7})(?:\.\.([0-9]{1,7}))?", item)
@@ -69,7 +83,7 @@ def decode_list(text: str, place: str) -> list[int]:
 
 
 def stored_label(label: str) -> str:
-    """The header's lists cannot hold spaces or semicolons."""
+    """Give a label as the header stores it: its lists cannot hold spaces or semicolons."""
     return re.sub(r"[\s;]", "_", label)
 
 
@@ -78,18 +92,17 @@ def _joined(labels: Sequence[str]) -> str:
 
 
 def _groups(design: Design) -> list[int]:
-    """Drift is -1, other baseline 0, and a stimulus has its number."""
+    """Give ColumnGroups: -1 for drift, 0 for other baseline, and else the stimulus's number."""
     stimuli = [term.name for term in design.terms if term.kind != "drift"]
-    return [
-        {"drift": -1, "nuisance": 0}[term.kind]
-        if term.kind != "signal"
-        else stimuli.index(term.name) + 1
-        for term in design.terms
-        for _ in term.labels
-    ]
+    groups = []
+    for term in design.terms:
+        group = stimuli.index(term.name) + 1 if term.kind == "signal" else _BASELINE[term.kind]
+        groups += [group] * len(term.labels)
+    return groups
 
 
-def _header(model: Model) -> dict[str, object]:
+def _header_fields(model: AfniModel) -> dict[str, object]:
+    """Give the header's fields, in AFNI's order."""
     design, size = model.design, len(model.design.labels)
     fields: dict[str, object] = {
         "ni_type": f"{size}*double" if size > 1 else "double",
@@ -115,19 +128,22 @@ def _header(model: Model) -> dict[str, object]:
     return fields | dict(model.notes)
 
 
-def xmat_text(model: Model) -> str:
-    """Write the rows that are not censored."""
-    fields = "".join(f'#  {key} = "{escape(str(v))}"\n' for key, v in _header(model).items())
+def xmat_text(model: AfniModel) -> str:
+    """Write the header, and the rows that are not censored."""
+    fields = "".join(f'#  {key} = "{escape(str(v))}"\n' for key, v in _header_fields(model).items())
     rows = matrix_text(model.design.matrix[model.design.keep], 15)
     return f"# <matrix\n{fields}# >\n{rows}# </matrix>\n"
 
 
 @dataclass(frozen=True)
-class _Fields:
+class _Header:
+    """The `values` of the header's fields, as text, in the file called `name`."""
+
     name: str
     values: dict[str, str]
 
     def require(self, sound: object, key: str) -> None:
+        """Refuse the file for its field `key`, unless `sound` is true."""
         if not sound:
             raise DataError(
                 f"In {self.name}, {key} is missing or does not fit the matrix. "
@@ -135,31 +151,34 @@ class _Fields:
             )
 
     def integers(self, key: str, count: int | None = None, default: str = "") -> list[int]:
+        """Read a list of integers, of `count` items if that is given."""
         self.require(self.values.get(key, default), key)
-        found = decode_list(self.values.get(key, default), f"{key} in {self.name}")
-        self.require(count in (None, len(found)), key)
-        return found
+        integers = decode_list(self.values.get(key, default), f"{key} in {self.name}")
+        self.require(count in (None, len(integers)), key)
+        return integers
 
     def labels(self, key: str) -> list[str]:
+        """Read a list of labels, which semicolons separate."""
         return [label.strip() for label in self.values.get(key, "").split(";") if label.strip()]
 
     def numbers(self, key: str, default: str = "") -> list[float]:
+        """Read a list of numbers, in which `30@0` repeats."""
         text = self.values.get(key, default).replace(",", " ")
         return number_rows([(f"{key} in {self.name}", text)])[0]
 
 
-def _terms(fields: _Fields, matrix: Floats) -> list[Term]:
+def _terms(fields: _Header, matrix: Floats) -> list[Term]:
+    """Find each column's kind and term, and join neighbours that share them."""
     size = matrix.shape[1]
     labels = fields.labels("ColumnLabels") or [f"Col#{j}#0" for j in range(size)]
     fields.require(len(labels) == size, "ColumnLabels")
-    owners: list[tuple[Kind, str]] = [
-        ("drift", "Ort")
-        if group < 0
-        else ("signal" if group else "nuisance", label.rsplit("#", 1)[0])
-        for group, label in zip(
-            fields.integers("ColumnGroups", size, f"{size}@0"), labels, strict=True
-        )
-    ]
+    owners: list[tuple[Kind, str]] = []
+    groups = fields.integers("ColumnGroups", size, f"{size}@0")
+    for group, label in zip(groups, labels, strict=True):
+        if group < 0:
+            owners.append(("drift", "Ort"))
+        else:
+            owners.append(("signal" if group else "nuisance", label.rsplit("#", 1)[0]))
     if names := fields.labels("StimLabels"):
         firsts, lasts = (fields.integers(key, len(names)) for key in ("StimBots", "StimTops"))
         for name, first, last in zip(names, firsts, lasts, strict=True):
@@ -172,7 +191,8 @@ def _terms(fields: _Fields, matrix: Floats) -> list[Term]:
     return terms
 
 
-def _glts(fields: _Fields, size: int) -> list[Glt]:
+def _glts(fields: _Header, size: int) -> list[Glt]:
+    """Read the tests. Each matrix is stored as its two sizes, and then its values row by row."""
     glts = []
     for index, label in enumerate(fields.labels("GltLabels")):
         key = f"GltMatrix_{index:06d}"
@@ -183,9 +203,9 @@ def _glts(fields: _Fields, size: int) -> list[Glt]:
     return glts
 
 
-def parse_xmat(text: str, name: str) -> Model:
+def parse_xmat(text: str, name: str) -> AfniModel:
     """Read a matrix, with zeros in its censored rows. One with no header is all baseline."""
-    fields = _Fields(name, {m[1]: html.unescape(m[2] or m[3] or "") for m in _FIELD.finditer(text)})
+    fields = _Header(name, {m[1]: html.unescape(m[2] or m[3] or "") for m in _FIELD.finditer(text)})
     for match in _FIELD.finditer(text) if "<matrix" in text else ():
         fields.require("\n" not in (match[2] or ""), match[1])  # an open quote hides the next field
     rows = parse_matrix(text, name)
@@ -201,11 +221,11 @@ def parse_xmat(text: str, name: str) -> Model:
     design = build_design(_terms(fields, matrix), lengths.tolist(), keep)
     tr = fields.numbers("RowTR", "0")
     fields.require(len(tr) == 1 and tr[0] >= 0, "RowTR")
-    return Model(design, tr[0], _glts(fields, rows.shape[1]), fields.values)
+    return AfniModel(design, tr[0], _glts(fields, rows.shape[1]), fields.values)
 
 
-def read_xmat(name: str) -> Model:
-    """`fred.x1D`, the name that such files once had, also finds `fred.xmat.1D`."""
+def read_xmat(name: str) -> AfniModel:
+    """Read a matrix file. `fred.x1D`, as such files were once named, also finds `fred.xmat.1D`."""
     renamed = Path(re.sub(r"\.x1D$", ".xmat.1D", name))
     path = renamed if renamed.exists() and not Path(name).exists() else Path(name)
     return parse_xmat(read_text(path), str(path))

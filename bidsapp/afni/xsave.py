@@ -6,7 +6,6 @@ The .xsave file is JSON. It holds the matrix as .xmat.1D text, and says where th
 import json
 import os
 import zlib
-from collections.abc import Sequence
 from contextlib import chdir
 from dataclasses import replace
 from pathlib import Path
@@ -15,19 +14,12 @@ from typing import Any
 import numpy as np
 
 from bidsapp.afni.buckets import requested_bucket
-from bidsapp.afni.datasets import (
-    Dataset,
-    find_locations,
-    open_dataset,
-    open_runs,
-    read_runs,
-    require_match,
-)
+from bidsapp.afni.datasets import find_locations, open_dataset, open_runs, read_runs, require_match
 from bidsapp.afni.fitting import fit_data
 from bidsapp.afni.flags import CommandLine
 from bidsapp.afni.glts import read_glts
 from bidsapp.afni.outputs import dataset_name, write_bucket
-from bidsapp.afni.xmat import Model, parse_xmat, xmat_text
+from bidsapp.afni.xmat import AfniModel, parse_xmat, xmat_text
 from bidsapp.dataset.geometry import Locations
 from bidsapp.dataset.text import read_json
 from bidsapp.errors import DataError, MissingInputError, UsageError, listing
@@ -54,26 +46,30 @@ _EFFECTIVE = {
 
 
 def saved_text(
-    name: str, model: Model, runs: Sequence[Dataset], data: Floats, bucket: str, line: CommandLine
+    name: str, model: AfniModel, inputs: list[str], data: Floats, bucket: str, line: CommandLine
 ) -> str:
-    """Names are kept as given, with the way from the file to the folder where they hold."""
+    """Give the text of the .xsave file `name`, for a fit of `data` from the named `inputs`.
+
+    Names are kept as given, with the path from the file to the folder in which they are valid.
+    """
     content = {
         "format": _FORMAT,
         "version": _VERSION,
         "folder": os.path.relpath(Path.cwd(), Path(name).resolve().parent),
-        "inputs": [run.name for run in runs],
+        "inputs": inputs,
         "mask": line.text("-mask"),
         "automask": line.has("-automask"),
         "bucket": bucket,
         "checksum": zlib.crc32(data.data),
         "names": [term.name for term in model.design.terms],
         "first_indices": [term.first_index for term in model.design.terms],
-        "matrix": xmat_text(Model(model.design, model.tr)),
+        "matrix": xmat_text(AfniModel(model.design, model.tr)),
     }
     return json.dumps(content, indent=1) + "\n"
 
 
 def _load(path: Path) -> tuple[dict[str, Any], Design]:
+    """Read and check an .xsave file. Give its fields, and the design under its own names."""
     again = "Run 3dDeconvolve again with -xsave."
     try:
         saved = read_json(path)
@@ -88,6 +84,7 @@ def _load(path: Path) -> tuple[dict[str, Any], Design]:
     design = parse_xmat(saved["matrix"], str(path)).design
     try:
         saved["inputs"] = [str(name) for name in (saved["inputs"][0], *saved["inputs"][1:])]
+        # The matrix's header has no room for spaces in names, or for a first lag.
         parts = zip(design.terms, saved["names"], saved["first_indices"], strict=True)
         terms = tuple(replace(t, name=str(name), first_index=int(i)) for t, name, i in parts)
     except (IndexError, TypeError, ValueError):
@@ -96,8 +93,8 @@ def _load(path: Path) -> tuple[dict[str, Any], Design]:
 
 
 def restore(line: CommandLine) -> None:
-    """Make new tests, and add them to the end of a bucket."""
-    if idle := dict.fromkeys(o.flag for o in line.options if o.flag not in _EFFECTIVE):
+    """Run -xrestore: fit the saved data again, and add the new tests to the end of a bucket."""
+    if idle := dict.fromkeys(use.flag for use in line.options if use.flag not in _EFFECTIVE):
         warn(f"With -xrestore these flags have no effect: {listing(idle)}.")
     path = Path(line.text("-xrestore"))
     saved, design = _load(path)

@@ -88,7 +88,7 @@ def test_goforit_counts(afni):
     assert not Path("Decon.nii.gz").exists()
     assert "-GOFORIT 2" in afni.refused(f"{EMPTY} -nocond")
     for consent in ("-GOFORIT 5", "-GOFORIT", "-allzero_OK", "-DAFNI_3dDeconvolve_GOFORIT=YES"):
-        assert "cannot decide" in afni(f"{EMPTY} {DIFF} {consent} -fout -overwrite").err
+        assert "is not estimable" in afni(f"{EMPTY} {DIFF} {consent} -fout -overwrite").err
         assert not afni.bricks("Decon.nii.gz")["House_Fstat"].any()
 
 
