@@ -12,17 +12,13 @@ from bidsapp.methods.errors import MethodError
 Method: TypeAlias = Literal["orthogonal", "permutation"]
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
-WIDTH = 2048
+# The locations in one block of work.
+_WIDTH = 2048
 _BLOCKS_AT_ONCE = 16
 
 
-def precision(values: int) -> np.dtype[np.floating[Any]]:
-    """Double where that costs little: small, smooth regions are the ones that need it."""
-    return np.dtype(np.float64 if values <= 2**22 else np.float32)
-
-
 def as_matrix(data: ArrayLike) -> Floats:
-    """Keep single precision, and make anything else double."""
+    """Check for a (time, location) matrix. Single precision stays, and all else is double."""
     matrix = np.asarray(unmasked(data))
     if matrix.ndim != 2 or not matrix.size:
         raise MethodError(f"The data have the shape {matrix.shape}. Give (time, location).")
@@ -30,13 +26,23 @@ def as_matrix(data: ArrayLike) -> Floats:
 
 
 def as_flags(mask: ArrayLike | None, count: int) -> Bools:
+    """Give a mask as `count` new flags, which are all set if there is no mask."""
     flags = np.ones(count, dtype=bool) if mask is None else np.asarray(mask) != 0
     if flags.shape != (count,):
         raise MethodError(f"The mask has the shape {flags.shape}. Give {count} flags in a row.")
     return flags
 
 
+def as_folds(folds: ArrayLike, count: int) -> Ints:
+    """Check that each of `count` locations has a fold, and that two or more folds are fitted."""
+    labels = np.asarray(folds)
+    if labels.shape != (count,) or len(np.unique(labels[labels >= 0])) < 2:
+        raise MethodError("Give a fold for each location, and two or more folds in all.")
+    return labels
+
+
 def require_alike(first: tuple[int, ...], second: tuple[int, ...]) -> None:
+    """Refuse two matrices of different shapes (time, location)."""
     if first != second:
         raise MethodError(
             f"The data have {first[0]} and {second[0]} time points at {first[1]} and {second[1]} "
@@ -44,15 +50,7 @@ def require_alike(first: tuple[int, ...], second: tuple[int, ...]) -> None:
         )
 
 
-def require_locations(locations: int, times: int, remedy: str) -> None:
-    if locations < 2 * times:
-        raise MethodError(
-            f"There are {locations} usable locations for {times} time points, and BrainSync needs "
-            f"two for each time point ({2 * times}). {remedy}"
-        )
-
-
-def chosen(data: Floats, block: slice, flags: Bools) -> Floats:
+def flagged(data: Floats, block: slice, flags: Bools) -> Floats:
     """The flagged columns of a block, without a copy if that is all of them."""
     return data[:, block] if flags[block].all() else data[:, block].compress(flags[block], axis=1)
 
@@ -60,38 +58,39 @@ def chosen(data: Floats, block: slice, flags: Bools) -> Floats:
 def columns(flags: Bools) -> slice | Ints:
     """An index of the flagged columns, which copies nothing if they are consecutive."""
     at = np.flatnonzero(flags)
-    return slice(at[0], at[-1] + 1) if len(at) and at[-1] - at[0] < len(at) else at
+    consecutive = len(at) and at[-1] - at[0] < len(at)
+    return slice(at[0], at[-1] + 1) if consecutive else at
 
 
 def each_block(work: Callable[[slice], None], count: int, threads: int = 1) -> None:
     """As `for_blocks`, whose set-up takes longer than the work on a region or on parcels."""
-    if count <= WIDTH:
+    if count <= _WIDTH:
         work(slice(0, count))
     else:
-        for_blocks(work, count, WIDTH, threads)
+        for_blocks(work, count, _WIDTH, threads)
 
 
 def sum_blocks(term: Callable[[slice], Floats], count: int, threads: int) -> Floats:
     """Add up a matrix for each block of locations, in an order that no thread count changes."""
     total: Any = np.float64(0)
-    for first in range(0, count, WIDTH * _BLOCKS_AT_ONCE):
+    for first in range(0, count, _WIDTH * _BLOCKS_AT_ONCE):
         parts: dict[int, Floats] = {}
 
         def work(block: slice, first: int = first, parts: dict[int, Floats] = parts) -> None:
             parts[block.start] = term(slice(first + block.start, first + block.stop))
 
-        each_block(work, min(count - first, WIDTH * _BLOCKS_AT_ONCE), threads)
+        each_block(work, min(count - first, _WIDTH * _BLOCKS_AT_ONCE), threads)
         for start in sorted(parts):
             total += parts[start]
     return total
 
 
 def cross_product(target: Floats, moving: Floats, flags: Bools, threads: int = 1) -> Floats:
-    """target moving' (time, time) over the flagged locations."""
+    """Give `target @ moving.T` (time, time) over the flagged locations, summed in double."""
 
     def term(block: slice) -> Floats:
-        right = chosen(moving, block, flags)
-        return (right if target is moving else chosen(target, block, flags)) @ right.T
+        right = flagged(moving, block, flags)
+        return (right if target is moving else flagged(target, block, flags)) @ right.T
 
     return sum_blocks(term, len(flags), threads)
 
@@ -106,10 +105,26 @@ def _svd(matrix: Floats) -> Any:
 
 
 def nearest_rotation(cross: Floats, dtype: Any = float) -> tuple[Floats, Floats]:
-    """Give the orthogonal Q that maximises trace(cross Q'), and the singular values of `cross`.
+    """Solve the orthogonal Procrustes problem.
 
+    Parameters
+    ----------
+    cross : (time, time)
+        The product `target @ moving.T`.
+    dtype
+        The precision of the data behind it, which decides when a singular value counts as 0.
+
+    Returns
+    -------
+    rotation : (time, time)
+        The orthogonal Q that maximises `trace(cross Q')`. With `cross = U S V'` it is `U V'`.
+    singular_values : (time,)
+        Those of `cross`, largest first.
+
+    Notes
+    -----
     Cleaning removes dimensions, on which any Q scores alike. There Q is the nearest to the
-    identity, so that it does not hang on rounding, and series without a mean gain none.
+    identity, so that it does not depend on rounding, and series without a mean gain none.
     """
     left, singular, right = _svd(cross)
     lost = singular <= singular[0] * (1e-7 if dtype == np.float32 else 1e-14)
@@ -146,6 +161,7 @@ def add_product(total: Floats, transform: Floats, data: Floats, threads: int = 1
 
 
 def dots(first: Floats, second: Floats) -> Floats:
+    """Give the inner product of each column of `first` with the same column of `second`."""
     return np.einsum("tv,tv->v", first, second)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -15,10 +16,12 @@ from bidsapp.methods.linalg import decompose
 __all__ = [
     "Standardised",
     "Synchronisation",
+    "require_locations",
     "spatial_folds",
     "standardise",
     "synchronise",
     "transform_series",
+    "working_precision",
 ]
 
 # What cleaning leaves of a series is rounding error below this share of its length.
@@ -30,9 +33,20 @@ _MOST_BLOCKS = 64
 
 @dataclass(frozen=True, eq=False)
 class Synchronisation:
-    """Both transforms of a moving scan. A score is a sum of correlations over the `used` locations.
+    """The rotation and the permutation of time that best match a moving scan to a reference.
 
-    `cross` is B C', for the reference B and the moving scan C with columns of unit length.
+    Each score is a sum of correlations, taken about zero, over the `used` locations.
+
+    Attributes
+    ----------
+    rotation : (time, time)
+        The orthogonal matrix for which `rotation @ moving` is synchronised.
+    singular_values : (time,)
+        Those of `cross`, largest first. They are 0 for dimensions that cleaning removed.
+    cross : (time, time)
+        `B C'`, for the reference B and the moving scan C with columns of unit length.
+    used : (location,) of bool
+        The locations that were fitted.
     """
 
     rotation: Floats
@@ -42,27 +56,37 @@ class Synchronisation:
 
     @cached_property
     def order(self) -> Ints:
-        """The best permutation: `moving[order]` is synchronised."""
+        """The best permutation (time,): `moving[order]` is synchronised."""
         return core.best_order(self.cross)
 
     @property
     def original_score(self) -> float:
+        """The score with no transform, which is the trace of `cross`."""
         return float(np.trace(self.cross))
 
     @property
     def orthogonal_score(self) -> float:
+        """The score under `rotation`, which is the sum of the singular values."""
         return float(self.singular_values.sum())
 
     @property
     def permutation_score(self) -> float:
+        """The score under `order`."""
         return float(np.trace(self.cross[:, self.order]))
 
 
 @dataclass(frozen=True, eq=False)
 class Standardised:
-    """Cleaned `series` of unit length, or zero where not `usable`.
+    """One participant's series, cleaned and scaled for synchronising.
 
-    `lengths` are their lengths before scaling, and `dof` is the rank that cleaning left.
+    Attributes
+    ----------
+    series : (time, location)
+        Of unit length, or zero where not `usable`.
+    lengths : (location,)
+        The series' lengths after cleaning and before scaling, in the data's units.
+    dof : int
+        The degrees of freedom that cleaning left: time points less the baselines' ranks.
     """
 
     series: Floats
@@ -71,7 +95,49 @@ class Standardised:
 
     @property
     def usable(self) -> Bools:
+        """Where (location,) every run is finite, and still varies after cleaning."""
         return self.lengths > 0
+
+
+def working_precision(values: int) -> np.dtype[np.floating[Any]]:
+    """Choose the precision in which to synchronise a scan.
+
+    Parameters
+    ----------
+    values : int
+        The scan's time points times its locations.
+
+    Returns
+    -------
+    numpy.dtype
+        Double up to 2²² values, and else single. Small, smooth regions are the ones that need
+        double precision, and there it costs little.
+    """
+    return np.dtype(np.float64 if values <= 2**22 else np.float32)
+
+
+def require_locations(locations: int, times: int, remedy: str) -> None:
+    """Refuse a fit with fewer than two locations for each time point.
+
+    Parameters
+    ----------
+    locations : int
+        The number of usable locations.
+    times : int
+        The number of time points.
+    remedy : str
+        The last sentence of the error's message.
+
+    Raises
+    ------
+    MethodError
+        If `locations < 2 * times`.
+    """
+    if locations < 2 * times:
+        raise MethodError(
+            f"There are {locations} usable locations for {times} time points, and BrainSync needs "
+            f"two for each time point ({2 * times}). {remedy}"
+        )
 
 
 def _varies(block: Floats) -> Bools:
@@ -93,6 +159,7 @@ def _unit_product(target: Floats, source: Floats, dtype: DTypeLike) -> Floats:
             sums = 2 * part[:-1].sum(axis=0) + count * part[-1]
             squares = core.dots(part[:-1], part[:-1]) + part[-1] * sums
         if dtype == np.float32 and not ((squares > 1e-30) & (squares < 1e30)).all():
+            # The squares are about to leave the range of single precision.
             return _unit_product(target, source, np.float64)
         part *= 1 / np.sqrt(squares)
         parts.append(part)
@@ -102,17 +169,47 @@ def _unit_product(target: Floats, source: Floats, dtype: DTypeLike) -> Floats:
 
 def _require_enough(used: Bools, times: int) -> None:
     count = int(used.sum())
-    core.require_locations(count, times, f"Use a larger mask, or at most {count // 2} time points.")
+    require_locations(count, times, f"Use a larger mask, or at most {count // 2} time points.")
 
 
 def synchronise(
     reference: ArrayLike, moving: ArrayLike, mask: ArrayLike | None = None, *, threads: int = 1
 ) -> Synchronisation:
-    """Fit the transforms of time that best match `moving` to `reference` (time, location).
+    """Fit the transforms of time that best match one scan to another.
 
-    With B C' = U S V', the rotation is U V'. Each series is scaled to unit length, but nothing is
-    removed from it. Locations outside `mask`, and constant or non-finite ones, take no part.
+    Parameters
+    ----------
+    reference, moving : (time, location)
+        Two scans on the same locations. Each series is scaled to unit length, but nothing is
+        removed from it, so clean them first, as with `standardise`.
+    mask : (location,), optional
+        Where to fit. Constant and non-finite locations take no part either.
+    threads : int
+        How many to use. The result is the same for any number.
 
+    Returns
+    -------
+    Synchronisation
+        The rotation, the permutation and their scores.
+
+    Raises
+    ------
+    MethodError
+        If there are fewer than two usable locations for each time point.
+
+    Notes
+    -----
+    For the scaled reference B and moving scan C, the rotation Q minimises `|B - Q C|²` among
+    orthogonal matrices. With the singular value decomposition `B C' = U S V'`, it is `Q = U V'`.
+    The permutation minimises the same among permutation matrices, by exact linear assignment.
+
+    References
+    ----------
+    Joshi AA, Chong M, Li J, Choi S, Leahy RM (2018). Are you thinking what I'm thinking?
+    Synchronization of resting fMRI time-series across subjects. NeuroImage 172:740-752.
+
+    Examples
+    --------
     >>> scan = np.random.default_rng(0).standard_normal((4, 20))
     >>> synchronise(scan, scan[[2, 0, 3, 1]]).order.tolist()
     [1, 3, 0, 2]
@@ -122,14 +219,13 @@ def synchronise(
     used = core.as_flags(mask, target.shape[1])
     if used.sum() < 2 * len(target):  # refused before the product, which may be very large
         _require_enough(used & _varies(target) & _varies(source), len(target))
-    kind = np.result_type(target, source, core.precision(len(target) * int(used.sum())))
+    dtype = np.result_type(target, source, working_precision(len(target) * int(used.sum())))
 
     def term(block: slice) -> Floats:
         if used[block].any():
             used[block] &= _varies(target[:, block]) & _varies(source[:, block])
-        return _unit_product(
-            core.chosen(target, block, used), core.chosen(source, block, used), kind
-        )
+        left, right = core.flagged(target, block, used), core.flagged(source, block, used)
+        return _unit_product(left, right, dtype)
 
     cross = core.sum_blocks(term, len(used), threads)
     _require_enough(used, len(target))
@@ -144,10 +240,28 @@ def transform_series(
     overwrite: bool = False,
     threads: int = 1,
 ) -> Floats:
-    """Apply a rotation (time, time) or an order (time,) to every series of `data`.
+    """Apply a transform of time to every series of a scan.
 
-    `normalise` scales the results to unit length, and `overwrite` lets them replace `data`.
+    Parameters
+    ----------
+    transform : (time, time) or (time,) of int
+        A matrix, which gives `transform @ data`, or an order, which gives `data[transform]`.
+    data : (time, location)
+        The scan.
+    normalise : bool
+        Whether to scale each resulting series to unit length.
+    overwrite : bool
+        Whether the result may replace `data`, which saves memory.
+    threads : int
+        How many to use. The result is the same for any number.
 
+    Returns
+    -------
+    (time, location)
+        In single precision if `data` is, and else in double.
+
+    Examples
+    --------
     >>> transform_series([1, 0], [[3.0], [4.0]], normalise=True).tolist()
     [[0.8], [0.6]]
     """
@@ -177,26 +291,43 @@ def standardise(
     *,
     dtype: DTypeLike = float,
 ) -> Standardised:
-    """Remove each run's baseline (time, regressor), by default its mean, and join the runs.
+    """Clean one participant's runs, join them, and scale each series to unit length.
 
-    Each run is scaled to the same variance, and the whole series to unit length. A location of
-    which nothing is left in some run is not usable.
+    Parameters
+    ----------
+    runs : sequence of (time, location)
+        The runs, on the same locations.
+    baselines : sequence of (time, regressor), optional
+        The nuisance regressors of each run. By default only each run's mean is removed.
+    dtype
+        The precision of the result. The cleaning itself is done in double.
 
+    Returns
+    -------
+    Standardised
+        The joined series. A location of which nothing is left in some run is not usable.
+
+    Notes
+    -----
+    The residuals e of a run with d of all D degrees of freedom become `e / |e| * sqrt(d / D)`.
+    So all runs have the same variance, and the whole series has unit length.
+
+    Examples
+    --------
     >>> standardise([[[1.0, 5.0], [3.0, 5.0]]]).series.round(3).tolist()
     [[-0.707, 0.0], [0.707, 0.0]]
     """
     data = [core.as_matrix(run) for run in runs]
     designs = [np.ones((len(run), 1)) for run in data] if baselines is None else baselines
-    if [len(np.asarray(x)) for x in designs] != [len(run) for run in data] or (
-        len({run.shape[1] for run in data}) != 1
-    ):
+    counts, widths = [len(run) for run in data], {run.shape[1] for run in data}
+    if [len(np.asarray(design)) for design in designs] != counts or len(widths) != 1:
         raise MethodError("Give runs on the same locations, each with a baseline of its length.")
     fits = [decompose(np.asarray(design, dtype=float)) for design in designs]
     dofs = [len(run) - fit.rank for run, fit in zip(data, fits, strict=True)]
     if sum(dofs) < 1:
         raise MethodError("Cleaning leaves nothing. Use more time points, or fewer regressors.")
-    series = np.zeros((sum(map(len, data)), data[0].shape[1]), dtype)
-    parts = np.split(series, np.cumsum([len(run) for run in data])[:-1])
+    series = np.zeros((sum(counts), data[0].shape[1]), dtype)
+    parts = np.split(series, np.cumsum(counts)[:-1])
     squares = np.zeros(series.shape[1])
 
     def clean(block: slice) -> None:
@@ -217,11 +348,25 @@ def standardise(
 
 
 def spatial_folds(positions: ArrayLike) -> Ints:
-    """Deal locations (location, coordinate) into four folds, 0 to 3, in compact blocks.
+    """Divide locations into four folds of compact blocks, for cross-validation.
 
+    Parameters
+    ----------
+    positions : (location, coordinate)
+        In one unit on every axis, such as mm.
+
+    Returns
+    -------
+    (location,) of int
+        Each location's fold, from 0 to 3.
+
+    Notes
+    -----
     Blocks come from halving along the longest side. There are 4, 16 or 64: the most that leaves
     1,000 locations in each, since every border lets a fit see a held-out location's neighbours.
 
+    Examples
+    --------
     >>> spatial_folds(np.arange(8)[:, None]).tolist()
     [0, 0, 1, 1, 2, 2, 3, 3]
     """
@@ -238,7 +383,9 @@ def spatial_folds(positions: ArrayLike) -> Ints:
     while len(blocks) == 1 or (
         len(blocks) < _MOST_BLOCKS and len(blocks[-1]) >= _FOLDS * _SMALLEST_BLOCK
     ):
-        blocks = [quarter for block in blocks for half in halves(block) for quarter in halves(half)]
+        for _ in range(2):
+            blocks = [half for block in blocks for half in halves(block)]
+        # Summed over the rounds, these numbers give each block's four quarters four folds.
         for i, block in enumerate(blocks):
             folds[block] += i
     return folds % _FOLDS

@@ -1,7 +1,7 @@
-"""Synchronising a group: a joint template (Akrami et al. 2019), and how well each person fits.
+"""A group's joint BrainSync template (Akrami et al. 2019), and how well a participant fits it.
 
-People are matrices (time, location) of series of unit length, as `standardise` gives. They are
-asked for one at a time, so a sequence that reads them from disk keeps memory from growing.
+A participant is a matrix (time, location) of series of unit length, as `standardise` gives. They
+are asked for one at a time, so a sequence that reads them from disk keeps memory from growing.
 """
 
 from collections.abc import MutableMapping, Sequence
@@ -20,9 +20,18 @@ __all__ = ["Match", "Template", "correlate_after", "correlate_held_out", "joint_
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """`total` (time, location) is the sum of the synchronised people; their mean is the template.
+    """A joint template, and the transforms that make it.
 
-    `history` has the mean correlation between pairs of people after each pass.
+    Attributes
+    ----------
+    total : (time, location)
+        The sum of the synchronised participants. Divided by their number, it is the template.
+    transforms : mapping of int to (time, time)
+        Each participant's transform, by their place in the input.
+    history : tuple of float
+        The mean correlation between pairs of participants after each pass.
+    converged : bool
+        Whether a pass after the first added less than the tolerance.
     """
 
     total: Floats
@@ -33,34 +42,40 @@ class Template:
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """A transform, the singular values behind it, and the mean correlation that it reaches."""
+    """One scan's transform to a target.
+
+    Attributes
+    ----------
+    transform : (time, time)
+        An orthogonal or permutation matrix, for which `transform @ moving` is synchronised.
+    singular_values : (time,)
+        Those of `target @ moving.T` within the mask, largest first.
+    score : float
+        The mean inner product of the target's and the synchronised series within the mask. For
+        series of unit length it is their mean correlation.
+    """
 
     transform: Floats
     singular_values: Floats
     score: float
 
 
-def _checked(people: Sequence[Floats], i: int, shape: tuple[int, ...]) -> Floats:
-    data = core.as_matrix(people[i])
-    core.require_alike(shape, data.shape)
-    return data
-
-
 def _turns(
-    people: Sequence[Floats],
+    series: Sequence[Floats],
     shape: tuple[int, ...],
     flags: Bools,
     grams: MutableMapping[int, Floats],
     threads: int,
 ) -> list[int]:
-    """Keep each person's X X', and order people by its size, which no name or rotation changes."""
+    """Keep each participant's X X', and order them by its norm, which no rotation changes."""
     sizes = []
-    for i in range(len(people)):
-        data = _checked(people, i, shape)
+    for i in range(len(series)):
+        data = core.as_matrix(series[i])
+        core.require_alike(shape, data.shape)
         grams[i] = gram = core.cross_product(data, data, flags, threads)
         if not abs(np.trace(gram) / flags.sum() - 1) < 1e-3:
             raise MethodError(
-                f"The series of person {i} are not all of unit length. Pass them through "
+                f"The series of participant {i} are not all of unit length. Pass them through "
                 "standardise, and leave those that are not usable out of the mask."
             )
         sizes.append(np.linalg.norm(gram))
@@ -79,26 +94,59 @@ def joint_template(
     threads: int = 1,
     progress: Progress | None = None,
 ) -> Template:
-    """Find the transforms that maximise the mean correlation between all pairs of people.
+    """Find the transforms that maximise the mean correlation between all pairs of participants.
 
-    In each pass, everyone in turn is synchronised to the sum of the others, within `mask`. That
-    never lowers the mean, and stops once a pass adds less than `tolerance`. The turns are decided
-    by the data, so the order of `people` changes nothing. The result holds up to one transform
-    common to all. `transforms` and `scratch` receive a (time, time) matrix for each person, and
-    may be kept on disk.
+    Parameters
+    ----------
+    people : sequence of (time, location)
+        Each participant's series, of unit length within the mask.
+    mask : (location,), optional
+        Where to fit. The transforms are applied at every location.
+    method : {"orthogonal", "permutation"}
+        Whether a transform may mix time points, or only reorder them.
+    passes : int
+        The most passes through the participants.
+    tolerance : float
+        The passes stop once one adds less than this to the mean correlation.
+    transforms, scratch : mutable mapping, optional
+        Each receives a (time, time) matrix for each participant, and may keep them on disk.
+    threads : int
+        How many to use. The result is the same for any number.
+    progress : callable, optional
+        Called with 1 after each participant's turn in each pass.
 
+    Returns
+    -------
+    Template
+        It holds up to one transform that is common to all participants.
+
+    Notes
+    -----
+    For the series X and transforms Q, the aim is the greatest sum of `trace(Qi Xi Xj' Qj')` over
+    all pairs i, j. In each pass, every participant in turn is synchronised to the sum of the
+    others, which never lowers that aim. The data decide the turns, so the order of the input
+    changes nothing.
+
+    References
+    ----------
+    Akrami H, Joshi AA, Li J, Leahy RM (2019). Group-wise alignment of resting fMRI in space and
+    time. SPIE Medical Imaging: Image Processing.
+
+    Examples
+    --------
     >>> from bidsapp.methods.brainsync import standardise
     >>> scan = standardise([np.random.default_rng(0).standard_normal((5, 30))]).series
     >>> round(joint_template([scan, -scan, scan[::-1]]).history[-1], 6)
     1.0
     """
     if len(people) < 2 or passes < 1:
-        raise MethodError(f"A template needs two people and a pass, not {len(people)}, {passes}.")
+        raise MethodError(f"Give 2 or more participants and a pass, not {len(people)}, {passes}.")
     total = np.zeros_like(core.as_matrix(people[0]))
     flags = core.as_flags(mask, total.shape[1])
     if not flags.any():
         raise MethodError("The mask is empty. Give one with the locations to fit.")
-    found, grams = {} if transforms is None else transforms, {} if scratch is None else scratch
+    transforms = {} if transforms is None else transforms
+    grams = {} if scratch is None else scratch
     turns = _turns(people, total.shape, flags, grams, threads)
     pairs = flags.sum() * len(people) * (len(people) - 1) / 2
     history: list[float] = []
@@ -107,17 +155,19 @@ def joint_template(
         gain = 0.0
         for i in turns:
             data = core.as_matrix(people[i])
-            old = found[i] if history else np.zeros((len(data), len(data)))
+            old = transforms[i] if history else np.zeros((len(data), len(data)))
+            # The product with the others alone: the total holds `old @ data` too.
             cross = core.cross_product(total, data, flags, threads) - old @ grams[i]
             first = not history and i == turns[0]
-            found[i] = new = np.eye(len(data)) if first else core.solve(cross, method, data.dtype)
+            new = np.eye(len(data)) if first else core.solve(cross, method, data.dtype)
+            transforms[i] = new
             gain += float(np.vdot(new - old, cross) / pairs)
             core.add_product(total, new - old, data, threads)
             if progress:
                 progress(1)
         converged = bool(history) and gain < tolerance
         history.append(gain + (history[-1] if history else 0))
-    return Template(total, found, tuple(history), converged)
+    return Template(total, transforms, tuple(history), converged)
 
 
 def match(
@@ -128,9 +178,28 @@ def match(
     method: Method = "orthogonal",
     share: Floats | None = None,
 ) -> Match:
-    """Synchronise `moving` to `target` within `mask`, taking both as they are.
+    """Synchronise one scan to a target, with no scaling or cleaning of either.
 
-    If `target` is a sum that includes `moving` under the transform `share`, that is taken out.
+    Parameters
+    ----------
+    target, moving : (time, location)
+        Finite within the mask.
+    mask : (location,), optional
+        Where to fit.
+    method : {"orthogonal", "permutation"}
+        Whether the transform may mix time points, or only reorder them.
+    share : (time, time), optional
+        If `target` is a sum that includes `share @ moving`, that term is taken out first.
+
+    Returns
+    -------
+    Match
+        The transform Q of that kind with the least `|target - Q moving|²`.
+
+    References
+    ----------
+    Joshi AA, Chong M, Li J, Choi S, Leahy RM (2018). Are you thinking what I'm thinking?
+    Synchronization of resting fMRI time-series across subjects. NeuroImage 172:740-752.
     """
     target, moving = core.as_matrix(target), core.as_matrix(moving)
     core.require_alike(target.shape, moving.shape)
@@ -149,9 +218,26 @@ def match(
 def correlate_after(
     target: Floats, moving: Floats, transform: Floats, *, share: Floats | None = None
 ) -> Floats:
-    """Correlate each series of `moving`, once transformed, with that of `target`.
+    """Correlate each series of a scan, once transformed, with the target's.
 
-    `share` is as in `match`. The squared distance between unit series is 2 - 2 r.
+    Parameters
+    ----------
+    target, moving : (time, location)
+        On the same locations.
+    transform : (time, time)
+        What to apply to `moving`.
+    share : (time, time), optional
+        If `target` is a sum that includes `share @ moving`, that term is taken out first.
+
+    Returns
+    -------
+    (location,)
+        The correlations, or NaN where either series is all zero.
+
+    Notes
+    -----
+    The correlation of x and y is taken about zero, as `r = x'y / (|x| |y|)`, which is Pearson's
+    for series with no mean. The squared distance between series of unit length is `2 - 2 r`.
     """
     target, moving = core.as_matrix(target), core.as_matrix(moving)
     core.require_alike(target.shape, moving.shape)
@@ -172,16 +258,27 @@ def correlate_after(
 def correlate_held_out(
     target: Floats, moving: Floats, folds: ArrayLike, *, method: Method = "orthogonal"
 ) -> Floats:
-    """Correlate two people in each fold of locations, under a transform fitted to the other folds.
+    """Correlate two participants in each fold, under a transform fitted to the other folds.
 
-    Locations whose fold is negative are never fitted, and get the transform of all the folds.
+    Parameters
+    ----------
+    target, moving : (time, location)
+        Series of unit length.
+    folds : (location,) of int
+        Each location's fold, as `spatial_folds` gives. Locations with a negative fold are never
+        fitted, and get the transform that is fitted to all folds.
+    method : {"orthogonal", "permutation"}
+        Whether the transform may mix time points, or only reorder them.
+
+    Returns
+    -------
+    (location,)
+        The cross-validated correlations; see `correlate_after`.
     """
     target, moving = core.as_matrix(target), core.as_matrix(moving)
     core.require_alike(target.shape, moving.shape)
-    labels = np.asarray(folds)
+    labels = core.as_folds(folds, moving.shape[1])
     fitted = np.unique(labels[labels >= 0])
-    if labels.shape != moving.shape[1:] or len(fitted) < 2:
-        raise MethodError("Give a fold for each location, and two or more folds in all.")
     crosses = {k: core.cross_product(target, moving, labels == k) for k in fitted}
     r = np.empty(len(labels), moving.dtype)
     for k in np.unique(labels):

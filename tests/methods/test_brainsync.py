@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, ndimage, stats
 
-from bidsapp.methods import _procrustes
+from bidsapp.methods import brainsync
 from bidsapp.methods.brainsync import spatial_folds, standardise, synchronise, transform_series
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.synctemplate import correlate_after, correlate_held_out, joint_template, match
@@ -48,7 +48,7 @@ def test_the_order_is_the_best_of_all_and_no_better_than_the_rotation(seed, time
 @pytest.mark.parametrize("scale", [1, 1e-25, 1e25])
 def test_single_precision_keeps_the_fit_under_large_means(monkeypatch, scale):
     first, second = (scale * (1000 + 5 * noise(2, 20, 9000))).astype(np.float32)
-    monkeypatch.setattr(_procrustes, "precision", lambda values: np.dtype(np.float32))
+    monkeypatch.setattr(brainsync, "working_precision", lambda values: np.dtype(np.float32))
     exact = linalg.orthogonal_procrustes(unit(second.astype(float)).T, unit(first.astype(float)).T)
     one, three = (synchronise(first, second, threads=n).rotation for n in (1, 3))
     np.testing.assert_allclose(one, exact[0].T, atol=1e-4)

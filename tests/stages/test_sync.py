@@ -99,7 +99,7 @@ def test_outputs_agree_with_each_other_and_validate(study, sync):
 
 
 def test_nobodys_own_data_flatter_the_tested_distance(study, sync):
-    """People share nothing, and half have data of low rank, which are fitted less closely."""
+    """Participants share nothing, and half have data of low rank, which are fitted less closely."""
     for i in range(12):
         networks = 3 * study.rng.normal(size=(4, SIZE)) * (i % 2)
         add(study, f"{i:02}", series(study.rng, 40, networks=networks))
@@ -197,13 +197,13 @@ def test_censoring_and_unequal_runs_are_accounted_for(study, sync, reference):
     assert [run["Volumes"] for run in runs] == [[0, 20], [0, 12]]
 
 
-def test_a_person_who_is_censored_whole_is_left_out(study, sync):
+def test_a_participant_who_is_censored_whole_is_left_out(study, sync):
     for who in ("01", "02", "03"):
         name = add(study, who, series(study.rng))
         write_table(study.confounds(name), ["spike"], [[int(who == "02")]] * TIMES)
     flags = ("--censor", "spike", "--confounds", "none")
     assert "cannot be the --reference" in sync(*flags, "--reference", "02", code=65).err
-    assert "needs two people" in sync(*flags, "--participant-label", "01", "02", code=65).err
+    assert "needs two participants" in sync(*flags, "--participant-label", "01", "02", code=65).err
     assert "sub-02 is censored whole, so they are left out" in sync(*flags).err
     assert summary(study)["participant_id"] == ["sub-01", "sub-03"]
 
@@ -264,7 +264,7 @@ def test_parcels_and_surfaces_give_what_volumes_give(study, sync, kind, ending, 
     assert kind == "gifti" or validation_errors(study.out) == []
 
 
-def test_earlier_results_of_other_people_are_warned_of(study, sync):
+def test_earlier_results_of_other_participants_are_warned_of(study, sync):
     populate(study, 3)
     assert "earlier results" not in sync().err
     assert "earlier results of sub-03" in sync("--participant-label", "01", "02").err
@@ -272,7 +272,7 @@ def test_earlier_results_of_other_people_are_warned_of(study, sync):
 
 def test_a_dry_run_writes_nothing(study, sync):
     populate(study, 2)
-    assert "2 people, 20 volumes, 120 locations" in sync("--dry-run").out
+    assert "2 participants, 20 volumes, 120 locations" in sync("--dry-run").out
     assert not study.out.exists()
 
 
@@ -280,10 +280,10 @@ def test_refusals(study, sync):
     names = populate(study, 5)
     participants(study, 5)
     assert "did you mean 'template'" in sync("--reference", "templat", code=64).err
-    assert "needs two people" in sync("--participant-label", "01", code=65).err
+    assert "needs two participants" in sync("--participant-label", "01", code=65).err
     assert "group, age" in sync("--sync-variable", "iq", code=65).err
     few = ("--participant-label", "01", "02", "03", "--covariates", "age")
-    assert "needs 4 people" in sync(*few, code=65).err
+    assert "needs 4 participants" in sync(*few, code=65).err
     assert "leaves nothing" in sync("--volumes", "0:3", "--polort", 2, code=65).err
     mask = write_image(study.root / "roi.nii.gz", (np.arange(SIZE) < 31).reshape(SHAPE))
     assert "'--volumes 0:15'" in sync("--mask", mask, code=65).err

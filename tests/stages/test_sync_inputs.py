@@ -60,7 +60,7 @@ def test_sparse_runs_links_without_content_and_several_spaces_are_refused(study,
     assert "Choose one with --space" in sync(code=64).err
     sync("--space", "MNI152NLin2009cAsym", "--dry-run")
     kept = bold.rename(study.root / "kept.nii.gz")
-    assert "space-T1w" in sync(code=64).err  # each person has one, but not the same
+    assert "space-T1w" in sync(code=64).err  # each participant has one, but not the same
     other.unlink()
     bold.symlink_to(study.root / ".git/annex/objects/absent")
     err = sync(code=66).err
@@ -144,7 +144,7 @@ def test_centred_data_are_not_scaled_and_the_user_is_told(study, sync):
     np.testing.assert_allclose(synced(study, "02"), centred, atol=1e-4)
 
 
-def test_people_are_joined_by_id_and_levels_of_any_spelling_are_told_apart(study, sync):
+def test_participants_are_joined_by_id_and_levels_of_any_spelling_are_told_apart(study, sync):
     populate(study, 10)
     levels, path = ["a", "été b", "été-b"], study.raw / "participants.tsv"
     rows = [[f"sub-{i:02}", levels[i % 3]] for i in range(1, 10)]
@@ -167,11 +167,11 @@ def test_a_test_that_the_reference_makes_impossible_stops_before_the_work(study,
     participants(study, 4)
     flags = ("--sync-variable", "age", "--sync-tests", "template", "--dry-run")
     sync(*flags)
-    assert "needs 4 people" in sync(*flags, "--reference", "01", code=65).err
+    assert "needs 4 participants" in sync(*flags, "--reference", "01", code=65).err
 
 
 @pytest.mark.parametrize(("memory", "threads"), [("350M", 1), ("8G", 2)])
-def test_memory_limits_the_people_held_at_once(study, sync, monkeypatch, memory, threads):
+def test_memory_limits_the_participants_held_at_once(study, sync, monkeypatch, memory, threads):
     populate(study, 2)
     seen, load = [], _sync.load_cohort
     monkeypatch.setattr(_sync, "load_cohort", lambda *x: seen.append(x[-1].threads) or load(*x))

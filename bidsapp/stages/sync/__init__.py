@@ -1,1 +1,1 @@
-"""The sync stage: everyone's time brought to one reference, and tests of how far they stay."""
+"""The sync stage: BrainSync of all participants to one reference, and group tests of distance."""

@@ -1,191 +1,245 @@
-"""Finding the reference and each person's transform, and correlating on held-out locations."""
+"""Synchronising the group, and relating its distances to columns of participants.tsv."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal, cast
 
 import numpy as np
 
-from bidsapp.engine.jobs import Context
+from bidsapp.dataset.participants import Traits
+from bidsapp.errors import DataError, listing
 from bidsapp.messages import inform, progress, warn
-from bidsapp.methods._procrustes import Method, columns, cosines
 from bidsapp.methods.arrays import Bools, Floats, Ints
-from bidsapp.methods.brainsync import transform_series
-from bidsapp.methods.synctemplate import (
-    correlate_after,
-    correlate_held_out,
-    joint_template,
-    match,
+from bidsapp.methods.errors import MethodError
+from bidsapp.methods.syncgroup import (
+    GroupSync,
+    Workspace,
+    correlate_pairs,
+    most_representative,
+    synchronise_group,
 )
-from bidsapp.methods.synctests import choose_pairs
-from bidsapp.stages.sync.inputs import Cohort, Person
-from bidsapp.stages.sync.scratch import Listed, Shelf
+from bidsapp.methods.syncquality import ConfoundCheck, MeanCorrelations, mean_correlations
+from bidsapp.methods.synctests import DistanceTest, choose_pairs, distance_test, pairwise_test
+from bidsapp.stages.common.sample import GroupSample
+from bidsapp.stages.sync.inputs import CleanedGroup
+from bidsapp.stages.sync.options import REPRESENTATIVE, TEMPLATE, SyncOptions
+from bidsapp.stages.sync.quality import check_term, quality_measures
+from bidsapp.stages.sync.scratch import ArrayStore, StoredDistances
 
-TEMPLATE, REPRESENTATIVE = "template", "representative"
-_MOST_PASSES = 50
+_PERMUTATIONS = 5000
+_LIMITATIONS = {
+    "template": "The template test cannot tell a noisier group from a different one: noise, as "
+    "from motion, takes a participant further from the reference.",
+    "multiplicative": "The pairwise test allows for unequal noise, but not for noise with a "
+    "spatial pattern that the noisier participants share. Very smooth noise, strong noise in one "
+    "region and motion artefacts can still pass for a difference.",
+    "additive": "With '--sync-levels additive' the pairwise test cannot tell a noisier group from "
+    "a different one.",
+}
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """Each person's results on disk. `reference` is a person's number, or None for a template.
+class PlannedTest:
+    """The design of one kind of group test.
 
-    `target[0]` is the reference's series, or else the sum of everyone's synchronised series.
+    Attributes
+    ----------
+    kind : {"template", "pairwise"}
+        Whether it tests the distances from the reference, or those between participants.
+    members : sequence of int
+        The participants who enter it, by their place in the group.
+    columns : dict of str to (member,)
+        The tested terms and the covariates.
+    terms : dict of str to (member,) of bool
+        The columns that are tested, each with the members whom it compares. For a level of a
+        category, those are its own and the first level's.
+    pairs : (pair, 2) or None
+        Places in `members`, for the pairwise test.
+    levels : {"multiplicative", "additive"}
+        How the pairwise test removes each participant's own level.
     """
 
-    reference: int | None
-    target: Shelf
-    transforms: Shelf
-    singular: Shelf
-    before: Shelf
-    after: Shelf
-    held_out: Shelf
-    history: tuple[float, ...] = ()
+    kind: str
+    members: Sequence[int]
+    columns: dict[str, Floats]
+    terms: dict[str, Bools]
+    pairs: Ints | None
+    levels: Literal["multiplicative", "additive"]
+
+    @property
+    def limitation(self) -> str:
+        """What the sidecar and the report say that the test cannot do."""
+        return _LIMITATIONS["template" if self.pairs is None else self.levels]
+
+    def covariates(self, term: str) -> list[str]:
+        """Name the columns that a term is adjusted for, which are all the others."""
+        return [name for name in self.columns if name != term]
+
+    def tester(self, term: str) -> Callable[..., DistanceTest]:
+        """Give the function that tests a term, once it is given the distances."""
+        others = [self.columns[name] for name in self.covariates(term)]
+        covariates = np.column_stack(others) if others else None
+        test: Callable[..., DistanceTest] = distance_test
+        if self.pairs is not None:
+            test = partial(pairwise_test, pairs=self.pairs, levels=self.levels)
+        return partial(test, variable=self.columns[term], covariates=covariates)
 
 
-def _each(cohort: Cohort, context: Context, what: str, work: "partial[None]") -> None:
-    with progress(what, len(cohort.people), "people") as advance:
-        for _ in context.map(work, range(len(cohort.people))):
-            advance(1)
+@dataclass(frozen=True, eq=False)
+class TermResult:
+    """One term's `maps` under one `test`, and its `checks` by measure of data quality."""
+
+    test: PlannedTest
+    term: str
+    maps: DistanceTest
+    checks: Mapping[str, ConfoundCheck]
 
 
-def _clock(cohort: Cohort, reference: int | None) -> tuple[Floats, list[Ints]]:
-    """Add up everyone, or take the reference, as acquired; give each person's rows of that.
+@dataclass(frozen=True, eq=False)
+class SyncResults:
+    """All that a job finds. `cleaned` and `sync` read from the scratch folder, and end with it."""
 
-    A row is one volume of one run, so that a censored volume shifts nobody's clock.
-    """
-    every = sorted({volume for each in cohort.people for volume in each.volumes})
-    place = {volume: row for row, volume in enumerate(every)}
-    rows: list[Ints] = [np.array([place[x] for x in each.volumes]) for each in cohort.people]
-    total = np.zeros((len(every), len(cohort.usable)), cohort.series[0].dtype)
-    for i in range(len(rows)) if reference is None else [reference]:
-        for row, values in zip(rows[i], cohort.series[i], strict=True):
-            total[row] += values
-    return total, rows
+    cleaned: CleanedGroup
+    sync: GroupSync
+    means: MeanCorrelations
+    terms: Sequence[TermResult]
+    permutations: int
 
-
-def _correlate_before(cohort: Cohort, fit: Fit) -> Floats:
-    """Fill in the correlations as acquired. Give the sum of everyone at the most shared volumes."""
-    total, rows = _clock(cohort, fit.reference)
-    for i, own in enumerate(rows):
-        data = cohort.series[i]
-        if fit.reference is None:
-            others = total[own]
-            others -= data
-            fit.before[i] = cosines(others, data)
-        else:
-            shared = np.isin(own, rows[fit.reference])
-            fit.before[i] = cosines(total[own[shared]], data[columns(shared)])
-    shares = np.bincount(np.concatenate(rows))
-    return total[
-        columns(np.isin(range(len(total)), np.argsort(-shares, kind="stable")[: len(own)]))
-    ]
+    @property
+    def reference_name(self) -> str | None:
+        """The reference participant as in `sub-01`, or None for a template."""
+        reference = self.sync.reference
+        return None if reference is None else self.cleaned.participants[reference].name
 
 
-def _pair_score(series: Listed, fitted: Bools, method: Method, pair: Ints) -> float:
-    return match(series[pair[0]], series[pair[1]], fitted, method=method).score
-
-
-def _representative(cohort: Cohort, context: Context) -> int:
-    """The person who correlates best with the others, each synchronised to them."""
-    chosen, seed = context.options, context.options.running.random_seed
-    pairs = choose_pairs(len(cohort.people), chosen.sync_partners, seed=seed)
-    work = partial(_pair_score, cohort.series, cohort.fitted, chosen.sync_method)
-    totals = np.zeros(len(cohort.people))
-    with progress("finding the representative", len(pairs), "pairs") as advance:
-        for pair, score in zip(pairs, context.map(work, pairs), strict=True):
-            totals[pair] += score
-            advance(1)
-    inform(f"the most representative is {cohort.people[int(totals.argmax())].name}")
-    return int(totals.argmax())
-
-
-def _fit_to_person(series: Listed, folds: Ints, method: Method, fit: Fit, i: int) -> None:
-    target, data = fit.target[0], series[i]
-    found = match(target, data, folds >= 0, method=method)
-    fit.singular[i] = found.singular_values
-    fit.transforms[i] = np.eye(len(data)) if i == fit.reference else found.transform
-    fit.after[i] = correlate_after(target, data, fit.transforms[i])
-    fit.held_out[i] = correlate_held_out(target, data, folds, method=method)
-
-
-def _score_in_template(series: Listed, fitted: Bools, fit: Fit, i: int) -> None:
-    total, data, transform = fit.target[0], series[i], fit.transforms[i]
-    others = len(series) - 1
-    fit.singular[i] = match(total, data, fitted, share=transform).singular_values / others
-    fit.after[i] = fit.held_out[i] = correlate_after(total, data, transform, share=transform)
-
-
-def _score_fold(
-    series: Listed, folds: Ints, method: Method, fit: Fit, trial: tuple[int, Shelf], i: int
-) -> None:
-    """`trial` is a fold, with everyone's transforms fitted without it, and at -1 their sum."""
-    (fold, shelf), data = trial, series[i]
-    total, share, at = shelf[-1], shelf[i], columns(folds == fold)
-    found = match(total, data, (folds >= 0) & (folds != fold), method=method, share=share)
-    r = fit.held_out[i].copy()
-    r[at] = correlate_after(total[:, at], data[:, at], found.transform, share=share)
-    fit.held_out[i] = r
-
-
-def _build(
-    cohort: Cohort, context: Context, fitted: Bools, passes: int, shelf: Shelf, what: str
-) -> tuple[float, ...]:
-    """Put everyone's transforms on the shelf, and at -1 their sum. Give the history."""
-    with progress(what, passes * len(cohort.people), "turns at most") as advance:
-        template = joint_template(
-            cohort.series,
-            fitted,
-            method=context.options.sync_method,
-            passes=passes,
-            transforms=shelf,
-            scratch=Shelf(cohort.folder, "grams"),
-            threads=context.threads,
-            progress=advance,
-        )
-    shelf[-1] = template.total
-    if passes > 1 and not template.converged:
-        warn(f"The template was still improving after {passes} passes.")
-    return template.history
-
-
-def _fit_template(cohort: Cohort, fit: Fit, context: Context) -> tuple[float, ...]:
-    method, folds = context.options.sync_method, cohort.folds
-    shelf = Shelf(cohort.folder, "trial")
-    history = _build(cohort, context, cohort.fitted, _MOST_PASSES, shelf, "building the template")
-    # Any common transform is as good. This one is nearest to the time in which the data were taken.
-    turn = match(_correlate_before(cohort, fit), shelf[-1], cohort.fitted, method=method).transform
-    fit.target[0] = transform_series(turn, shelf[-1], threads=context.threads)
-    for i in range(len(cohort.people)):
-        fit.transforms[i] = turn @ shelf[i]
-    _each(cohort, context, "scoring", partial(_score_in_template, cohort.series, folds >= 0, fit))
-    # The others' transforms have seen this person at every fitted location, so taking the person
-    # out of the sum is not enough. Each fold needs a template that was built without the fold.
-    for fold in np.unique(folds[folds >= 0]).tolist():
-        what = f"holding out fold {fold + 1}"
-        _build(cohort, context, (folds >= 0) & (folds != fold), 1, shelf, what)
-        work = partial(_score_fold, cohort.series, folds, method, fit, (fold, shelf))
-        _each(cohort, context, what, work)
-    return history
-
-
-def named_reference(people: Sequence[Person], reference: str) -> int | None:
-    """The number of the person whom `--reference` names, if it names one."""
+def named_reference(labels: Sequence[str], reference: str) -> int | None:
+    """Give the place of the participant whom `--reference` names, if it names one."""
     if reference in (TEMPLATE, REPRESENTATIVE):
         return None
-    return [each.label for each in people].index(reference.removeprefix("sub-"))
+    return labels.index(reference.removeprefix("sub-"))
 
 
-def fit_cohort(cohort: Cohort, reference: str, context: Context) -> Fit:
-    names = ("target", "transforms", "singular", "before", "after", "held-out")
-    target, transforms, singular, before, after, held = (Shelf(cohort.folder, x) for x in names)
-    shelves = target, transforms, singular, before, after, held
-    if reference == TEMPLATE:
-        return Fit(None, *shelves, _fit_template(cohort, Fit(None, *shelves), context))
-    named = named_reference(cohort.people, reference)
-    who = _representative(cohort, context) if named is None else named
-    fit, method = Fit(who, *shelves), context.options.sync_method
-    target[0] = cohort.series[who]
-    _correlate_before(cohort, fit)
-    work = partial(_fit_to_person, cohort.series, cohort.folds, method, fit)
-    _each(cohort, context, "synchronising", work)
-    return fit
+def _terms(traits: Traits, names: Sequence[str], labels: Sequence[str]) -> dict[str, Bools]:
+    """The terms of the tested variables, each with the participants whom it compares."""
+    terms = {}
+    for name in names:
+        columns = replace(traits, names=(name,)).columns(labels)
+        for term, values in columns.items():
+            in_other_categories = sum(columns.values()) - values
+            terms[term] = in_other_categories == 0
+    return terms
+
+
+def _plan_test(
+    kind: str, members: Sequence[int], labels: Sequence[str], traits: Traits, options: SyncOptions
+) -> PlannedTest:
+    if len(members) < 4:
+        raise DataError(
+            f"The {kind} test needs 4 participants with {listing(traits.names)} in "
+            f"{traits.table.path}, and has {len(members)}. Fill those in, or select more."
+        )
+    entering = [labels[i] for i in members]
+    terms = _terms(traits, options.sync_variable or traits.names, entering)
+    pairs = None
+    if kind == "pairwise":
+        pairs = choose_pairs(len(members), options.sync_partners, seed=options.running.random_seed)
+    test = PlannedTest(kind, members, traits.columns(entering), terms, pairs, options.sync_levels)
+    no_distances = np.zeros((len(members if pairs is None else pairs), 1))
+    for term in terms:
+        try:
+            test.tester(term)(no_distances, permutations=0)
+        except MethodError as error:
+            raise DataError(f"The {kind} test of {term!r} cannot be done. {error}") from None
+    return test
+
+
+def plan_tests(
+    labels: Sequence[str], reference: int | None, traits: Traits | None, options: SyncOptions
+) -> list[PlannedTest]:
+    """Build and check the design of each test that `--sync-tests` asks for.
+
+    The participant at the place `reference` in `labels` is at no distance from the reference, and
+    so enters only the pairwise test.
+    """
+    if traits is None:
+        return []
+    sample = GroupSample(tuple(labels)).without(traits.lacks)
+    sample.warn_of_left_out()
+    complete = [i for i, label in enumerate(labels) if label not in sample.left_out]
+    members = {"template": [i for i in complete if i != reference], "pairwise": complete}
+    wanted = [kind for kind in members if kind in options.sync_tests]
+    return [_plan_test(kind, members[kind], labels, traits, options) for kind in wanted]
+
+
+def _distances(
+    test: PlannedTest, sync: GroupSync, usable: Bools, workspace: Workspace
+) -> StoredDistances:
+    correlations, rows = sync.held_out, test.members
+    if test.pairs is not None:
+        correlations = correlate_pairs(sync, np.array(test.members)[test.pairs], workspace)
+        rows = range(len(test.pairs))
+    return StoredDistances(cast(ArrayStore, correlations), rows, usable)
+
+
+def run_tests(
+    tests: Sequence[PlannedTest], results: SyncResults, seed: int, workspace: Workspace
+) -> list[TermResult]:
+    """Test each term by permutation, and check it against the quality of the data."""
+    measures = quality_measures(results.cleaned, results.means.participants[:, 2])
+    if not results.permutations:
+        warn("With '--permutations 0' the tests give effects and t, and no p.")
+    tested = []
+    for test in tests:
+        distances = _distances(test, results.sync, results.cleaned.usable, workspace)
+        for term, compared in test.terms.items():
+            members = np.array(test.members)[compared]
+            checks = check_term(term, test.columns[term][compared], members, measures)
+            step = f"{test.kind} test of {term}"
+            with progress(step, distances.shape[1], "locations") as advance:
+                maps = test.tester(term)(
+                    distances,
+                    permutations=results.permutations,
+                    seed=seed,
+                    mapper=workspace.mapper,
+                    progress=advance,
+                )
+            if untested := np.isnan(maps.t).sum():
+                warn(f"At {untested} locations the distances do not vary, and have no test (NaN).")
+            tested.append(TermResult(test, term, maps, checks))
+    return tested
+
+
+def analyse(
+    cleaned: CleanedGroup,
+    tests: Sequence[PlannedTest],
+    traits: Traits | None,
+    options: SyncOptions,
+    workspace: Workspace,
+) -> SyncResults:
+    """Find the reference, synchronise every participant to it, and run the planned `tests`."""
+    participants, series = cleaned.participants, cleaned.series
+    method, seed = options.sync_method, options.running.random_seed
+    labels = [each.label for each in participants]
+    reference = named_reference(labels, options.reference or TEMPLATE)
+    if options.reference == REPRESENTATIVE:
+        pairs = choose_pairs(len(labels), options.sync_partners, seed=seed)
+        reference = most_representative(
+            series, pairs, cleaned.fitted, method=method, workspace=workspace
+        )
+        inform(f"the most representative is {participants[reference].name}")
+    volumes = [each.volumes for each in participants]
+    sync = synchronise_group(
+        series, cleaned.folds, reference, volumes=volumes, method=method, workspace=workspace
+    )
+    if not sync.converged:
+        warn(f"The template was still improving after {len(sync.history)} passes.")
+    means = mean_correlations(sync, cleaned.usable)
+    if means.poor.any():
+        names = listing(participants[i].name for i in np.flatnonzero(means.poor))
+        warn(f"These participants synchronise badly, and are kept: {names}. Check their data.")
+    if options.reference == REPRESENTATIVE:  # who was not known when the tests were planned
+        tests = plan_tests(labels, reference, traits, options)
+    count = options.group.permutations
+    results = SyncResults(cleaned, sync, means, (), _PERMUTATIONS if count is None else count)
+    return replace(results, terms=run_tests(tests, results, seed, workspace)) if tests else results

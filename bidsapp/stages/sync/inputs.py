@@ -1,6 +1,8 @@
-"""Everyone's runs, cut to one length, cleaned, and put on disk on the locations that all share."""
+"""Finding the runs, cutting them to one length, and cleaning them on the locations all share."""
 
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping, MutableMapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -8,15 +10,21 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.dataset.geometry import Locations, require_same_grid
+from bidsapp.dataset.layout import common_entities
 from bidsapp.dataset.masks import read_mask
-from bidsapp.dataset.runs import RunSet
-from bidsapp.engine.jobs import Context
-from bidsapp.errors import DataError, listing
-from bidsapp.messages import progress, silenced, warn
-from bidsapp.methods._procrustes import precision, require_locations
+from bidsapp.dataset.runs import VARIANTS, RunSet, find_run_sets, require_one_variant
+from bidsapp.dataset.study import Study
+from bidsapp.errors import DataError, MissingInputError, UsageError, listing, suggestion
+from bidsapp.messages import silenced, warn
 from bidsapp.methods.arrays import Bools, Floats, Ints
-from bidsapp.methods.brainsync import spatial_folds, standardise
+from bidsapp.methods.brainsync import (
+    require_locations,
+    spatial_folds,
+    standardise,
+    working_precision,
+)
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.syncgroup import Workspace
 from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.stages.common.scans import (
     AllCensoredError,
@@ -26,29 +34,49 @@ from bidsapp.stages.common.scans import (
     prepare_scans,
 )
 from bidsapp.stages.common.series import ARBITRARY, Mask, find_mask, load_series
-from bidsapp.stages.sync.options import SyncOptions
-from bidsapp.stages.sync.scratch import Listed, Shelf
+from bidsapp.stages.sync.options import REPRESENTATIVE, TEMPLATE
+from bidsapp.stages.sync.scratch import StoredSequence
 
+_NATIVE_SPACES = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
 # With this many locations for each volume, half of them fit well: two folds save half the time.
 _PLENTY = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Person:
-    """`offered` are the runs as selected, and `scans` those that are used, cut to length."""
+class Participant:
+    """One participant's runs of the task.
+
+    Attributes
+    ----------
+    label : str
+        Without `sub-`.
+    entities : dict
+        Those that the runs share, which name the outputs.
+    selected : sequence of Scan
+        The runs as the flags select and censor them.
+    scans : sequence of Scan
+        The first of those, cut to the number of volumes that every participant has.
+    """
 
     label: str
     entities: dict[str, str]
-    offered: Sequence[Scan]
+    selected: Sequence[Scan]
     scans: Sequence[Scan]
 
     @property
     def name(self) -> str:
+        """The label with `sub-`."""
         return f"sub-{self.label}"
 
     @property
     def available(self) -> int:
-        return sum(int(scan.keep.sum()) for scan in self.offered)
+        """The number of uncensored volumes before cutting."""
+        return sum(int(scan.keep.sum()) for scan in self.selected)
+
+    @property
+    def uncut(self) -> Sequence[Scan]:
+        """The runs of `scans` at their full length, which is how they are read."""
+        return self.selected[: len(self.scans)]
 
     @property
     def volumes(self) -> list[tuple[int, int]]:
@@ -61,8 +89,18 @@ class Person:
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
-    """The scratch matrices' columns, sorted by fold. Those outside the fit have the fold -1."""
+class SharedRegion:
+    """The locations that are synchronised, which are the columns of all stored arrays.
+
+    Attributes
+    ----------
+    locations : Locations
+        Sorted by fold, so that a fold is read without a copy.
+    folds : (location,) of int
+        Each location's cross-validation fold, or -1 outside `--mask`.
+    sources : tuple of str
+        The URIs of the masks.
+    """
 
     locations: Locations
     folds: Ints
@@ -70,24 +108,43 @@ class Region:
 
 
 @dataclass(frozen=True, eq=False)
-class Cohort:
-    """The people on disk: their `series` of unit length, and the `lengths` that those had."""
+class CleanedGroup:
+    """Every participant's cleaned series, in scratch files.
 
-    people: Sequence[Person]
-    region: Region
+    Attributes
+    ----------
+    participants : sequence of Participant
+        In the order of all else.
+    region : SharedRegion
+        The columns of `series` and `lengths`.
+    usable : (location,) of bool
+        Where every participant has a series that varies. Other columns hold no meaningful values.
+    series : sequence of (time, location)
+        Of unit length.
+    lengths : mapping of int to (location,)
+        The lengths that the series had before scaling, in the participant's `units`.
+    dofs : sequence of int
+        The degrees of freedom that cleaning leaves each participant.
+    units : sequence of str
+        Those of each participant's data, such as percent of the mean.
+    """
+
+    participants: Sequence[Participant]
+    region: SharedRegion
     usable: Bools
-    series: Listed
-    lengths: Shelf
+    series: Sequence[Floats]
+    lengths: Mapping[int, Floats]
     dofs: Sequence[int]
     units: Sequence[str]
-    folder: Path
 
     @property
     def folds(self) -> Ints:
+        """The region's folds (location,), with -1 also where not usable."""
         return np.where(self.usable, self.region.folds, -1)
 
     @property
     def fitted(self) -> Bools:
+        """Where (location,) the transforms are fitted."""
         return self.folds >= 0
 
     @property
@@ -97,7 +154,59 @@ class Cohort:
 
     @property
     def times(self) -> int:
-        return len(self.people[0].volumes)
+        """The number of volumes, which is the same for every participant."""
+        return len(self.participants[0].volumes)
+
+
+def _find_run_sets(study: Study, sync_input: str) -> list[RunSet]:
+    try:
+        return find_run_sets(study, parcels=sync_input == "parcels", for_group=True)
+    except MissingInputError:
+        if sync_input == "auto":
+            with suppress(MissingInputError):
+                return find_run_sets(study, parcels=True, for_group=True)
+        raise
+
+
+def find_groups(study: Study, sync_input: str) -> list[list[RunSet]]:
+    """List the participants' runs for each task and hemisphere, whatever the flags' order."""
+    by_task = defaultdict(list)
+    for runs in sorted(_find_run_sets(study, sync_input), key=lambda runs: runs.entities["sub"]):
+        by_task[runs.entities["task"], runs.entities.get("hemi", "")].append(runs)
+    groups = [by_task[key] for key in sorted(by_task) if len(by_task[key]) > 1]
+    lone = sorted({task for (task, _), run_sets in by_task.items() if len(run_sets) < 2})
+    if lone and not groups:
+        raise DataError(
+            f"sync needs two participants, and task {listing(lone)} has one. Select more."
+        )
+    if lone:
+        warn(f"Only one participant has task {listing(lone)}, so it is not synchronised.")
+    labels = {runs.entities["sub"] for group in groups for runs in group}
+    study.require_named(labels, "run of a task that others have too", "select more participants.")
+    if any(hemisphere for _, hemisphere in by_task):
+        warn("Each hemisphere gets its own transform, so their synchronised times differ.")
+    return groups
+
+
+def check_reference(reference: str, run_sets: Sequence[RunSet]) -> None:
+    """Refuse a `--reference` that is neither a keyword nor one of these participants."""
+    keywords, labels = [TEMPLATE, REPRESENTATIVE], [runs.entities["sub"] for runs in run_sets]
+    if reference not in keywords and reference.removeprefix("sub-") not in labels:
+        raise UsageError(
+            f"--reference {reference!r}{suggestion(reference, keywords)} is none of the selected "
+            f"participants with task {run_sets[0].entities['task']}. "
+            f"Use {listing([*keywords, *labels])}."
+        )
+
+
+def shared_entities(run_sets: Sequence[RunSet]) -> dict[str, str]:
+    """Give the entities of the group's files, after checking that the runs share one space."""
+    files = [run.bold for runs in run_sets for run in runs.runs]
+    require_one_variant(files, VARIANTS)
+    entities = common_entities(files, without=("run", "desc"))
+    if entities.get("space", "T1w") in _NATIVE_SPACES and files[0].extension != ".tsv":
+        warn("The images are not named as being in a template space. Check their alignment.")
+    return entities
 
 
 def _cut(scans: Sequence[Scan], count: int) -> list[Scan]:
@@ -113,20 +222,20 @@ def _cut(scans: Sequence[Scan], count: int) -> list[Scan]:
     return used
 
 
-def _warn_of_differences(people: Sequence[Person], count: int) -> None:
-    if longer := [each for each in people if each.available > count]:
-        shortest = listing((each.name for each in people if each.available == count), 5)
+def _warn_of_differences(participants: Sequence[Participant], count: int) -> None:
+    if losses := [each.available - count for each in participants if each.available > count]:
+        shortest = listing((each.name for each in participants if each.available == count), 5)
         warn(
-            f"Everyone is cut to their first {count} uncensored volumes, which is all that "
-            f"{shortest} can give. {len(longer)} of {len(people)} people lose up to "
-            f"{max(each.available for each in longer) - count}. To keep more, leave out the "
-            "shortest with --participant-label."
+            f"Every participant is cut to their first {count} uncensored volumes, which is all "
+            f"that {shortest} can give. {len(losses)} of {len(participants)} participants lose up "
+            f"to {max(losses)}. To keep more, leave out the shortest with --participant-label."
         )
-    if any(len(each.scans) > 1 for each in people):
-        warn("Each person's runs are cleaned one by one and joined, and share one transform.")
-    if len(steps := {f"{scan.timing.tr:g}" for each in people for scan in each.scans}) > 1:
+    if any(len(each.scans) > 1 for each in participants):
+        warn("Each participant's runs are cleaned one by one and joined, and share one transform.")
+    trs = {f"{scan.timing.tr:g}" for each in participants for scan in each.scans}
+    if len(trs) > 1:
         warn(
-            f"The runs differ in TR ({listing(sorted(steps))} s), and are not resampled. "
+            f"The runs differ in TR ({listing(sorted(trs))} s), and are not resampled. "
             "Allow for that with --covariates."
         )
 
@@ -134,75 +243,80 @@ def _warn_of_differences(people: Sequence[Person], count: int) -> None:
 def _check_censored(censored: Sequence[str], left: int, reference: str) -> None:
     said = f"Every run of {listing(censored)} is censored whole"
     if left < 2:
-        raise DataError(f"{said}, and sync needs two people. Censor less.")
-    if (name := f"sub-{reference.removeprefix('sub-')}") in censored:
-        raise DataError(f"{said}, so {name} cannot be the --reference. Choose another person.")
+        raise DataError(f"{said}, and sync needs two participants. Censor less.")
+    name = f"sub-{reference.removeprefix('sub-')}"
+    if name in censored:
+        raise DataError(f"{said}, so {name} cannot be the --reference. Choose another.")
     warn(f"{said}, so they are left out.")
 
 
-def gather(run_sets: Sequence[RunSet], cleaning: CleaningOptions, reference: str) -> list[Person]:
-    """Read everything but the voxels, and cut everyone to the fewest volumes that anyone has."""
-    people: list[Person] = []
+def read_participants(
+    run_sets: Sequence[RunSet], cleaning: CleaningOptions, reference: str
+) -> list[Participant]:
+    """Read all but the voxels, and cut every participant to the fewest volumes that any has."""
+    participants: list[Participant] = []
     censored = []
-    for each in run_sets:
+    for runs in run_sets:
         try:
-            scans = prepare_scans(each, cleaning)
+            scans = prepare_scans(runs, cleaning)
         except AllCensoredError:
-            censored.append(f"sub-{each.entities['sub']}")
+            censored.append(f"sub-{runs.entities['sub']}")
             continue
-        first, own = (people[0].scans if people else scans)[0].image, scans[0].image
+        own = scans[0].image
+        first = participants[0].scans[0].image if participants else own
         require_same_grid(first.grid, own.grid, (first.path, own.path), "Choose a common --space.")
         # One grid serves all, since a CIFTI file's takes megabytes.
         scans = [replace(scan, image=replace(scan.image, grid=first.grid)) for scan in scans]
-        people.append(Person(each.entities["sub"], each.entities, scans, scans))
+        participants.append(Participant(runs.entities["sub"], runs.entities, scans, scans))
     if censored:
-        _check_censored(censored, len(people), reference)
-    count = min(each.available for each in people)
-    people = [replace(each, scans=_cut(each.offered, count)) for each in people]
-    _warn_of_differences(people, count)
-    return people
+        _check_censored(censored, len(participants), reference)
+    count = min(each.available for each in participants)
+    participants = [replace(each, scans=_cut(each.selected, count)) for each in participants]
+    _warn_of_differences(participants, count)
+    return participants
 
 
 def _require_enough(fitted: int, times: int) -> None:
     require_locations(
         fitted,
         times,
-        f"Use at most {fitted // 2} volumes of each person, as with '--volumes 0:{fitted // 2}' "
+        f"Use at most {fitted // 2} volumes per participant, as with '--volumes 0:{fitted // 2}' "
         "for a single run, or fit more locations with a larger --mask or a finer atlas.",
     )
 
 
-def _shared_mask(people: Sequence[Person]) -> tuple[Bools, list[str]]:
-    """Intersect the brain masks, holding one person's at a time."""
-    size = people[0].scans[0].image.grid.size
+def _shared_mask(participants: Sequence[Participant]) -> tuple[Bools, list[str]]:
+    """Intersect the brain masks, holding one participant's at a time."""
+    size = participants[0].scans[0].image.grid.size
     everywhere, counts = np.ones(size, dtype=bool), {}
     sources: list[str] = []
-    for each in people:
+    for each in participants:
         mask = find_mask(each.scans, None)
         everywhere &= mask.inside
         counts[each.name] = int(mask.inside.sum())
         sources += mask.sources
-    if everywhere.sum() < 0.9 * np.median(list(counts.values())):
+    typical = np.median(list(counts.values()))
+    if everywhere.sum() < 0.9 * typical:
         warn(
-            f"The people's masks share only {everywhere.sum()} voxels, of typically "
-            f"{np.median(list(counts.values())):.0f}. The smallest is that of "
-            f"{min(counts, key=counts.__getitem__)}."
+            f"The participants' masks share only {everywhere.sum()} voxels, of typically "
+            f"{typical:.0f}. The smallest is that of {min(counts, key=counts.__getitem__)}."
         )
     return everywhere, sources
 
 
-def find_region(people: Sequence[Person], given: Path | None) -> Region:
-    """The brain that all share, and the user's mask, which only says where to fit."""
-    image = people[0].scans[0].image
-    brain, sources = _shared_mask(people)
+def find_region(participants: Sequence[Participant], given: Path | None) -> SharedRegion:
+    """Take the brain that all share. The `given` mask only says where to fit."""
+    image = participants[0].scans[0].image
+    brain, sources = _shared_mask(participants)
     fit = read_mask(given, image) if given else brain
-    times = len(people[0].volumes)
+    times = len(participants[0].volumes)
     _require_enough(int(fit.sum()), times)
     inside, grid = np.flatnonzero(fit), image.grid
     positions = np.column_stack(np.unravel_index(inside, grid.shape, order="F")) * grid.spacing
     folds = spatial_folds(positions) % (2 if len(inside) >= _PLENTY * times else 4)
-    order, rest = np.argsort(folds, kind="stable"), np.flatnonzero(brain & ~fit)
-    return Region(
+    order = np.argsort(folds, kind="stable")
+    rest = np.flatnonzero(brain & ~fit)
+    return SharedRegion(
         Locations(grid, np.concatenate([inside[order], rest])),
         np.concatenate([folds[order], np.full(len(rest), -1)]),
         (*sources, *([given.as_uri()] if given else [])),
@@ -213,39 +327,45 @@ def _baseline(scan: Scan, cleaning: CleaningOptions) -> Floats:
     return np.hstack([term.columns for term in baseline_terms([scan], cleaning)])[scan.keep]
 
 
-def _store(
-    options: SyncOptions, region: Region, series: Shelf, lengths: Shelf, task: tuple[int, Person]
+def _clean(
+    cleaning: CleaningOptions,
+    locations: Locations,
+    series: MutableMapping[int, Floats],
+    lengths: MutableMapping[int, Floats],
+    numbered: tuple[int, Participant],
 ) -> tuple[int, str, bool]:
-    """Clean one person. Give the rank that is left, the units, and whether a mean is left."""
-    (i, person), locations = task, region.locations
+    """Clean and store one participant. Give their dof and units, and whether a mean is left."""
+    i, participant = numbered
     mask = Mask(locations.frame(np.array(True), False, bool), "shared", ())
     with silenced():  # what is left out is counted once, for the whole group
-        loaded = load_series(person.offered[: len(person.scans)], options.cleaning, 1, mask)
-    runs = [
+        loaded = load_series(participant.uncut, cleaning, 1, mask)
+    runs = [  # a run with nothing censored is not copied
         run[: len(scan.keep)] if scan.keep.all() else run[: len(scan.keep)][scan.keep]
-        for run, scan in zip(loaded.runs, person.scans, strict=True)
+        for run, scan in zip(loaded.runs, participant.scans, strict=True)
     ]
-    baselines = [_baseline(scan, options.cleaning) for scan in person.scans]
+    baselines = [_baseline(scan, cleaning) for scan in participant.scans]
+    dtype = working_precision(len(participant.volumes) * len(locations))
     try:
-        clean = standardise(runs, baselines, dtype=precision(len(person.volumes) * len(locations)))
+        clean = standardise(runs, baselines, dtype=dtype)
     except MethodError as error:
-        raise DataError(f"{person.scans[0].image.path}: {error}") from None
+        raise DataError(f"{participant.scans[0].image.path}: {error}") from None
+    # Each location's column in what was loaded, or -1 if it was left out.
     column = loaded.locations.frame(np.arange(len(loaded.locations)), -1, int)[locations.indices]
     units = loaded.units
-    del runs, loaded
+    del runs, loaded  # before the copy below, to bound memory
     lengths[i] = np.where(column < 0, 0, clean.lengths[column])
     series[i] = clean.series.take(column, axis=1)  # a column that is not usable is never looked at
     return clean.dof, units, bool(np.median(clean.series.sum(axis=0) ** 2) > len(clean.series) / 2)
 
 
-def _usable(people: Sequence[Person], lengths: Shelf) -> Bools:
-    usable, lacking = np.ones(len(lengths[0]), dtype=bool), {}
-    for i, each in enumerate(people):
+def _usable(participants: Sequence[Participant], lengths: Mapping[int, Floats]) -> Bools:
+    usable, lacking = np.ones(len(lengths[0]), dtype=bool), Counter[str]()
+    for i, each in enumerate(participants):
         usable &= lengths[i] > 0
         if count := int((lengths[i] == 0).sum()):
             lacking[each.name] = count
     if lacking:
-        worst = (f"{x} ({lacking[x]})" for x in sorted(lacking, key=lambda name: -lacking[name]))
+        worst = (f"{name} ({count})" for name, count in lacking.most_common())
         warn(
             f"{(~usable).sum()} of {len(usable)} locations are left out (NaN), being constant, not "
             f"finite or too near zero to scale in {listing(worst, 5)}."
@@ -253,40 +373,39 @@ def _usable(people: Sequence[Person], lengths: Shelf) -> Bools:
     return usable
 
 
-def _warn_of_centred(people: Sequence[Person], units: Sequence[str]) -> None:
-    names = [each.name for each, unit in zip(people, units, strict=True) if unit == ARBITRARY]
-    whose = "The data" if len(names) == len(people) else f"The data of {listing(names, 5)}"
+def _warn_of_centred(participants: Sequence[Participant], units: Sequence[str]) -> None:
+    names = [each.name for each, unit in zip(participants, units, strict=True) if unit == ARBITRARY]
+    whose = "The data" if len(names) == len(participants) else f"The data of {listing(names, 5)}"
     warn(f"{whose} are centred or z-scored, so they keep their own units and are not in percent.")
 
 
-def load_cohort(people: Sequence[Person], region: Region, folder: Path, context: Context) -> Cohort:
-    """Clean everyone with the same order of drift, and keep them in `folder`."""
-    options = context.options
-    order = polynomial_order([scan for each in people for scan in each.scans], options.cleaning)
-    options = replace(options, cleaning=replace(options.cleaning, polort=order))
-    series, lengths, found = Shelf(folder, "series"), Shelf(folder, "lengths"), []
-    with progress("cleaning", len(people), "people") as advance:
-        for each in context.map(
-            partial(_store, options, region, series, lengths), enumerate(people)
-        ):
-            found.append(each)
-            advance(1)
-    dofs, units, uncentred = zip(*found, strict=True)
+def clean_group(
+    participants: Sequence[Participant],
+    region: SharedRegion,
+    cleaning: CleaningOptions,
+    workspace: Workspace,
+) -> CleanedGroup:
+    """Clean every participant with the same order of drift, and store them in the workspace."""
+    scans = [scan for each in participants for scan in each.scans]
+    cleaning = replace(cleaning, polort=polynomial_order(scans, cleaning))
+    store, lengths = workspace.store("series"), workspace.store("lengths")
+    work = partial(_clean, cleaning, region.locations, store, lengths)
+    results = workspace.run("cleaning", work, list(enumerate(participants)))
+    dofs, units, uncentred = zip(*results, strict=True)
     if any(uncentred):
         warn("'--polort -1' leaves the series' means, which swamp the fit. Pass '--polort 0'.")
-    if options.cleaning.scaling == "percent" and ARBITRARY in units:
-        _warn_of_centred(people, units)
-    usable = _usable(people, lengths)
-    cohort = Cohort(
-        people, region, usable, Listed(series, len(people)), lengths, dofs, units, folder
-    )
-    _require_enough(int(cohort.fitted.sum()), cohort.times)
-    if len(np.unique(cohort.folds[cohort.fitted])) < 2:
+    if cleaning.scaling == "percent" and ARBITRARY in units:
+        _warn_of_centred(participants, units)
+    usable = _usable(participants, lengths)
+    series = StoredSequence(store, len(participants))
+    cleaned = CleanedGroup(participants, region, usable, series, lengths, dofs, units)
+    _require_enough(int(cleaned.fitted.sum()), cleaned.times)
+    if len(np.unique(cleaned.folds[cleaned.fitted])) < 2:
         raise DataError("The usable locations all lie in one fold. Give them as --mask.")
     if min(dofs) < 0.9 * max(dofs):
-        least = people[dofs.index(min(dofs))].name
+        least = participants[dofs.index(min(dofs))].name
         warn(
             f"Cleaning leaves {least} {min(dofs)} degrees of freedom and "
-            f"others up to {max(dofs)}. People with fewer can be matched less closely."
+            f"others up to {max(dofs)}. With fewer, a participant is matched less closely."
         )
-    return cohort
+    return cleaned

@@ -9,9 +9,14 @@ from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.options.group import GroupOptions
 from bidsapp.options.stage import StageOptions
 
+# What --reference takes, besides a participant's label.
+TEMPLATE, REPRESENTATIVE = "template", "representative"
+
 
 @dataclass(frozen=True, kw_only=True)
 class SyncOptions(StageOptions):
+    """The sync stage's flags, and the shared ones that it reads."""
+
     cleaning: CleaningOptions
     group: GroupOptions
     sync_method: Literal["orthogonal", "permutation"] = "orthogonal"
@@ -24,6 +29,7 @@ class SyncOptions(StageOptions):
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the stage's own flags."""
     add = parser.add_argument_group("sync").add_argument
     add(
         "--sync-method",
@@ -49,14 +55,15 @@ def add_flags(parser: ArgumentParser) -> None:
         nargs="+",
         action="extend",
         choices=("template", "pairwise"),
-        help="test distances from the reference, between pairs of people, or both (default: both)",
+        help="test distances from the reference, between pairs of participants, or both "
+        "(default: both)",
     )
     add(
         "--sync-partners",
         type=values.whole(4),
         metavar="N",
-        help="pair each person with N others, drawn at random, for the pairwise test and to find "
-        "the representative; N is 4 or more, and rounded up if odd (default: 40)",
+        help="pair each participant with N others, drawn at random, for the pairwise test and to "
+        "find the representative; N is 4 or more, and rounded up if odd (default: 40)",
     )
     add(
         "--sync-levels",

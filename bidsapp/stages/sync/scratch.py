@@ -1,8 +1,8 @@
-"""Arrays that are kept on disk, so that memory does not grow with the number of people."""
+"""Arrays that are kept on disk, so that memory does not grow with the number of participants."""
 
 import shutil
 import tempfile
-from collections.abc import Iterator, MutableMapping, Sequence
+from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,8 +29,11 @@ def scratch_folder(work_dir: Path | None, need: int) -> Iterator[Path]:
         yield folder
 
 
-class Shelf(MutableMapping[int, Floats]):
-    """Arrays by number, a file for each. What is taken out is mapped, and must not be kept."""
+class ArrayStore(MutableMapping[int, Floats]):
+    """Arrays by number, with a file for each, in the subfolder `name`.
+
+    An array that is taken out maps its file. Let go of it after use, or it stays in memory.
+    """
 
     def __init__(self, folder: Path, name: str) -> None:
         self._folder = folder / name
@@ -48,15 +51,15 @@ class Shelf(MutableMapping[int, Floats]):
         (self._folder / f"{key}.npy").unlink(missing_ok=True)
 
     def gather(self, keys: Sequence[int], at: Ints) -> Floats:
-        """Read the rising places `at` of vectors that are alike in length and type."""
+        """Read (key, place) the rising places `at` of vectors that are alike in length and type."""
         like = np.load(self._folder / f"{keys[0]}.npy", mmap_mode="r")
-        found, span = np.empty((len(keys), len(at))), np.empty(at[-1] + 1 - at[0], like.dtype)
+        rows, span = np.empty((len(keys), len(at))), np.empty(at[-1] + 1 - at[0], like.dtype)
         for row, key in enumerate(keys):
             with (self._folder / f"{key}.npy").open("rb", buffering=0) as stream:
                 stream.seek(like.offset + at[0] * like.itemsize)
                 stream.readinto(span.data)
-            found[row] = span[at - at[0]]
-        return found
+            rows[row] = span[at - at[0]]
+        return rows
 
     def __iter__(self) -> Iterator[int]:
         return iter(sorted(int(path.stem) for path in self._folder.iterdir()))
@@ -66,29 +69,30 @@ class Shelf(MutableMapping[int, Floats]):
 
 
 @dataclass(frozen=True)
-class Listed(Sequence[Floats]):
-    """A shelf's first arrays, as a sequence."""
+class StoredSequence(Sequence[Floats]):
+    """The first `length` arrays of a store, as a sequence."""
 
-    shelf: Shelf
+    store: Mapping[int, Floats]
     length: int
 
     def __getitem__(self, index: Any) -> Any:
-        return self.shelf[range(self.length)[index]]
+        return self.store[range(self.length)[index]]
 
     def __len__(self) -> int:
         return self.length
 
 
 @dataclass(frozen=True, eq=False)
-class Distances:
-    """The squared distances 2 - 2 r of some `rows` of a shelf of correlations, where `usable`."""
+class StoredDistances:
+    """The squared distances 2 - 2 r of some `rows` of stored correlations, where `usable`."""
 
-    correlations: Shelf
+    correlations: ArrayStore
     rows: Sequence[int]
     usable: Bools
 
     @property
     def shape(self) -> tuple[int, int]:
+        """(row, usable location), of which the tests read a block of locations at a time."""
         return len(self.rows), int(self.usable.sum())
 
     def __getitem__(self, index: tuple[slice, slice]) -> Floats:
