@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bidsapp import compare
-from bidsapp.stages import _sync
+from bidsapp.stages.sync import inputs
 from tests.stages.test_sync import (
     SIZE,
     TIMES,
@@ -173,8 +173,8 @@ def test_a_test_that_the_reference_makes_impossible_stops_before_the_work(study,
 @pytest.mark.parametrize(("memory", "threads"), [("350M", 1), ("8G", 2)])
 def test_memory_limits_the_participants_held_at_once(study, sync, monkeypatch, memory, threads):
     populate(study, 2)
-    seen, load = [], _sync.load_cohort
-    monkeypatch.setattr(_sync, "load_cohort", lambda *x: seen.append(x[-1].threads) or load(*x))
+    seen, clean = [], inputs.clean_group
+    monkeypatch.setattr(inputs, "clean_group", lambda *x: seen.append(x[-1].threads) or clean(*x))
     sync(*PLAIN, "--nprocs", 2, "--mem", memory)
     assert seen == [threads]
 
