@@ -109,16 +109,16 @@ def nearest_rotation(cross: Floats, dtype: Any = float) -> tuple[Floats, Floats]
 
     Parameters
     ----------
-    cross : (time, time)
+    cross : array (time, time)
         The product `target @ moving.T`.
     dtype
         The precision of the data behind it, which decides when a singular value counts as 0.
 
     Returns
     -------
-    rotation : (time, time)
+    rotation : array (time, time)
         The orthogonal Q that maximises `trace(cross Q')`. With `cross = U S V'` it is `U V'`.
-    singular_values : (time,)
+    singular_values : array (time,)
         Those of `cross`, largest first.
 
     Notes

@@ -39,13 +39,13 @@ class Synchronisation:
 
     Attributes
     ----------
-    rotation : (time, time)
+    rotation : array (time, time)
         The orthogonal matrix for which `rotation @ moving` is synchronised.
-    singular_values : (time,)
+    singular_values : array (time,)
         Those of `cross`, largest first. They are 0 for dimensions that cleaning removed.
-    cross : (time, time)
+    cross : array (time, time)
         `B C'`, for the reference B and the moving scan C with columns of unit length.
-    used : (location,) of bool
+    used : array (location,) of bool
         The locations that were fitted.
     """
 
@@ -81,9 +81,9 @@ class Standardised:
 
     Attributes
     ----------
-    series : (time, location)
+    series : array (time, location)
         Of unit length, or zero where not `usable`.
-    lengths : (location,)
+    lengths : array (location,)
         The series' lengths after cleaning and before scaling, in the data's units.
     dof : int
         The degrees of freedom that cleaning left: time points less the baselines' ranks.
@@ -179,10 +179,10 @@ def synchronise(
 
     Parameters
     ----------
-    reference, moving : (time, location)
+    reference, moving : array (time, location)
         Two scans on the same locations. Each series is scaled to unit length, but nothing is
         removed from it, so clean them first, as with `standardise`.
-    mask : (location,), optional
+    mask : array (location,), optional
         Where to fit. Constant and non-finite locations take no part either.
     threads : int
         How many to use. The result is the same for any number.
@@ -244,9 +244,9 @@ def transform_series(
 
     Parameters
     ----------
-    transform : (time, time) or (time,) of int
+    transform : array (time, time) or (time,) of int
         A matrix, which gives `transform @ data`, or an order, which gives `data[transform]`.
-    data : (time, location)
+    data : array (time, location)
         The scan.
     normalise : bool
         Whether to scale each resulting series to unit length.
@@ -257,7 +257,7 @@ def transform_series(
 
     Returns
     -------
-    (time, location)
+    array (time, location)
         In single precision if `data` is, and else in double.
 
     Examples
@@ -295,9 +295,9 @@ def standardise(
 
     Parameters
     ----------
-    runs : sequence of (time, location)
+    runs : sequence of array (time, location)
         The runs, on the same locations.
-    baselines : sequence of (time, regressor), optional
+    baselines : sequence of array (time, regressor), optional
         The nuisance regressors of each run. By default only each run's mean is removed.
     dtype
         The precision of the result. The cleaning itself is done in double.
@@ -352,12 +352,12 @@ def spatial_folds(positions: ArrayLike) -> Ints:
 
     Parameters
     ----------
-    positions : (location, coordinate)
+    positions : array (location, coordinate)
         In one unit on every axis, such as mm.
 
     Returns
     -------
-    (location,) of int
+    array (location,) of int
         Each location's fold, from 0 to 3.
 
     Notes

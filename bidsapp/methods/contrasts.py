@@ -18,7 +18,14 @@ from bidsapp.methods.arrays import Floats
 from bidsapp.methods.design import Design, Term
 from bidsapp.methods.errors import MethodError
 
-__all__ = ["MAX_ROWS", "Contrast", "contrast_weights", "parse_contrast", "weights_overlap"]
+__all__ = [
+    "MAX_ROWS",
+    "Contrast",
+    "contrast_correlation",
+    "contrast_weights",
+    "parse_contrast",
+    "weights_overlap",
+]
 
 MAX_ROWS = 10_000
 _DECIMAL = r"\d+(?:\.\d*)?"
@@ -280,3 +287,37 @@ def weights_overlap(text: str, design: Design) -> bool:
     parsed = parse_contrast(text, design.slices)
     ones = tuple(tuple(replace(symbol, weight=1.0) for symbol in row) for row in parsed._rows)
     return bool(Contrast(text, ones).weights(design).max() > 1)
+
+
+def contrast_correlation(weights: Floats, matrix: Floats) -> float | None:
+    """Correlate the estimation errors of two contrasts of one fit, under white noise.
+
+    Parameters
+    ----------
+    weights : array (2, p)
+        The two contrasts, a and b.
+    matrix : array (time, p)
+        The design matrix X.
+
+    Returns
+    -------
+    float or None
+        None if either estimate is 0 whatever the data.
+
+    Notes
+    -----
+    With V the pseudoinverse of X'X:
+
+        r = a V b' / sqrt(a V a' b V b')
+
+    Examples
+    --------
+    Two conditions share the noise of their common baseline:
+
+    >>> matrix = np.array([[1, 0, 1], [0, 1, 1], [0, 0, 1]])
+    >>> round(contrast_correlation(np.eye(2, 3), matrix), 6)
+    0.5
+    """
+    filters = weights @ np.linalg.pinv(matrix)  # each estimate's weights on the time points
+    sizes = np.linalg.norm(filters, axis=1)
+    return float(filters[0] @ filters[1] / sizes.prod()) if sizes.all() else None

@@ -98,15 +98,15 @@ class GroupSync:
     ----------
     series, folds, method, reference
         As given to `synchronise_group`.
-    transforms : mapping of int to (time, time)
+    transforms : mapping of int to array (time, time)
         `transforms[i] @ series[i]` is synchronised.
-    singular_values : mapping of int to (time,)
+    singular_values : mapping of int to array (time,)
         Of the product of a participant's series with those that they are correlated with.
-    before : mapping of int to (location,)
+    before : mapping of int to array (location,)
         The correlations with no transform, between the same volumes as acquired.
-    after : mapping of int to (location,)
+    after : mapping of int to array (location,)
         The correlations under `transforms`. They are optimistic at the fitted locations.
-    held_out : mapping of int to (location,)
+    held_out : mapping of int to array (location,)
         The correlations under transforms, and a template, made without the location's fold.
     history : tuple of float
         For a template, the mean correlation between pairs of participants after each pass.
@@ -242,14 +242,14 @@ def synchronise_group(
 
     Parameters
     ----------
-    series : sequence of (time, location) arrays
+    series : sequence of array (time, location)
         Each participant's series, of unit length at the fitted locations.
-    folds : (location,) of int
+    folds : array (location,) of int
         Each location's fold, as `spatial_folds` gives. Locations with a negative fold are
         transformed and correlated, but never fitted.
     reference : int, optional
         The participant to synchronise to. By default a template is built.
-    volumes : (participant, time) or (participant, time, 2) of int, optional
+    volumes : array (participant, time) or (participant, time, 2) of int, optional
         When each time point was acquired, in rising order: its volume, or its run and volume.
         Give this if censoring left participants with different volumes.
     method : {"orthogonal", "permutation"}
@@ -297,8 +297,9 @@ def synchronise_group(
     for i in range(count):
         core.require_alike(shape, core.as_matrix(series[i]).shape)
     timeline = _timeline(volumes, count, shape[0])
-    stores = map(workspace.store, ("transforms", "singular", "before", "after", "held", "target"))
-    sync = GroupSync(series, core.as_folds(folds, shape[1]), method, reference, *stores)
+    names = "transforms", "singular_values", "before", "after", "held_out", "_target"
+    stores: dict[str, Any] = {name: workspace.store(name) for name in names}
+    sync = GroupSync(series, core.as_folds(folds, shape[1]), method, reference, **stores)
     if reference is None:
         return _fit_template(sync, timeline, passes, workspace)
     sync._target[0] = series[reference]
@@ -323,11 +324,11 @@ def most_representative(
 
     Parameters
     ----------
-    series : sequence of (time, location) arrays
+    series : sequence of array (time, location)
         Each participant's series, of unit length within the mask.
-    pairs : (pair, 2) of int
+    pairs : array (pair, 2) of int
         The partners, as `choose_pairs` gives. Every participant must have equally many.
-    mask : (location,), optional
+    mask : array (location,), optional
         Where to fit and correlate.
     method : {"orthogonal", "permutation"}
         Whether a transform may mix time points, or only reorder them.
@@ -359,14 +360,14 @@ def correlate_pairs(sync: GroupSync, pairs: Ints, workspace: Workspace = _IN_MEM
     ----------
     sync : GroupSync
         It gives the series, the folds and the method. Its reference plays no part.
-    pairs : (pair, 2) of int
+    pairs : array (pair, 2) of int
         The two participants of each pair, as `choose_pairs` gives.
     workspace : Workspace
         Where the results are kept, and how the work is shared out.
 
     Returns
     -------
-    mapping of int to (location,)
+    mapping of int to array (location,)
         The result r of `correlate_held_out` for each row of `pairs`. The distances that
         `pairwise_test` takes are `2 - 2 r`.
     """

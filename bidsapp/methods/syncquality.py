@@ -26,11 +26,11 @@ class MeanCorrelations:
 
     Attributes
     ----------
-    maps : (3, location)
+    maps : array (3, location)
         The means over participants, without one who is the reference.
-    participants : (participant, 3)
+    participants : array (participant, 3)
         The means over the fitted locations. They are NaN for the reference.
-    poor : (participant,) of bool
+    poor : array (participant,) of bool
         Who synchronises badly.
     """
 
@@ -70,7 +70,7 @@ def mean_correlations(sync: GroupSync, mask: ArrayLike | None = None) -> MeanCor
     ----------
     sync : GroupSync
         The result of `synchronise_group`. Correlations that are NaN count in no mean.
-    mask : (location,), optional
+    mask : array (location,), optional
         The locations to use. The maps have only these.
 
     Returns
@@ -111,9 +111,9 @@ def check_confound(term: Floats, measure: Floats) -> ConfoundCheck:
 
     Parameters
     ----------
-    term : (participant,)
+    term : array (participant,)
         The values that a group test relates to the distances.
-    measure : (participant,)
+    measure : array (participant,)
         NaN for participants who lack it. Four must have it, and differ in the term.
 
     Returns

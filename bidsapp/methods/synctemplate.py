@@ -24,9 +24,9 @@ class Template:
 
     Attributes
     ----------
-    total : (time, location)
+    total : array (time, location)
         The sum of the synchronised participants. Divided by their number, it is the template.
-    transforms : mapping of int to (time, time)
+    transforms : mapping of int to array (time, time)
         Each participant's transform, by their place in the input.
     history : tuple of float
         The mean correlation between pairs of participants after each pass.
@@ -46,9 +46,9 @@ class Match:
 
     Attributes
     ----------
-    transform : (time, time)
+    transform : array (time, time)
         An orthogonal or permutation matrix, for which `transform @ moving` is synchronised.
-    singular_values : (time,)
+    singular_values : array (time,)
         Those of `target @ moving.T` within the mask, largest first.
     score : float
         The mean inner product of the target's and the synchronised series within the mask. For
@@ -98,9 +98,9 @@ def joint_template(
 
     Parameters
     ----------
-    people : sequence of (time, location)
+    people : sequence of array (time, location)
         Each participant's series, of unit length within the mask.
-    mask : (location,), optional
+    mask : array (location,), optional
         Where to fit. The transforms are applied at every location.
     method : {"orthogonal", "permutation"}
         Whether a transform may mix time points, or only reorder them.
@@ -182,13 +182,13 @@ def match(
 
     Parameters
     ----------
-    target, moving : (time, location)
+    target, moving : array (time, location)
         Finite within the mask.
-    mask : (location,), optional
+    mask : array (location,), optional
         Where to fit.
     method : {"orthogonal", "permutation"}
         Whether the transform may mix time points, or only reorder them.
-    share : (time, time), optional
+    share : array (time, time), optional
         If `target` is a sum that includes `share @ moving`, that term is taken out first.
 
     Returns
@@ -222,16 +222,16 @@ def correlate_after(
 
     Parameters
     ----------
-    target, moving : (time, location)
+    target, moving : array (time, location)
         On the same locations.
-    transform : (time, time)
+    transform : array (time, time)
         What to apply to `moving`.
-    share : (time, time), optional
+    share : array (time, time), optional
         If `target` is a sum that includes `share @ moving`, that term is taken out first.
 
     Returns
     -------
-    (location,)
+    array (location,)
         The correlations, or NaN where either series is all zero.
 
     Notes
@@ -262,9 +262,9 @@ def correlate_held_out(
 
     Parameters
     ----------
-    target, moving : (time, location)
+    target, moving : array (time, location)
         Series of unit length.
-    folds : (location,) of int
+    folds : array (location,) of int
         Each location's fold, as `spatial_folds` gives. Locations with a negative fold are never
         fitted, and get the transform that is fitted to all folds.
     method : {"orthogonal", "permutation"}
@@ -272,7 +272,7 @@ def correlate_held_out(
 
     Returns
     -------
-    (location,)
+    array (location,)
         The cross-validated correlations; see `correlate_after`.
     """
     target, moving = core.as_matrix(target), core.as_matrix(moving)

@@ -31,7 +31,7 @@ TWO = ["--participant-label", "02", "--reference", "01"]
 
 
 class Maps:
-    """Another tool's effect maps: blobs that each person has in a place of their own."""
+    """Another tool's effect maps: blobs that each participant has in a place of their own."""
 
     def __init__(self, root, linear=None, shape=SHAPE):
         self.root, self.out = root / "maps", root / "out"
@@ -116,7 +116,7 @@ def test_an_oblique_volume_end_to_end(tmp_path, boldalign):
     assert not validation_errors(maps.out)
 
 
-def test_one_job_for_each_person_gives_the_same_files_as_one_for_all(maps, boldalign):
+def test_one_job_for_each_participant_gives_the_same_files_as_one_for_all(maps, boldalign):
     boldalign(*maps.command(), *FLAT)
     alone = maps.out.with_name("alone")
     boldalign(maps.root, alone, "participant", *FLAT, "--participant-label", "02", "--nprocs", "2")
@@ -130,7 +130,7 @@ def test_one_job_for_each_person_gives_the_same_files_as_one_for_all(maps, bolda
     assert "circular" in said
 
 
-def test_the_reference_person_keeps_their_map(maps, boldalign):
+def test_the_reference_participant_keeps_their_map(maps, boldalign):
     boldalign(*maps.command(), *FLAT, "--participant-label", "01", "--reference", "01", report=True)
     np.testing.assert_array_equal(maps.matrix("01"), np.eye(4))
     after, before = (

@@ -12,7 +12,7 @@ from bidsapp.methods.registration._resampling import Resampler, make_resampler
 from bidsapp.methods.registration._result import Registration
 from bidsapp.methods.registration._selection import Trial
 from bidsapp.methods.registration._settings import Settings
-from bidsapp.methods.registration._stan import stan_program
+from bidsapp.methods.registration._stan import compiled_program, stan_program
 from bidsapp.methods.registration._template import build_template
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "Settings",
     "Trial",
     "build_template",
+    "compiled_program",
     "covered_share",
     "make_resampler",
     "register",

@@ -1,1 +1,1 @@
-"""The register stage: each person's effect maps, aligned by function to a reference."""
+"""The register stage: each participant's effect maps, aligned by function to a reference."""

@@ -1,69 +1,135 @@
-"""One person's job: estimate the transform, and write what comes of it."""
+"""The affine fit in a region: its settings, the Bayesian registration, and doubts about it."""
 
 import re
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 
 import numpy as np
 
-from bidsapp.dataset.geometry import require_same_grid
-from bidsapp.dataset.images import open_image
-from bidsapp.dataset.timing import read_timing
-from bidsapp.derivatives.writer import writing
-from bidsapp.engine.jobs import Context
-from bidsapp.errors import DataError
+from bidsapp.errors import DataError, MissingInputError, listing
 from bidsapp.messages import inform, progress, warn
-from bidsapp.methods.arrays import Floats
+from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.errors import MethodError
-from bidsapp.methods.registration import Registration, register
-from bidsapp.report.blocks import Section
-from bidsapp.stages.register.dependence import find_dependences, warn_of_dependence
+from bidsapp.methods.grids import mean_displacement
+from bidsapp.methods.registration import (
+    Registration,
+    Resampler,
+    Settings,
+    build_template,
+    compiled_program,
+    make_resampler,
+    register,
+)
 from bidsapp.stages.register.domain import Domain
-from bidsapp.stages.register.inputs import Task, open_reader, read_reference
-from bidsapp.stages.register.outputs import Outcome, warn_of_leftovers, write_outputs
+from bidsapp.stages.register.inputs import MapReader, ParticipantMaps, read_reference
+from bidsapp.stages.register.options import RegisterOptions
 
+# Another match is a close rival if its error is below this multiple of the best one's.
 _CLOSE_RIVAL = 1.25
 
 
-def _fit(task: Task, domain: Domain, reference: Floats, own: Floats, threads: int) -> Registration:
-    settings = task.settings
+@dataclass(frozen=True, eq=False)
+class AffineResult:
+    """One participant's registration.
+
+    Attributes
+    ----------
+    domain : Domain
+        The volume or slice, whose shape the two maps have.
+    settings : Settings
+        Those of the fit.
+    reference, own : array
+        The reference's map and the participant's, with NaN where they have no data.
+    members : sequence of str
+        The labels of the participants that the reference is made of.
+    fit : Registration or None
+        None for the participant who is the reference.
+    """
+
+    domain: Domain
+    settings: Settings
+    reference: Floats
+    own: Floats
+    members: Sequence[str]
+    fit: Registration | None
+    _last: list[tuple[Bools, Resampler]] = field(default_factory=list)
+
+    @property
+    def transform(self) -> Floats:
+        """The homogeneous matrix from the reference to the participant, in the domain's mm."""
+        return self.fit.transform if self.fit else np.eye(self.own.ndim + 1)
+
+    @property
+    def displacement(self) -> float:
+        """How far the transform moves the region's voxels, on average, in mm."""
+        return mean_displacement(self.transform, self.domain.region, self.domain.affine)
+
+    def resampler(self, present: Bools) -> Resampler:
+        """Prepare to krige maps that have the `present` voxels onto the reference's region."""
+        # The last one is kept, as a participant's maps mostly lack the same voxels.
+        if not (self._last and np.array_equal(self._last[0][0], present)):
+            region, affine = self.domain.region, self.domain.affine
+            kriging_range = self.fit.ranges[1] if self.fit else 1.0
+            made = make_resampler(self.transform, present, region, affine, kriging_range)
+            self._last[:] = [(present, made)]
+        return self._last[0][1]
+
+
+def affine_settings(options: RegisterOptions) -> Settings:
+    """Turn the flags into the method's settings, and compile CmdStan's program if it is wanted."""
+    flags = {name.removeprefix("register_"): value for name, value in vars(options).items()}
+    names = [each.name for each in fields(Settings) if flags.get(each.name) is not None]
+    settings = Settings(**{name: flags[name] for name in names}, seed=options.running.random_seed)
+    lambdas = [f"--register-{name.replace('_', '-')}" for name in names if "lambda" in name]
+    if lambdas and settings.posterior == "anatomical":
+        warn(
+            f"The anatomical posterior has no lambdas, so it ignores {listing(lambdas)}. For the "
+            "paper's prior, add --register-posterior calibrated."
+        )
+    if settings.sampler == "cmdstan" and not options.running.dry_run:
+        try:
+            compiled_program(settings.posterior)  # once, before the jobs
+        except MethodError as error:
+            raise MissingInputError(str(error)) from None
+    return settings
+
+
+def _register(
+    reference: Floats, own: Floats, domain: Domain, settings: Settings, threads: int
+) -> Registration:
     pairs = len(set(settings.lambda_transform)) * len(set(settings.lambda_intensity))
     trials = pairs if pairs > 1 and settings.posterior != "anatomical" else 0
+    region, affine = domain.region, domain.affine
     with progress("sampling", trials + 1, "fits") as advance:
-        fit = register(
-            reference,
-            own,
-            domain.region,
-            domain.affine,
-            settings,
-            threads=threads,
-            progress=advance,
-        )
+        fit = register(reference, own, region, affine, settings, threads=threads, progress=advance)
     if fit.problems:  # the paper would drop this participant, which biases a group test
         identity, before = np.eye(own.ndim + 1), fit.similarity[0]
         fit = replace(fit, transform=identity, reverse=identity, similarity=(before, before))
     if len(domain.axes) == 2:  # the method calls any plane's axes x and y
         axes = dict(zip("xy", domain.axes, strict=True))
-        names = (re.sub(r"(?<=_)[xy]$", lambda x: axes[x[0]], name) for name in fit.names)
+        names = (re.sub(r"(?<=_)[xy]$", lambda axis: axes[axis[0]], name) for name in fit.names)
         fit = replace(fit, names=tuple(names))
     return fit
 
 
-def _report_doubts(fit: Registration, task: Task, domain: Domain) -> None:
-    settings, count = task.settings, domain.region.ndim
+def _warn_of_doubts(fit: Registration, settings: Settings, region: Bools) -> None:
     if fit.trials and all(trial.problems for trial in fit.trials):
         warn("No trial of the lambdas converged, so the strongest were taken, not the best.")
     if fit.prior.source == "intensity":
         inform(f"the prior comes from an intensity search, because {fit.prior.reason}")
     # The anatomical posterior counts the participant's voxels, which a transform changes in number.
-    if settings.posterior != "anatomical" and (lost := int(domain.region.sum()) - fit.voxels[0]):
+    lost = int(region.sum()) - fit.voxels[0]
+    if lost and settings.posterior != "anatomical":
         inform(f"{lost} of the region's voxels are left out of the fit, at the edge of the data")
     if fit.prior.rival < _CLOSE_RIVAL:
         warn(
-            "Another part of this person's map matches about as well, with "
+            "Another part of this participant's map matches about as well, with "
             f"{fit.prior.rival:.2f} times the error. The intervals describe the chosen match only. "
             "A larger --roi or a smaller --register-max-shift would make the choice surer."
         )
-    if (width := np.ptp(fit.interval()[:, :count], axis=0).max()) > settings.max_shift:
+    width = np.ptp(fit.interval()[:, : region.ndim], axis=0).max()  # the shifts come first
+    if width > settings.max_shift:
         warn(
             f"A shift's 95% interval is {width:.0f} mm wide, so the maps hardly decide the "
             "transform. A larger --roi may help."
@@ -76,42 +142,22 @@ def _report_doubts(fit: Registration, task: Task, domain: Domain) -> None:
         )
 
 
-def work(task: Task, context: Context) -> Section | None:
-    options = context.options
-    reader = open_reader(task, options.register_slice)
-    domain, like = reader.domain, reader.like
-    for path in (*(x.effect.path for x in task.targets), *(x.bold.path for x in task.runs)):
-        remedy = "Choose one space and resolution with --space."
-        require_same_grid(open_image(path).grid, like.grid, (path, like.path), remedy)
-    for run in task.runs:  # a fault in a sidecar should not wait for the end of the fit
-        read_timing(run, open_image(run.bold.path))
-    dependences = find_dependences(task.targets, task.sources, like)
-    warn_of_dependence(task.targets, dependences)
-    if options.running.dry_run:
-        print(
-            f"register sub-{task.entities['sub']}: {task.sources[0].contrast} to the "
-            f"{task.reference.description}, in the {domain.description} ({domain.region.sum()} "
-            f"voxels); applied to {len(task.targets)} maps and {len(task.runs)} runs"
-        )
-        return None
-
-    own = reader.combined(task.sources)
+def fit_affine(
+    maps: ParticipantMaps, reader: MapReader, settings: Settings, threads: int
+) -> AffineResult:
+    """Read or build the reference, and register the participant's map to it in the region."""
+    domain, own = reader.domain, reader.combined(maps.sources)
+    template = partial(
+        build_template, region=domain.region, affine=domain.affine, settings=settings, anchor=own
+    )
     try:
-        reference, people = read_reference(task, reader, own)
-        fit = None if task.is_reference else _fit(task, domain, reference, own, context.threads)
+        reference, members = read_reference(maps, reader, own, template)
+        fit = None if maps.is_reference else _register(reference, own, domain, settings, threads)
     except MethodError as error:
         raise DataError(
-            f"{like.path} cannot be registered to the {task.reference.description} in the "
+            f"{reader.like.path} cannot be registered to the {maps.reference.description} in the "
             f"{domain.description}. {error}"
         ) from None
     if fit:
-        _report_doubts(fit, task, domain)
-    outcome = Outcome(task, reader, reference, tuple(people), own, fit, tuple(dependences))
-    with writing(context.root) as writer:
-        write_outputs(writer, outcome)
-    warn_of_leftovers(context.root, outcome)
-    if not context.wants_report:
-        return None
-    from bidsapp.stages.register.report import section
-
-    return section(outcome)
+        _warn_of_doubts(fit, settings, domain.region)
+    return AffineResult(domain, settings, reference, own, members, fit)

@@ -14,21 +14,36 @@ from bidsapp.derivatives.names import output_path
 from bidsapp.errors import listing
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
+from bidsapp.methods.contrasts import contrast_correlation
 
+# Two contrasts whose noise correlates beyond this count as one.
 _SAME = 0.99
 
 
 @dataclass(frozen=True)
 class Dependence:
-    """`correlation` is that of the two maps' noise, or None where it cannot be known."""
+    """How a map that is registered depends on the data that estimate the transform.
 
+    Attributes
+    ----------
+    target : EffectMap
+        The map.
+    circular : bool
+        Whether it is the estimating map, or as good as that, so that no group test of it is valid.
+    correlation : float or None
+        That of the two maps' noise, or None where it cannot be known.
+    """
+
+    target: EffectMap
     circular: bool
     correlation: float | None
 
     @property
-    def doubtful(self) -> bool:
-        """Whether it is another contrast that may share noise all the same."""
-        return not self.circular and not is_negligible(self.correlation)
+    def status(self) -> str:
+        """It is circular, independent, or doubtful: another contrast, which may share noise."""
+        if self.circular:
+            return "circular"
+        return "independent" if is_negligible(self.correlation) else "doubtful"
 
 
 def _runs(each: EffectMap) -> list[dict[str, str | None]]:
@@ -38,8 +53,9 @@ def _runs(each: EffectMap) -> list[dict[str, str | None]]:
 
 def may_hold(each: EffectMap, name: str) -> bool:
     """Whether a map may come from the scan of this name. A name with no run may be any run."""
-    scan, own = scan_of(name), _runs(each) or [scan_of(each.effect.path.name)]
-    return any(all(scan[key] == x[key] for key in scan.keys() & x.keys()) for x in own)
+    scan = scan_of(name)
+    runs = _runs(each) or [scan_of(each.effect.path.name)]
+    return any(all(scan[key] == run[key] for key in scan.keys() & run.keys()) for run in runs)
 
 
 def _share_runs(first: EffectMap, second: EffectMap) -> bool:
@@ -47,6 +63,7 @@ def _share_runs(first: EffectMap, second: EffectMap) -> bool:
 
 
 def design_path(each: EffectMap) -> Path:
+    """Give the place of the design matrix that glm writes beside a map. It may not exist."""
     entities = {k: v for k, v in each.effect.entities.items() if k not in ("contrast", "stat")}
     return each.effect.path.with_name(output_path("design", entities).name)
 
@@ -66,64 +83,70 @@ def _contrast_row(weights: Mapping[str, float], design: Table) -> Floats | None:
 def _design_correlation(first: EffectMap, second: EffectMap) -> float | None:
     """Correlate two contrasts of one fit, as its design does under white noise."""
     path, model = design_path(first), first.metadata.get("ModelID")
-    weights = [each.metadata.get("ContrastWeights") for each in (first, second)]
-    ours = all(isinstance(x, list) and x and isinstance(x[0], dict) for x in weights)
-    if not (model and model == second.metadata.get("ModelID") and ours and path.is_file()):
+    if not (model and model == second.metadata.get("ModelID") and path.is_file()):
         return None
+    contrasts = []
+    for each in (first, second):
+        weights = each.metadata.get("ContrastWeights")
+        if not (isinstance(weights, list) and weights and isinstance(weights[0], dict)):
+            return None  # not in the form that glm writes
+        contrasts.append(weights[0])
     table = read_table(path)
-    rows = [_contrast_row(x[0], table) for x in weights if x]
+    rows = [_contrast_row(contrast, table) for contrast in contrasts]
     if any(row is None for row in rows) or len(set(table.header)) < len(table.header):
         return None
     design = np.column_stack([table.numbers(name) for name in table.header])
-    filters = np.array(rows) @ np.linalg.pinv(design)
-    sizes = np.linalg.norm(filters, axis=1)
-    return float(filters[0] @ filters[1] / sizes.prod()) if sizes.all() else None
+    return contrast_correlation(np.array(rows), design)
 
 
 def _between(target: EffectMap, source: EffectMap, same_values: bool) -> Dependence:
     if same_values:
-        return Dependence(True, 1.0)
+        return Dependence(target, True, 1.0)
     if not _share_runs(target, source):
-        return Dependence(False, 0.0)
+        return Dependence(target, False, 0.0)
     if target.contrast == source.contrast and _runs(target) and _runs(source):
-        return Dependence(True, None)
+        return Dependence(target, True, None)
     correlation = _design_correlation(target, source)
-    return Dependence(abs(correlation or 0) > _SAME, correlation)
+    return Dependence(target, abs(correlation or 0) > _SAME, correlation)
+
+
+def _strength(dependence: Dependence) -> tuple[bool, bool, float]:
+    """Rank a circular map first, then an unknown correlation, and then the greatest."""
+    return dependence.circular, dependence.correlation is None, abs(dependence.correlation or 0)
 
 
 def find_dependences(
     targets: Sequence[EffectMap], sources: Sequence[EffectMap], like: Image
 ) -> list[Dependence]:
     """Give each target's strongest dependence on any source."""
-    known = [(source, source.read(like)) for source in sources]
-
-    def strongest(target: EffectMap) -> Dependence:
+    source_values, strongest = [(source, source.read(like)) for source in sources], []
+    for target in targets:
         own = target.read(like)
-        found = (_between(target, x, np.array_equal(own, y, equal_nan=True)) for x, y in known)
-        return max(
-            found, key=lambda x: (x.circular, x.correlation is None, abs(x.correlation or 0))
-        )
+        on_each = [
+            _between(target, source, np.array_equal(own, values, equal_nan=True))
+            for source, values in source_values
+        ]
+        strongest.append(max(on_each, key=_strength))
+    return strongest
 
-    return [strongest(target) for target in targets]
 
-
-def warn_of_dependence(targets: Sequence[EffectMap], found: Sequence[Dependence]) -> None:
-    pairs = list(zip(targets, found, strict=True))
+def warn_of_dependence(dependences: Sequence[Dependence]) -> None:
+    """Name the contrasts whose group test would be invalid, and those for which it may be."""
     remedy = "Estimate the transform on other runs, with --register-from or --register-on."
-    if circular := dict.fromkeys(each.contrast for each, x in pairs if x.circular):
+    if circular := dict.fromkeys(each.target.contrast for each in dependences if each.circular):
         warn(
             f"The registered map of {listing(circular)} is circular: the transform was estimated "
             "from the same data. A group test of it finds effects even in pure noise, so its p "
             f"values are not valid. {remedy}"
         )
-    doubtful = dict.fromkeys(
-        f"{each.contrast} (r {'unknown' if x.correlation is None else f'= {x.correlation:.2f}'})"
-        for each, x in pairs
-        if x.doubtful
-    )
+    doubtful = []
+    for each in dependences:
+        if each.status == "doubtful":
+            r = "unknown" if each.correlation is None else f"= {each.correlation:.2f}"
+            doubtful.append(f"{each.target.contrast} (r {r})")
     if doubtful:
         warn(
-            f"The noise of {listing(doubtful)} may correlate with that of the map that estimated "
-            "the transform, as contrasts of the same runs do through a shared condition or "
-            f"baseline. That inflates a group test. {remedy}"
+            f"The noise of {listing(dict.fromkeys(doubtful))} may correlate with that of the map "
+            "that estimated the transform, as contrasts of the same runs do through a shared "
+            f"condition or baseline. That inflates a group test. {remedy}"
         )

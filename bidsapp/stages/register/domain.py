@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from nibabel.affines import apply_affine
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from bidsapp.dataset.geometry import Grid, Locations
 from bidsapp.dataset.images import Image, open_image
@@ -17,6 +16,7 @@ from bidsapp.dataset.templateflow import find_atlas, template_space
 from bidsapp.errors import DataError, UsageError
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Bools, Floats, Ints
+from bidsapp.methods.grids import resample_volume, slice_frame
 from bidsapp.options.values import path as given_path
 from bidsapp.stages.register.options import CENTRE
 
@@ -47,6 +47,7 @@ def _sphere(text: str) -> Roi | None:
 
 
 def read_roi(text: str | None, entities: dict[str, str]) -> Roi:
+    """Resolve `--roi`. The maps' `entities` name the template in which to find an atlas."""
     if not text:
         raise UsageError(f"register matches one region of the maps. Give it with --roi: {_FORMS}.")
     if sphere := _sphere(text):
@@ -58,7 +59,8 @@ def read_roi(text: str | None, entities: dict[str, str]) -> Roi:
     name, _, label = text.rpartition(":")
     if not name:
         raise UsageError(f"--roi {text!r} is none of {_FORMS}. A mask ends in .nii or .nii.gz.")
-    if not (space := template_space(entities)):
+    space = template_space(entities)
+    if not space:
         raise UsageError(f"The maps name no template space for the atlas {name}. Give a mask.")
     atlas = find_atlas(space, name)
     index = atlas.index(label)
@@ -66,32 +68,28 @@ def read_roi(text: str | None, entities: dict[str, str]) -> Roi:
     return Roi(description, path=atlas.path, label=index)
 
 
-def read_onto(path: Path, like: Image, *, smooth: bool) -> Floats:
+def read_onto(path: Path, like: Image, *, linear: bool) -> Floats:
     """Read one volume, flat, on the grid of `like`, with NaN where it is 0 or does not reach."""
     image = open_image(path)
     if image.count != 1:
         raise DataError(f"{path} has {image.count} volumes. Give an image with one.")
     values = image.first()
-    known = np.isfinite(values) & (values != 0)
-    if not (difference := image.grid.difference(like.grid)):
-        return np.where(known, values, np.nan)
+    values = np.where(np.isfinite(values) & (values != 0), values, np.nan)
+    difference = image.grid.difference(like.grid)
+    if not difference:
+        return values
     warn(
         f"{path.name} is on another grid than the maps ({difference}). It was resampled in world "
         "coordinates, which assumes the same space."
     )
-    move = np.linalg.inv(image.grid.affine) @ like.grid.affine
-    total, share = (
-        ndimage.affine_transform(
-            image.grid.volume(x), move, 0, like.grid.shape, order=int(smooth), mode="grid-constant"
-        ).ravel("F")
-        for x in (np.where(known, values, 0), known.astype(float))
-    )
-    return np.where(share > 0.5, total / np.maximum(share, 0.5), np.nan)
+    to_voxels = np.linalg.inv(image.grid.affine) @ like.grid.affine
+    volume = resample_volume(image.grid.volume(values), to_voxels, like.grid.shape, linear=linear)
+    return volume.ravel("F")
 
 
 def _inside(roi: Roi, like: Image) -> Bools:
     if roi.path:
-        values = like.grid.volume(read_onto(roi.path, like, smooth=False))
+        values = like.grid.volume(read_onto(roi.path, like, linear=False))
         if roi.label is None and len(np.unique(values[np.isfinite(values)])) > 1:
             warn(
                 f"{roi.path.name} is not binary, and every voxel that is not 0 is in the region. "
@@ -104,12 +102,29 @@ def _inside(roi: Roi, like: Image) -> Bools:
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """The array that the method sees, which is the volume or a slice.
+    """The array that the method sees, which is the whole volume or one slice of it.
 
-    `voxels` holds each element's place in a flat image. `affine` leads from its indices to its own
-    millimetres, along the world axes nearest to `axes`, and `frame` from those to the world.
+    Attributes
+    ----------
+    roi : Roi
+        What the region was made from.
+    grid : Grid
+        That of the maps.
+    voxels : plane or volume of int
+        Each element's place in a flat image.
+    region : plane or volume of bool
+        Where the maps are matched and resampled.
+    affine : array (3, 3) or (4, 4)
+        From the array's indices to the domain's own axes, in mm.
+    frame : array (4, 4)
+        From those axes to the world's. It is the identity for a volume.
+    axes : str
+        The world axes that are nearest to the domain's, such as "xy".
+    description : str
+        What messages and sidecars call the region.
     """
 
+    roi: Roi
     grid: Grid
     voxels: Ints
     region: Bools
@@ -119,13 +134,15 @@ class Domain:
     description: str
 
     def take(self, flat: NDArray[Any]) -> NDArray[Any]:
+        """Cut the domain's array out of a flat image."""
         return flat[self.voxels]
 
     def locations(self, mask: Bools) -> Locations:
+        """Give the places in the image of the array's elements in `mask`, for writing."""
         return Locations(self.grid, self.voxels[mask])
 
     def to_world(self, matrix: Floats) -> Floats:
-        """Give a transform as 4 x 4. A slice's leaves the distance from the slice as it is."""
+        """Give a transform as 4 x 4 in the world. A slice's keeps the distance from the slice."""
         kept, full = [*range(self.region.ndim), 3], np.eye(4)
         full[np.ix_(kept, kept)] = matrix
         return self.frame @ full @ np.linalg.inv(self.frame)
@@ -139,6 +156,7 @@ def _choose_slice(text: str, grid: Grid, centre: Floats) -> tuple[int, int]:
         name, _, position = ("z", "", centre[2]) if text == CENTRE else text.partition("=")
         world, point = "xyz".index(name), centre.copy()
         point[world] = float(position)
+        # The voxel axis that is most nearly parallel to the world's.
         axis = int(np.abs(grid.affine[world, :3] / grid.spacing).argmax())
         index = round(apply_affine(np.linalg.inv(grid.affine), point)[axis])
     if not 0 <= index < grid.shape[axis]:
@@ -149,21 +167,11 @@ def _choose_slice(text: str, grid: Grid, centre: Floats) -> tuple[int, int]:
     return axis, index
 
 
-def _plane(grid: Grid, axis: int, index: int) -> tuple[Floats, Floats, str]:
-    """Give a slice orthonormal axes that are as near as can be to the world's."""
-    steps = np.delete(grid.affine[:3, :3], axis, axis=1)
-    corner = grid.affine[:3, 3] + index * grid.affine[:3, axis]
-    normal = np.cross(*steps.T) / np.linalg.norm(np.cross(*steps.T))
-    kept = np.delete(np.arange(3), np.abs(normal).argmax())
-    left, _, right = np.linalg.svd((np.eye(3) - np.outer(normal, normal))[:, kept], False)
-    basis, affine, frame = left @ right, np.eye(3), np.eye(4)
-    affine[:2] = basis.T @ np.column_stack([steps, corner])
-    frame[:3] = np.column_stack([basis, normal, normal * (normal @ corner)])
-    return affine, frame, "".join("xyz"[i] for i in kept)
-
-
 def make_domain(roi: Roi, which: str | None, like: Image) -> Domain:
-    """An image of one slice is registered in 2D without being asked."""
+    """Place the region on the grid of `like`, in the volume or in the slice of `--register-slice`.
+
+    An image of one slice is registered in 2D without being asked.
+    """
     grid, inside = like.grid, _inside(roi, like)
     if not inside.any():
         raise DataError(f"The {roi.description} holds no voxel of {like.path}. Check --roi.")
@@ -171,7 +179,7 @@ def make_domain(roi: Roi, which: str | None, like: Image) -> Domain:
     if which in (None, CENTRE) and 1 in grid.shape:
         axis, index = grid.shape.index(1), 0
     elif which is None:
-        return Domain(grid, voxels, inside, grid.affine, np.eye(4), "xyz", roi.description)
+        return Domain(roi, grid, voxels, inside, grid.affine, np.eye(4), "xyz", roi.description)
     else:
         centre = roi.sphere[:3] or apply_affine(grid.affine, np.argwhere(inside).mean(axis=0))
         axis, index = _choose_slice(which, grid, np.array(centre))
@@ -183,4 +191,5 @@ def make_domain(roi: Roi, which: str | None, like: Image) -> Domain:
         )
     description = f"{roi.description}, in slice {index} of the {'ijk'[axis]} axis"
     cut: Any = (*[slice(None)] * axis, index)
-    return Domain(grid, voxels[cut], inside[cut], *_plane(grid, axis, index), description)
+    affine, frame, axes = slice_frame(grid.affine, axis, index)
+    return Domain(roi, grid, voxels[cut], inside[cut], affine, frame, axes, description)

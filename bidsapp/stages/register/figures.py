@@ -32,6 +32,7 @@ class _Plane:
 
     @property
     def style(self) -> dict[str, Any]:
+        """The arguments that place the pixels on axes in mm."""
         ends = self.centre[self.axes][:, None] + [-self.reach, self.reach]
         return {"extent": ends.ravel().tolist(), "origin": "lower"}
 
@@ -48,6 +49,7 @@ class _Plane:
         )
 
     def show(self, panel: Any, values: Floats, limit: float, title: str) -> Any:
+        """Draw a map, with colours from -`limit` to `limit`."""
         names = [self.domain.axes[i] for i in self.axes]
         for i in set(range(len(self.centre))) - set(self.axes):
             title += f", {self.domain.axes[i]} = {self.centre[i]:z.0f}"
@@ -56,10 +58,12 @@ class _Plane:
         return panel.imshow(pixels, cmap="RdBu_r", vmin=-limit, vmax=limit, **self.style)
 
     def outline(self, panel: Any, transform: Floats | None, colour: str, line: str) -> None:
+        """Draw the region's edge, moved by `transform`."""
         if (inside := self.sample(self.domain.region * 1.0, transform)).max() > 0.5:
             panel.contour(inside, [0.5], colors=colour, linestyles=line, **self.style)
 
     def mark(self, panel: Any, points: Floats, **style: Any) -> None:
+        """Draw the points (point, axis) that are near the plane."""
         offsets = np.abs(points - self.centre)
         near = (np.delete(offsets, self.axes, axis=1) <= _NEAR).all(axis=1)
         shown = points[near & (offsets <= self.reach).all(axis=1)][:, self.axes]
@@ -78,17 +82,17 @@ def _limit(values: Floats, domain: Domain) -> float:
 
 
 def match_figure(domain: Domain, reference: Floats, own: Floats, fit: Registration) -> Figure:
-    """The region on the reference, and where the prior and the posterior put it on the person."""
-    moved, prior = apply_affine(fit.transform, fit.centre), fit.prior
-    fixed, found = _planes(domain, fit.centre, 20), _planes(domain, moved, 20)
+    """The region on the reference, and where the prior and the posterior move it."""
+    prior, fixed = fit.prior, _planes(domain, fit.centre, 20)
+    matched = _planes(domain, apply_affine(fit.transform, fit.centre), 20)
     share = covered_share(fit.credible, domain.region, domain.affine)
     flat = len(fixed) == 1
     canvas = new_canvas(4.6 if flat else 6.8)
     panels = canvas.subplots(*((1, 2) if flat else (2, 3))).reshape(2, -1)
-    for first, second, upper, lower in zip(fixed, found, *panels, strict=True):
+    for first, second, upper, lower in zip(fixed, matched, *panels, strict=True):
         first.show(upper, reference, _limit(reference, domain), "Reference")
         first.outline(upper, None, _INK, "solid")
-        second.show(lower, own, _limit(own, domain), "This person")
+        second.show(lower, own, _limit(own, domain), "This participant")
         band = second.sample((share > 0) & (share < 1))
         lower.contourf(band, [0.5, 2], colors=_INK, alpha=0.22, **second.style)
         second.outline(lower, prior.transform, _GREEN, "dashed")
@@ -109,34 +113,35 @@ def match_figure(domain: Domain, reference: Floats, own: Floats, fit: Registrati
     near = "" if flat else f" Landmarks within {_NEAR:g} mm of a plane are shown on it."
     return finish(
         canvas,
-        "The region on the reference, and its match on this person's map. The shaded band is where "
-        f"its edge lies under the transforms of the credible region. Axes are in mm.{near}",
+        "The region on the reference, and its match on this participant's map. The shaded band is "
+        "where its edge lies under the transforms of the credible region. "
+        f"Axes are in mm.{near}",
     )
 
 
 def change_figure(domain: Domain, maps: tuple[Floats, ...], fit: Registration) -> Figure:
-    """Set the reference beside the person's map before and after."""
+    """Set the reference beside the participant's map before and after."""
     planes = _planes(domain, fit.centre, 4)
     canvas = new_canvas(2.5 * len(planes) + 0.4)
     panels = canvas.subplots(len(planes), 3, squeeze=False)
-    own = max(_limit(values, domain) for values in maps[1:])
+    own = max(_limit(values, domain) for values in maps[1:])  # one scale for before and after
     titles = ("Reference", "Before", "After")
     for column, (values, title) in enumerate(zip(maps, titles, strict=True)):
         limit = own if column else _limit(values, domain)
         for plane, panel in zip(planes, panels[:, column], strict=True):
             drawn = plane.show(panel, np.where(domain.region, values, np.nan), limit, title)
         canvas.colorbar(drawn, ax=panels[:, column].tolist(), aspect=15 * len(planes))
+    before, after = fit.similarity
     return finish(
         canvas,
         "The region before and after registration. Its correlation with the reference goes from "
-        "{:.2f} to {:.2f}; unrelated maps gain too, since the fit chooses the best match.".format(
-            *fit.similarity
-        ),
+        f"{before:.2f} to {after:.2f}; unrelated maps gain too, as the fit chooses the best match.",
     )
 
 
 def density_figure(fit: Registration) -> Figure:
-    count = len(fit.names) // 2
+    """Draw the posterior of each parameter of the forward transform."""
+    count = len(fit.names) // 2  # the second half belongs to the reverse transform
     canvas = new_canvas(3.4)
     shown = [(fit.draws, BLUE, "posterior")]
     if fit.prior.source != "anatomy" and not np.array_equal(fit.draws, fit.gibbs_draws):
@@ -155,13 +160,15 @@ def density_figure(fit: Registration) -> Figure:
 
 
 def selection_figure(fit: Registration) -> Figure:
+    """Draw the leave-one-out fit of each pair of lambdas that was tried."""
     canvas = new_canvas(2.4, 0.8 * WIDTH)
     for i, panel in enumerate(canvas.subplots(1, 2)):
-        for weight in sorted({x.lambdas.intensity for x in fit.trials}):
-            row = [x for x in fit.trials if x.lambdas.intensity == weight]
-            points = np.array([(x.lambdas.transform, -2 * x.elpd[i] * fit.voxels[i]) for x in row])
+        for weight in sorted({trial.lambdas.intensity for trial in fit.trials}):
+            row = [trial for trial in fit.trials if trial.lambdas.intensity == weight]
+            deviances = [-2 * trial.elpd[i] * fit.voxels[i] for trial in row]
+            points = np.column_stack([[trial.lambdas.transform for trial in row], deviances])
             panel.plot(*points.T, ".-", label=f"lambda_b = {weight:g}")
-            panel.plot(*points[[bool(x.problems) for x in row]].T, "x", color=_INK)
+            panel.plot(*points[[bool(trial.problems) for trial in row]].T, "x", color=_INK)
         panel.axvline(fit.fit.lambdas[2 * i], color=ORANGE, linewidth=3, alpha=0.4)
         panel.set(title=("Forward", "Reverse")[i], xlabel="lambda_T", ylabel="-2 ELPD")
     canvas.legend(*panel.get_legend_handles_labels(), loc="outside right center")

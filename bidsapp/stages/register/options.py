@@ -9,12 +9,13 @@ from typing import Literal
 from bidsapp.options import values
 from bidsapp.options.stage import StageOptions
 
-CENTRE = "centre"
+# What --register-slice means with no value, and the default of --reference.
+CENTRE, TEMPLATE = "centre", "template"
 
 
 @dataclass(frozen=True, kw_only=True)
 class RegisterOptions(StageOptions):
-    """None leaves a choice to the method's default."""
+    """The register stage's flags. None leaves a choice to the method's default."""
 
     roi: str | None = None
     register_contrast: str | None = None
@@ -48,6 +49,7 @@ def _entity(text: str) -> str:
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the stage's own flags."""
     add = parser.add_argument_group("register").add_argument
     positive = values.number(0, above=True)
     add(

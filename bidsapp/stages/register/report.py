@@ -1,11 +1,15 @@
-"""The register stage's section of a person's report."""
+"""The register stage's section of a participant's report."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from bidsapp.methods.registration import Registration
 from bidsapp.report.blocks import Block, Paragraph, Section, Table
 from bidsapp.stages.register import figures
-from bidsapp.stages.register.outputs import Outcome
+from bidsapp.stages.register.compute import AffineResult
+from bidsapp.stages.register.dependence import Dependence
+from bidsapp.stages.register.inputs import ParticipantMaps
 
 _TITLE = "Functional registration"
 _WANG = (
@@ -26,9 +30,9 @@ _VECCHIA = (
 )
 
 
-def _verdict(outcome: Outcome, fit: Registration) -> str:
+def _verdict(fit: Registration, displacement: float) -> str:
     if fit.converged:
-        result = f"The region was moved by {outcome.displacement:.1f} mm on average."
+        result = f"The region was moved by {displacement:.1f} mm on average."
     else:
         result = (
             f"THE FIT IS DOUBTFUL ({'; '.join(fit.problems)}), so this participant keeps their "
@@ -60,13 +64,12 @@ def _estimates(fit: Registration) -> Table:
     )
 
 
-def _uses(outcome: Outcome) -> Table:
+def _targets(dependences: Sequence[Dependence]) -> Table:
     rows = []
-    for each, link in zip(outcome.task.targets, outcome.dependences, strict=True):
-        status = "circular" if link.circular else "doubtful" if link.doubtful else "independent"
-        entities = each.effect.entities
-        scan = " ".join(f"{k}-{entities[k]}" for k in ("ses", "task", "run") if k in entities)
-        rows.append((each.contrast, scan, link.correlation, status))
+    for each in dependences:
+        entities = each.target.effect.entities
+        scan = [f"{key}-{entities[key]}" for key in ("ses", "task", "run") if key in entities]
+        rows.append((each.target.contrast, " ".join(scan), each.correlation, each.status))
     return Table(
         "The registered maps. A group test is valid only for those whose noise is independent of "
         "the map that estimated the transform.",
@@ -82,7 +85,7 @@ def _model_text(fit: Registration, posterior: str) -> str:
             "alignment, and a likelihood that whitens spatially correlated noise (Vecchia 1988) "
             "and is tempered to its effective number of voxels."
         )
-    lambdas = ", ".join(f"{x:g}" for x in fit.fit.lambdas)
+    lambdas = ", ".join(f"{weight:g}" for weight in fit.fit.lambdas)
     text = f"The Gibbs posterior had the regularisation weights {lambdas}"
     if any(not trial.problems for trial in fit.trials):
         text += f", chosen by PSIS-LOO (Vehtari et al. 2017) from {len(fit.trials)} fits"
@@ -91,33 +94,36 @@ def _model_text(fit: Registration, posterior: str) -> str:
     return text + "."
 
 
-def _methods(outcome: Outcome, fit: Registration) -> str:
-    task = outcome.task
+def _methods(maps: ParticipantMaps, result: AffineResult, fit: Registration) -> str:
+    settings = result.settings
     return (
-        f"The {task.sources[0].contrast} map was registered in {outcome.own.ndim}D to the "
-        f"{task.reference.description}, within the {outcome.reader.domain.description}, by "
+        f"The {maps.sources[0].contrast} map was registered in {result.own.ndim}D to the "
+        f"{maps.reference.description}, within the {result.domain.description}, by "
         "Bayesian functional registration (Wang et al. 2022). "
-        f"{_model_text(fit, task.settings.posterior)} The posterior was sampled by NUTS (Hoffman "
-        f"and Gelman 2014) in {task.settings.chains} chains of {task.settings.draws} draws. Maps "
+        f"{_model_text(fit, settings.posterior)} The posterior was sampled by NUTS (Hoffman "
+        f"and Gelman 2014) in {settings.chains} chains of {settings.draws} draws. Maps "
         "were resampled by kriging at the posterior mean, or left in anatomical alignment if the "
         "fit was doubtful."
     )
 
 
-def section(outcome: Outcome) -> Section:
-    fit, domain, own = outcome.fit, outcome.reader.domain, outcome.own
+def section(
+    maps: ParticipantMaps, dependences: Sequence[Dependence], result: AffineResult
+) -> Section:
+    """Give the verdict on the fit, its figures and estimates, and which maps may be tested."""
+    fit, domain, own = result.fit, result.domain, result.own
     if not fit:
-        text = "This person is the reference, so their transform is the identity."
-        return Section(_TITLE, [Paragraph(text), _uses(outcome)])
-    after = outcome.resampler(np.isfinite(own)).effect(own)
+        text = "This participant is the reference, so their transform is the identity."
+        return Section(_TITLE, [Paragraph(text), _targets(dependences)])
+    after = result.resampler(np.isfinite(own)).effect(own)
     blocks: list[Block] = [
-        Paragraph(_verdict(outcome, fit)),
-        figures.match_figure(domain, outcome.reference, own, fit),
-        figures.change_figure(domain, (outcome.reference, own, after), fit),
+        Paragraph(_verdict(fit, result.displacement)),
+        figures.match_figure(domain, result.reference, own, fit),
+        figures.change_figure(domain, (result.reference, own, after), fit),
         _estimates(fit),
         figures.density_figure(fit),
         *([figures.selection_figure(fit)] if fit.trials else []),
-        _uses(outcome),
+        _targets(dependences),
     ]
     third = _VECCHIA if fit.prior.source == "anatomy" else _VEHTARI
-    return Section(_TITLE, blocks, _methods(outcome, fit), (_WANG, _HOFFMAN, third))
+    return Section(_TITLE, blocks, _methods(maps, result, fit), (_WANG, _HOFFMAN, third))

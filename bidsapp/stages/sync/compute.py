@@ -49,12 +49,12 @@ class PlannedTest:
         Whether it tests the distances from the reference, or those between participants.
     members : sequence of int
         The participants who enter it, by their place in the group.
-    columns : dict of str to (member,)
+    columns : dict of str to array (member,)
         The tested terms and the covariates.
-    terms : dict of str to (member,) of bool
+    terms : dict of str to array (member,) of bool
         The columns that are tested, each with the members whom it compares. For a level of a
         category, those are its own and the first level's.
-    pairs : (pair, 2) or None
+    pairs : array (pair, 2) or None
         Places in `members`, for the pairwise test.
     levels : {"multiplicative", "additive"}
         How the pairwise test removes each participant's own level.
@@ -236,7 +236,7 @@ def analyse(
         warn(f"The template was still improving after {len(sync.history)} passes.")
     means = mean_correlations(sync, cleaned.usable)
     if means.poor.any():
-        names = listing(participants[i].name for i in np.flatnonzero(means.poor))
+        names = listing(participants[i].name for i in np.flatnonzero(means.poor).tolist())
         warn(f"These participants synchronise badly, and are kept: {names}. Check their data.")
     if options.reference == REPRESENTATIVE:  # who was not known when the tests were planned
         tests = plan_tests(labels, reference, traits, options)

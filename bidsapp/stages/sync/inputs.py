@@ -96,7 +96,7 @@ class SharedRegion:
     ----------
     locations : Locations
         Sorted by fold, so that a fold is read without a copy.
-    folds : (location,) of int
+    folds : array (location,) of int
         Each location's cross-validation fold, or -1 outside `--mask`.
     sources : tuple of str
         The URIs of the masks.
@@ -117,11 +117,11 @@ class CleanedGroup:
         In the order of all else.
     region : SharedRegion
         The columns of `series` and `lengths`.
-    usable : (location,) of bool
+    usable : array (location,) of bool
         Where every participant has a series that varies. Other columns hold no meaningful values.
-    series : sequence of (time, location)
+    series : sequence of array (time, location)
         Of unit length.
-    lengths : mapping of int to (location,)
+    lengths : mapping of int to array (location,)
         The lengths that the series had before scaling, in the participant's `units`.
     dofs : sequence of int
         The degrees of freedom that cleaning leaves each participant.

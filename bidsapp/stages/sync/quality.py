@@ -34,7 +34,7 @@ def quality_measures(cleaned: CleanedGroup, held_out: Floats) -> dict[str, Float
     """Give each measure (participant,), NaN where unknown. `held_out` is each one's mean r."""
     participants = cleaned.participants
     motion = np.array([_mean_displacement(each) for each in participants])
-    if lacking := [participants[i].name for i in np.flatnonzero(np.isnan(motion))]:
+    if lacking := [participants[i].name for i in np.flatnonzero(np.isnan(motion)).tolist()]:
         whom = "any participant" if len(lacking) == len(motion) else listing(lacking, 5)
         warn(
             f"Could not check whether the tested variable goes with motion for {whom}: that needs "
