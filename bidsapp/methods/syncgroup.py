@@ -269,7 +269,7 @@ def synchronise_group(
     The template is that of `joint_template`, turned as a whole to lie nearest to the sum of the
     unsynchronised series. For a film it thus follows the film.
 
-    Taking a participant out of the template does not make their correlation with it honest,
+    Taking a participant out of the template does not make their correlation with it unbiased,
     since the others' transforms were fitted to that participant at every location. So each fold
     gets a template of its own, from one pass over the other folds. The participant is taken out
     of that, synchronised to the rest on the other folds, and correlated with it in the fold.

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from bidsapp.methods._procrustes import as_flags
-from bidsapp.methods.arrays import Bools, Floats, unmasked
+from bidsapp.methods.arrays import Bools, Floats, as_floats
+from bidsapp.methods.errors import MethodError
 from bidsapp.methods.syncgroup import GroupSync
 
 __all__ = ["ConfoundCheck", "MeanCorrelations", "check_confound", "mean_correlations"]
@@ -106,7 +107,7 @@ def _ranks(values: Floats) -> Floats:
     return (np.cumsum(counts) - counts / 2)[inverse]
 
 
-def check_confound(term: Floats, measure: Floats) -> ConfoundCheck:
+def check_confound(term: ArrayLike, measure: ArrayLike) -> ConfoundCheck:
     """Correlate a tested term with a measure of data quality, such as head motion.
 
     Parameters
@@ -127,7 +128,10 @@ def check_confound(term: Floats, measure: Floats) -> ConfoundCheck:
     miss it. p is that of `t = r sqrt((n - 2) / (1 - r²))` on n - 2 degrees of freedom. It makes
     no allowance for taking the stronger, and so errs towards a warning.
     """
-    known = np.isfinite(unmasked(measure))
+    term, measure = as_floats(term), as_floats(measure)
+    if term.ndim != 1 or term.shape != measure.shape or not np.isfinite(term).all():
+        raise MethodError("Give a finite term, and a measure, with one value for each participant.")
+    known = np.isfinite(measure)
     term, measure, count = term[known], measure[known], int(known.sum())
     if count < _FEWEST or not np.ptp(term):
         return ConfoundCheck("could not be checked", count)

@@ -123,43 +123,43 @@ def test_folds_are_equal_and_compact(side, blocks):
     assert sum(ndimage.label(folds == k)[1] for k in range(4)) <= blocks
 
 
-def test_the_template_ignores_the_order_of_people_and_their_own_rotations():
-    people, order = group(), [3, 5, 0, 2, 4, 1]
-    template = joint_template(people).total
-    assert template.tobytes() == joint_template([people[i] for i in order]).total.tobytes()
+def test_the_template_ignores_the_order_of_participants_and_their_own_rotations():
+    scans, order = group(), [3, 5, 0, 2, 4, 1]
+    template = joint_template(scans).total
+    assert template.tobytes() == joint_template([scans[i] for i in order]).total.tobytes()
     turns = stats.ortho_group.rvs(12, 6, random_state=1)
-    turned = joint_template([q @ x for q, x in zip(turns, people, strict=True)]).total
+    turned = joint_template([q @ x for q, x in zip(turns, scans, strict=True)]).total
     np.testing.assert_allclose(turned.T @ turned, template.T @ template, atol=1e-8)
 
 
-def test_the_template_is_the_optimum_that_any_person_as_a_start_leads_to():
-    people = group(level=2.0)
-    found = joint_template(people, tolerance=1e-12, passes=500)
+def test_the_template_is_the_optimum_that_any_participant_as_a_start_leads_to():
+    scans = group(level=2.0)
+    found = joint_template(scans, tolerance=1e-12, passes=500)
     assert found.converged
     assert (np.diff(found.history) > -1e-12).all()
     assert found.history[-1] == pytest.approx(((found.total**2).sum() / 200 - 6) / 30)
-    for mean in people[:3]:
+    for mean in scans[:3]:
         for _ in range(300):
-            mean = sum(linalg.orthogonal_procrustes(x.T, mean.T)[0].T @ x for x in people)
+            mean = sum(linalg.orthogonal_procrustes(x.T, mean.T)[0].T @ x for x in scans)
         np.testing.assert_allclose(mean.T @ mean, found.total.T @ found.total, atol=1e-3)
 
 
 def test_a_permutation_template_undoes_shuffles():
     rng, scan = np.random.default_rng(0), unit(noise(12, 100))
-    people = [scan[rng.permutation(12)] for _ in range(4)]
-    found = joint_template(people, method="permutation")
-    for i, person in enumerate(people):
-        np.testing.assert_allclose(found.transforms[i] @ person, found.total / 4, atol=1e-12)
+    scans = [scan[rng.permutation(12)] for _ in range(4)]
+    found = joint_template(scans, method="permutation")
+    for i, shuffled in enumerate(scans):
+        np.testing.assert_allclose(found.transforms[i] @ shuffled, found.total / 4, atol=1e-12)
 
 
 def test_a_share_is_taken_out_exactly():
-    people = group()
-    found = joint_template(people)
-    others, share = sum(found.transforms[i] @ people[i] for i in range(1, 6)), found.transforms[0]
-    fitted = match(found.total, people[0], share=share).transform
-    np.testing.assert_allclose(fitted, synchronise_as_given(others, people[0]), atol=1e-9)
-    r = correlate_after(found.total, people[0], fitted, share=share)
-    np.testing.assert_allclose(r, (unit(others) * (fitted @ people[0])).sum(axis=0))
+    scans = group()
+    found = joint_template(scans)
+    others, share = sum(found.transforms[i] @ scans[i] for i in range(1, 6)), found.transforms[0]
+    fitted = match(found.total, scans[0], share=share).transform
+    np.testing.assert_allclose(fitted, synchronise_as_given(others, scans[0]), atol=1e-9)
+    r = correlate_after(found.total, scans[0], fitted, share=share)
+    np.testing.assert_allclose(r, (unit(others) * (fitted @ scans[0])).sum(axis=0))
 
 
 def synchronise_as_given(target, moving):

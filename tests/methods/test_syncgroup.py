@@ -135,3 +135,9 @@ def test_a_confound_gets_the_stronger_of_scipys_two_correlations(seed):
     check = check_confound(np.append(term, 9), np.append(motion, np.nan))
     assert (check.count, check.r, check.p) == pytest.approx((14, r, p))
     assert (check.outcome == "goes with the term") == (p <= 0.05 or abs(r) >= 0.5)
+
+
+@pytest.mark.parametrize("term", [[0, 1, 0, 1], [0, 1, 0, 1, np.nan]])
+def test_a_term_must_have_a_value_for_each_participant(term):
+    with pytest.raises(MethodError):
+        check_confound(term, noise(5))

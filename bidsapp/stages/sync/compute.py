@@ -40,7 +40,7 @@ _LIMITATIONS = {
 
 
 @dataclass(frozen=True, eq=False)
-class PlannedTest:
+class DistanceDesign:
     """The design of one kind of group test.
 
     Attributes
@@ -90,7 +90,7 @@ class PlannedTest:
 class TermResult:
     """One term's `maps` under one `test`, and its `checks` by measure of data quality."""
 
-    test: PlannedTest
+    test: DistanceDesign
     term: str
     maps: DistanceTest
     checks: Mapping[str, ConfoundCheck]
@@ -133,7 +133,7 @@ def _terms(traits: Traits, names: Sequence[str], labels: Sequence[str]) -> dict[
 
 def _plan_test(
     kind: str, members: Sequence[int], labels: Sequence[str], traits: Traits, options: SyncOptions
-) -> PlannedTest:
+) -> DistanceDesign:
     if len(members) < 4:
         raise DataError(
             f"The {kind} test needs 4 participants with {listing(traits.names)} in "
@@ -144,7 +144,9 @@ def _plan_test(
     pairs = None
     if kind == "pairwise":
         pairs = choose_pairs(len(members), options.sync_partners, seed=options.running.random_seed)
-    test = PlannedTest(kind, members, traits.columns(entering), terms, pairs, options.sync_levels)
+    test = DistanceDesign(
+        kind, members, traits.columns(entering), terms, pairs, options.sync_levels
+    )
     no_distances = np.zeros((len(members if pairs is None else pairs), 1))
     for term in terms:
         try:
@@ -156,7 +158,7 @@ def _plan_test(
 
 def plan_tests(
     labels: Sequence[str], reference: int | None, traits: Traits | None, options: SyncOptions
-) -> list[PlannedTest]:
+) -> list[DistanceDesign]:
     """Build and check the design of each test that `--sync-tests` asks for.
 
     The participant at the place `reference` in `labels` is at no distance from the reference, and
@@ -173,7 +175,7 @@ def plan_tests(
 
 
 def _distances(
-    test: PlannedTest, sync: GroupSync, usable: Bools, workspace: Workspace
+    test: DistanceDesign, sync: GroupSync, usable: Bools, workspace: Workspace
 ) -> StoredDistances:
     correlations, rows = sync.held_out, test.members
     if test.pairs is not None:
@@ -183,7 +185,7 @@ def _distances(
 
 
 def run_tests(
-    tests: Sequence[PlannedTest], results: SyncResults, seed: int, workspace: Workspace
+    tests: Sequence[DistanceDesign], results: SyncResults, seed: int, workspace: Workspace
 ) -> list[TermResult]:
     """Test each term by permutation, and check it against the quality of the data."""
     measures = quality_measures(results.cleaned, results.means.participants[:, 2])
@@ -212,7 +214,7 @@ def run_tests(
 
 def analyse(
     cleaned: CleanedGroup,
-    tests: Sequence[PlannedTest],
+    tests: Sequence[DistanceDesign],
     traits: Traits | None,
     options: SyncOptions,
     workspace: Workspace,

@@ -8,7 +8,6 @@ from bidsapp.dataset.job_records import PRIVATE
 from bidsapp.dataset.participants import Traits, read_traits
 from bidsapp.dataset.runs import RunSet
 from bidsapp.dataset.study import Study
-from bidsapp.derivatives.names import stem
 from bidsapp.derivatives.writer import writing
 from bidsapp.engine.jobs import Context, Job
 from bidsapp.errors import listing
@@ -16,10 +15,10 @@ from bidsapp.messages import inform, progress, warn
 from bidsapp.methods.brainsync import working_precision
 from bidsapp.methods.syncgroup import Workspace
 from bidsapp.options.running import Running
-from bidsapp.report.blocks import Section, as_text
+from bidsapp.report.blocks import Section
 from bidsapp.resources import PROCESS_BYTES
 from bidsapp.stages.common.series import run_inputs, series_bytes
-from bidsapp.stages.common.wording import runs_table
+from bidsapp.stages.common.wording import print_plan, runs_table
 from bidsapp.stages.sync import compute, inputs, outputs
 from bidsapp.stages.sync.options import TEMPLATE, SyncOptions
 from bidsapp.stages.sync.scratch import ArrayStore, scratch_folder
@@ -67,7 +66,7 @@ def _within_memory(
 
 
 def _scratch_bytes(
-    participants: int, times: int, locations: int, tests: Sequence[compute.PlannedTest]
+    participants: int, times: int, locations: int, tests: Sequence[compute.DistanceDesign]
 ) -> int:
     """Count the series and maps of each participant and two sums, pairs' maps, and transforms."""
     pairs = sum(len(test.pairs) for test in tests if test.pairs is not None)
@@ -92,13 +91,13 @@ def _work(
     need = _scratch_bytes(len(participants), times, len(region.folds), tests)
     if context.running.dry_run:
         listed = listing(f"{test.kind} ({', '.join(test.terms)})" for test in tests)
-        print(
-            f"sync {stem(entities)}: {len(participants)} participants, {times} volumes, "
-            f"{(region.folds >= 0).sum()} locations to fit; reference: {reference}; "
-            f"tests: {listed}; scratch files: {need / 1e6:.0f} MB",
-            as_text(runs_table([scan for each in participants for scan in each.scans])),
-            sep="\n",
+        summary = (
+            f"{len(participants)} participants, {times} volumes, {(region.folds >= 0).sum()} "
+            f"locations to fit; reference: {reference}; tests: {listed}; "
+            f"scratch files: {need / 1e6:.0f} MB"
         )
+        scans = [scan for each in participants for scan in each.scans]
+        print_plan("sync", entities, summary, runs_table(scans))
         return None
     outputs.warn_of_other_participants(context.root, entities, labels)
     context = _within_memory(context, participants, len(region.folds))
