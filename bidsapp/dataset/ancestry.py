@@ -7,22 +7,32 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urlparse
 
+from bidsapp.dataset.filenames import sidecar_path
 from bidsapp.dataset.layout import THIS_TOOL, BidsFile
+from bidsapp.dataset.lineage import linked_folder
 from bidsapp.dataset.study import DESCRIPTION, tool_of
-from bidsapp.dataset.text import read_json
+from bidsapp.dataset.text import listed, read_json
 from bidsapp.errors import AppError
 
 _PARTICIPANTS_FILE = re.compile(r"bids:([^:]*):(sub-[^/]+/.+)")
 
 
 @dataclass(frozen=True)
-class Source:
-    """A participant's file, at the path `inner` of the dataset that lay at `root`.
+class TracedFile:
+    """A participant's file that a sidecar names. It need not exist any more.
 
-    It is `ours` if boldalign made it. `in_place` says that its project has not been moved or copied
-    since, so that whatever is at `root` now is the same dataset.
+    Attributes
+    ----------
+    root : Path
+        Where its dataset lay.
+    inner : str
+        Its path within the dataset.
+    ours : bool
+        Whether boldalign made it.
+    in_place : bool
+        Whether its project has not been moved or copied since, so that whatever is at `root` now
+        is the same dataset.
     """
 
     root: Path
@@ -31,16 +41,19 @@ class Source:
     in_place: bool = True
 
     @classmethod
-    def of(cls, file: BidsFile) -> "Source":
+    def of(cls, file: BidsFile) -> "TracedFile":
+        """Describe a file of the study."""
         root = file.dataset.root
         return cls(root, file.path.relative_to(root).as_posix(), file.dataset.tool == THIS_TOOL)
 
     @property
     def who(self) -> str:
+        """The participant's folder, such as `sub-01`."""
         return self.inner.partition("/")[0]
 
     @property
     def name(self) -> str:
+        """The file's name."""
         return self.inner.rpartition("/")[2]
 
 
@@ -51,9 +64,9 @@ class Ancestry:
     `borrowed` are other participants' maps, which made the reference of a registration.
     """
 
-    results: list[Source] = field(default_factory=list)
-    inputs: list[Source] = field(default_factory=list)
-    borrowed: list[Source] = field(default_factory=list)
+    results: list[TracedFile] = field(default_factory=list)
+    inputs: list[TracedFile] = field(default_factory=list)
+    borrowed: list[TracedFile] = field(default_factory=list)
 
 
 def _content(path: Path) -> dict[str, Any]:
@@ -71,42 +84,45 @@ class Tracer:
         self._resolved = cache(self._resolve)
         self._parents = cache(self._read_parents)
 
-    def _resolve(self, home: Path, uri: str) -> Source | None:
+    def _resolve(self, home: Path, uri: str) -> TracedFile | None:
         """Find what a URI in the dataset at `home` means, if it is a participant's file."""
         if not (match := _PARTICIPANTS_FILE.fullmatch(uri)):
             return None
         name, inner = match.groups()
         if not name:
-            return Source(home, inner, ours=True)
+            return TracedFile(home, inner, ours=True)
         links = self._description(home).get("DatasetLinks", {})
         if name not in links:
             return None
-        linked = Path(unquote(urlparse(links[name]).path))
+        linked = linked_folder(links[name])
         in_place = links.get("raw") == self._bids_dir.as_uri()
-        roots = [linked] if linked in self._given else [*self._given, *[linked] * in_place]
+        if linked in self._given:
+            roots = [linked]
+        else:  # the dataset may have moved to one of the given places
+            roots = [*self._given, linked] if in_place else [*self._given]
         for root in roots:
             ours = root != home and tool_of(self._description(root)) == THIS_TOOL
             if ours and (root / inner).is_file():
-                return Source(root, inner, ours=True)
-        return Source(linked, inner, ours=False, in_place=in_place)
+                return TracedFile(root, inner, ours=True)
+        return TracedFile(linked, inner, ours=False, in_place=in_place)
 
-    def _named(self, home: Path, uris: Any) -> list[Source]:
-        listed = uris if isinstance(uris, list) else [uris]
-        sources = (self._resolved(home, str(uri)) for uri in listed)
+    def _named(self, home: Path, uris: Any) -> list[TracedFile]:
+        sources = (self._resolved(home, str(uri)) for uri in listed(uris))
         return [source for source in sources if source]
 
-    def _read_parents(self, result: Source) -> list[Source]:
-        stem = result.name.partition(".")[0]
-        about = _content((result.root / result.inner).with_name(f"{stem}.json"))
+    def _read_parents(self, result: TracedFile) -> list[TracedFile]:
+        about = _content(sidecar_path(result.root / result.inner))
         parents = self._named(result.root, about.get("Sources"))
         parents += self._named(result.root, about.get("SavedFit"))
         # Where a step between has been deleted, the sidecar still names the runs behind it.
-        if any(x.ours and not (x.root / x.inner).exists() for x in parents):
+        if any(parent.ours and not (parent.root / parent.inner).exists() for parent in parents):
             parents += self._named(result.root, about.get("SourceRuns"))
         return parents
 
-    def trace(self, start: Source) -> Ancestry:
-        ancestry, waiting, seen = Ancestry(), [start], {start}
+    def trace(self, start: TracedFile) -> Ancestry:
+        """Follow a file's sources until they are another tool's, or another participant's."""
+        ancestry = Ancestry()
+        waiting, seen = [start], {start}
         while waiting:
             source = waiting.pop(0)
             if source.who != start.who:
@@ -115,6 +131,6 @@ class Tracer:
                 ancestry.inputs.append(source)
             else:
                 ancestry.results.append(source)
-                waiting += [x for x in self._parents(source) if x not in seen]
+                waiting += [parent for parent in self._parents(source) if parent not in seen]
                 seen.update(self._parents(source))
         return ancestry

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,12 @@ from typing import Any
 import nibabel as nb
 import numpy as np
 
+from bidsapp.dataset.filenames import name_entities, name_stem, with_extension
 from bidsapp.dataset.geometry import Grid
 from bidsapp.dataset.images import Image
-from bidsapp.dataset.layout import name_entities
+from bidsapp.dataset.labels import Atlas, atlas_name, label_names, most_specific_table
 from bidsapp.dataset.surfaces import open_data
 from bidsapp.dataset.tables import read_table
-from bidsapp.dataset.templateflow import Atlas
 from bidsapp.errors import DataError, UsageError, listing
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats, Ints
@@ -27,9 +26,18 @@ _DLABEL = ".dlabel.nii"
 
 @dataclass(frozen=True, eq=False)
 class Parcellation:
-    """`parcels` gives each location of the data its place in `names`, or -1.
+    """An atlas on the grid of the data.
 
-    `in_view` is the share of each parcel that the data's grid reaches.
+    Attributes
+    ----------
+    names : tuple of str
+        The parcels' names, all different, in the order of their labels.
+    parcels : (location,) int array
+        Each location's place in `names`, or -1 if it is in no parcel.
+    in_view : (parcel,) array
+        The share of each parcel that the data's grid reaches.
+    resampled : bool
+        Whether the atlas was a volume on another grid.
     """
 
     names: tuple[str, ...]
@@ -50,17 +58,12 @@ def atlas_label(name: str) -> str:
 
 def label_table(image: Path) -> Path | None:
     """The table of the image's own name, or else the most specific one that describes it."""
-    own = image.with_name(image.name.partition(".")[0] + ".tsv")
+    own = with_extension(image, ".tsv")
     if own.exists() or own.is_symlink():
         return own
-    entities = name_entities(image.name).items()
-    fitting = [
-        path
-        for path in sorted(image.parent.glob("*_dseg.tsv"))
-        if (theirs := name_entities(path.name)).items() <= entities
-        and {"atlas", "seg"} & set(theirs)
-    ]
-    return max(fitting, key=lambda path: len(name_entities(path.name)), default=None)
+    tables = {path: name_entities(path.name) for path in sorted(image.parent.glob("*_dseg.tsv"))}
+    of_atlases = {path: named for path, named in tables.items() if {"atlas", "seg"} & set(named)}
+    return most_specific_table(name_entities(image.name), of_atlases)
 
 
 def _table_names(path: Path) -> dict[int, str]:
@@ -68,11 +71,7 @@ def _table_names(path: Path) -> dict[int, str]:
     if len(table) > MAX_PARCELS + 1:
         raise DataError(f"{path} has {len(table)} rows. Give at most {MAX_PARCELS} parcels.")
     column = "label" if table.find("name") is None and table.find("label") is not None else "name"
-    numbers, names = table.numbers("index"), table.texts(column)
-    for row, number in enumerate(numbers):
-        if not float(number).is_integer() or number in numbers[:row]:
-            raise DataError(f"{table.place(row, 'index')} is no new whole number. Mend it there.")
-    return {int(i): name or str(int(i)) for i, name in zip(numbers, names, strict=True) if i}
+    return label_names(table, column)
 
 
 def _labels(image: Image) -> Ints:
@@ -80,7 +79,8 @@ def _labels(image: Image) -> Ints:
         raise DataError(f"The atlas {image.path} has {image.count} volumes. Give one of labels.")
     values = np.nan_to_num(image.first(), posinf=-1, neginf=-1)
     whole = np.rint(values)
-    if (wrong := values[(np.abs(values - whole) > 1e-3) | (whole < 0) | (whole > 2**31)]).size:
+    wrong = values[(np.abs(values - whole) > 1e-3) | (whole < 0) | (whole > 2**31)]
+    if wrong.size:
         raise DataError(
             f"The atlas {image.path} holds {wrong[0]:g}, which is no label. Give an image of whole "
             "numbers, with 0 for the background."
@@ -98,21 +98,22 @@ def read_atlas(path: Path) -> Atlas:
     present = [int(label) for label in np.unique(_labels(image)) if label]
     if not 2 <= len(present) <= MAX_PARCELS:
         raise DataError(f"The atlas {path} has {len(present)} labels. Give 2 to {MAX_PARCELS}.")
-    table, names = label_table(path), {}
+    table = label_table(path)
+    names = {}
     if table:
         names = _table_names(table)
     elif image.grid.layout:
         cifti: Any = nb.load(path)
         stored = getattr(cifti.header.get_axis(0), "label", [{}])[0]
         names = {key: str(stored[key][0]) for key in present if key in stored}
-    if names and (unnamed := [label for label in present if label not in names]):
+    unnamed = [label for label in present if label not in names]
+    if names and unnamed:
         raise DataError(
             f"{table or path} does not name the labels {listing(unnamed)} of {path.name}. Give "
             "each label a row, with its value in the image as its index."
         )
-    entities = name_entities(path.name)
-    parts = [entities[key] for key in ("atlas", "seg", "scale", "desc") if key in entities]
-    return Atlas(":".join(parts) or path.name.partition(".")[0].removesuffix("_dseg"), path, names)
+    name = atlas_name(name_entities(path.name)) or name_stem(path.name).removesuffix("_dseg")
+    return Atlas(name, path, names)
 
 
 def _nearest(source: Grid, target: Grid, indices: Ints) -> Ints:
@@ -120,9 +121,10 @@ def _nearest(source: Grid, target: Grid, indices: Ints) -> Ints:
     move = np.linalg.inv(target.affine) @ source.affine
     voxels = np.array(np.unravel_index(indices, source.shape, order="F"))
     # Rounding first keeps a point that is midway between voxels from going either way by chance.
-    found = np.floor(np.round(move[:3, :3] @ voxels + move[:3, 3:], 4) + 0.5).astype(np.int64)
-    inside = ((found >= 0) & (found < np.array(target.shape)[:, None])).all(axis=0)
-    flat = np.ravel_multi_index(tuple(found), target.shape, mode="clip", order="F")
+    moved = np.round(move[:3, :3] @ voxels + move[:3, 3:], 4)
+    nearest = np.floor(moved + 0.5).astype(np.int64)
+    inside = ((nearest >= 0) & (nearest < np.array(target.shape)[:, None])).all(axis=0)
+    flat = np.ravel_multi_index(tuple(nearest), target.shape, mode="clip", order="F")
     return np.where(inside, flat, -1)
 
 
@@ -130,34 +132,31 @@ def _greyordinates(axis: Any) -> list[tuple[Any, ...]]:
     """Vertices by their structure and number, and voxels by their place in the world."""
     affine = np.eye(4) if axis.affine is None else axis.affine
     places = np.round(axis.voxel @ affine[:3, :3].T + affine[:3, 3], 1).tolist()
-    return [
-        (name, vertex) if vertex >= 0 else tuple(place)
-        for name, vertex, place in zip(
-            axis.name.tolist(), axis.vertex.tolist(), places, strict=True
-        )
-    ]
+    rows = zip(axis.name.tolist(), axis.vertex.tolist(), places, strict=True)
+    return [(name, vertex) if vertex >= 0 else tuple(place) for name, vertex, place in rows]
 
 
-def _match_surfaces(atlas: Image, data: Image) -> tuple[Ints, Ints]:
-    axes: list[Any] = [each.grid.layout and each.grid.layout.detail for each in (atlas, data)]
+def _match_greyordinates(atlas: Image, data: Image) -> Ints:
+    """For each greyordinate of the data, the same one of the atlas, or -1."""
+    axes: list[Any] = [image.grid.layout and image.grid.layout.detail for image in (atlas, data)]
     if not all(isinstance(axis, nb.cifti2.BrainModelAxis) for axis in axes):
         raise DataError(
             f"The atlas {atlas.path} does not fit {data.path}. A volume needs a label image, and "
             f"a .dtseries.nii a {_DLABEL}; choose the data with --space."
         )
-    for name, count in axes[0].nvertices.items():
-        if axes[1].nvertices.get(name, count) != count:
+    atlas_axis, data_axis = axes
+    for name, count in atlas_axis.nvertices.items():
+        if data_axis.nvertices.get(name, count) != count:
             raise DataError(
-                f"{name} has {count} vertices in {atlas.path} and {axes[1].nvertices[name]} in "
+                f"{name} has {count} vertices in {atlas.path} and {data_axis.nvertices[name]} in "
                 f"{data.path}. Give an atlas on the data's mesh."
             )
-    places = {key: i for i, key in enumerate(_greyordinates(axes[0]))}
-    sources = np.array([places.get(key, -1) for key in _greyordinates(axes[1])])
-    return sources, sources[sources >= 0]
+    places = {key: i for i, key in enumerate(_greyordinates(atlas_axis))}
+    return np.array([places.get(key, -1) for key in _greyordinates(data_axis)])
 
 
-def _unique_names(labels: Ints, names: Mapping[int, str]) -> tuple[str, ...]:
-    given = {label: names.get(label, str(label)) for label in labels.tolist()}
+def _unique_names(labels: Ints, atlas: Atlas) -> tuple[str, ...]:
+    given = {label: atlas.name_of(label) for label in labels.tolist()}
     uses = Counter(given.values())
     if repeated := [name for name, count in uses.items() if count > 1]:
         warn(f"Labels that share a name have their number added to it: {listing(repeated)}.")
@@ -167,16 +166,21 @@ def _unique_names(labels: Ints, names: Mapping[int, str]) -> tuple[str, ...]:
 def lay_atlas(atlas: Atlas, data: Image) -> Parcellation:
     """Give each location of the data its parcel. Volumes are resampled by nearest neighbour."""
     image = open_data(atlas.path)
-    values, resampled = _labels(image), False
+    values = _labels(image)
     labelled = np.flatnonzero(values)
+    # `sources` is the atlas's location at each of the data's, or -1. `reached` are the atlas's
+    # locations that lie within the data's grid.
+    resampled = False
     if image.grid.layout or data.grid.layout:
-        sources, reached = _match_surfaces(image, data)
+        sources = _match_greyordinates(image, data)
+        reached = sources[sources >= 0]
     elif difference := image.grid.difference(data.grid):
         warn(
             f"The atlas {atlas.path.name} is on another grid than the BOLD ({difference}). It was "
             "resampled by nearest neighbour in world coordinates, which assumes the same space."
         )
-        sources, resampled = _nearest(data.grid, image.grid, np.arange(data.grid.size)), True
+        resampled = True
+        sources = _nearest(data.grid, image.grid, np.arange(data.grid.size))
         reached = labelled[_nearest(image.grid, data.grid, labelled) >= 0]
     else:
         sources, reached = np.arange(len(values)), labelled
@@ -185,8 +189,8 @@ def lay_atlas(atlas: Atlas, data: Image) -> Parcellation:
     parcels = np.where(sources >= 0, places[sources], -1)
     if (parcels < 0).all():
         raise DataError(f"No parcel of {atlas.path} lies in {data.path}. Give one in its space.")
-    seen, whole = (
-        np.bincount(places[each] + 1, minlength=len(labels) + 1)[1:] for each in (reached, labelled)
-    )
+    # The first bin takes the background.
+    seen = np.bincount(places[reached] + 1, minlength=len(labels) + 1)[1:]
+    whole = np.bincount(places[labelled] + 1, minlength=len(labels) + 1)[1:]
     in_view = seen / np.maximum(whole, 1)
-    return Parcellation(_unique_names(labels, atlas.names), parcels, in_view, resampled)
+    return Parcellation(_unique_names(labels, atlas), parcels, in_view, resampled)

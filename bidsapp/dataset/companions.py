@@ -1,14 +1,11 @@
 """The events, confounds, mask and sidecars that go with one run's image."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bidsapp.dataset.layout import (
-    BidsFile,
-    Dataset,
-    nearest,
-)
+from bidsapp.dataset.filenames import sidecar_path
+from bidsapp.dataset.layout import BidsFile, Dataset, common_entities, nearest
 from bidsapp.dataset.study import Study
 from bidsapp.errors import DataError
 from bidsapp.messages import warn
@@ -20,10 +17,20 @@ SCAN = ("sub", "ses", "task", "acq", "ce", "dir", "run")
 
 @dataclass(frozen=True)
 class Run:
-    """`sidecars` come from the image's own dataset, and `raw_sidecars` from the raw one.
+    """One run's image, and the files that go with it.
 
-    Where another derivative dataset has the confounds, `earlier_sidecars` are that one's.
-    `fault` says why the run's files could not be told, for its own job to fail on.
+    Attributes
+    ----------
+    bold : BidsFile
+        The image, surface or table of parcel series.
+    sidecars, raw_sidecars : tuple of BidsFile
+        Its sidecars in its own dataset and in the raw one, the most specific last.
+    events, confounds, mask : BidsFile or None
+        Its events table, confounds table and brain mask.
+    earlier_sidecars : tuple of BidsFile
+        Where another derivative dataset has the confounds, the sidecars of that one's image.
+    fault : str or None
+        Why the run's files are ambiguous, for its own job to fail on.
     """
 
     bold: BidsFile
@@ -42,15 +49,17 @@ class Run:
         sidecars = (*self.sidecars, *self.raw_sidecars, *self.earlier_sidecars)
         paths = [file.path for file in (*files, *sidecars) if file]
         if self.confounds:
-            paths.append(self.confounds.path.with_suffix(".json"))
+            paths.append(sidecar_path(self.confounds.path))
         return tuple(paths)
 
     def require_sound(self) -> None:
+        """Raise the run's `fault`, if it has one."""
         if self.fault:
             raise DataError(self.fault)
 
 
 def is_preprocessed(file: BidsFile) -> bool:
+    """Whether a file is anything but a raw dataset's BOLD image with no desc and no space."""
     return (
         not file.dataset.raw
         or file.suffix != "bold"
@@ -59,8 +68,13 @@ def is_preprocessed(file: BidsFile) -> bool:
 
 
 def _tables(study: Study, dataset: Dataset, bold: BidsFile, suffix: str) -> list[BidsFile]:
-    found = study.files(dataset, bold.entities["sub"], suffix)
-    return [file for file in found if file.extension == ".tsv"]
+    files = study.files(dataset, bold.entities["sub"], suffix)
+    return [file for file in files if file.extension == ".tsv"]
+
+
+def _with_desc(file: BidsFile, desc: str) -> BidsFile:
+    """Give a file another desc, so that those with that desc apply to it by inheritance."""
+    return replace(file, entities={**file.entities, "desc": desc})
 
 
 def _without_lone_run(files: list[BidsFile], bold: BidsFile) -> list[BidsFile]:
@@ -69,61 +83,65 @@ def _without_lone_run(files: list[BidsFile], bold: BidsFile) -> list[BidsFile]:
     own = [file for file in same if "sub" in file.entities] or same
     if "run" in bold.entities or {file.value("run") for file in own} != {"1"}:
         return files
-    return [replace(f, entities={k: v for k, v in f.entities.items() if k != "run"}) for f in own]
+    return [replace(file, entities=common_entities([file], without=["run"])) for file in own]
 
 
-def _offers(
-    datasets: Sequence[Dataset], bold: BidsFile, candidates: Callable[[Dataset], list[BidsFile]]
-) -> list[BidsFile]:
-    """The file that each dataset has for this image."""
-    found = (nearest(bold, _without_lone_run(candidates(each), bold)) for each in datasets)
-    return [file for file in found if file]
+def _nearest_to(bold: BidsFile, candidates: list[BidsFile]) -> BidsFile | None:
+    return nearest(bold, _without_lone_run(candidates, bold))
 
 
 def _events(study: Study, bold: BidsFile) -> BidsFile | None:
-    found = _offers(study.datasets, bold, lambda each: _tables(study, each, bold, "events"))
-    if len(found) > 1 and len({x.path.read_bytes() for x in found if x.path.is_file()}) > 1:
+    """Take the events of the first dataset that has any, and warn if a later one's differ."""
+    offers = (_nearest_to(bold, _tables(study, each, bold, "events")) for each in study.datasets)
+    files = list(filter(None, offers))
+    if len(files) > 1 and len({x.path.read_bytes() for x in files if x.path.is_file()}) > 1:
         warn(
-            f"{found[0].path} is used for {bold.path.name}, and not {found[1].path}.",
+            f"{files[0].path} is used for {bold.path.name}, and not {files[1].path}.",
             about=[bold.path],
         )
-    return found[0] if found else None
+    return files[0] if files else None
 
 
-def _companion(bold: BidsFile, files: list[BidsFile], desc: str) -> BidsFile | None:
-    """The nearest file with this desc, among those made with the image."""
-    wearing = replace(bold, entities={**bold.entities, "desc": desc})
-    return nearest(wearing, _without_lone_run([f for f in files if f.value("desc") == desc], bold))
-
-
-def run_of(study: Study, bold: BidsFile, siblings: Sequence[BidsFile]) -> Run:
-    home, participant = bold.dataset, bold.entities["sub"]
+def _confounds(study: Study, bold: BidsFile, siblings: Sequence[BidsFile]) -> BidsFile | None:
+    """Take the confounds of the image's own dataset, or else of the first other that has any."""
     # Confounds belong to one scan, so they are not inherited by several.
-    differing = [key for key in SCAN if any(not bold.agrees_with(f, [key]) for f in siblings)]
-    confounds = _offers(
-        sorted(study.datasets, key=lambda each: each is not home),
-        replace(bold, entities={**bold.entities, "desc": "confounds"}),
-        lambda dataset: [
+    differing = [key for key in SCAN if not all(bold.agrees_with(x, [key]) for x in siblings)]
+    datasets = [bold.dataset]
+    if is_preprocessed(bold):
+        datasets += [dataset for dataset in study.datasets if dataset is not bold.dataset]
+    offers = []
+    for dataset in datasets:
+        tables = [
             file
             for file in _tables(study, dataset, bold, "timeseries")
             if file.value("desc") == "confounds" and file.agrees_with(bold, ["sub", *differing])
-            if is_preprocessed(bold) or dataset is home
-        ],
-    )
+        ]
+        offers.append(_nearest_to(_with_desc(bold, "confounds"), tables))
+    return next(filter(None, offers), None)
+
+
+def _brain_mask(study: Study, bold: BidsFile) -> BidsFile | None:
+    """Take the brain mask that was made with a volume. A surface has none."""
+    if bold.extension not in NIFTI:
+        return None
     masks = [
         file
-        for file in study.files(home, participant, "mask")
-        if file.extension in NIFTI and bold.extension in NIFTI and file.agrees_with(bold, ["space"])
+        for file in study.files(bold.dataset, bold.entities["sub"], "mask")
+        if file.extension in NIFTI and file.value("desc") == "brain"
+        if file.agrees_with(bold, ["space"])
     ]
-    raw = [each for each in study.datasets if each.raw and each is not home]
-    earlier = [x.dataset for x in confounds[:1] if x.dataset is not home and not x.dataset.raw]
-    source = replace(bold, entities={**bold.entities, "desc": "preproc"})
-    return Run(
-        bold,
-        study.sidecars(bold),
-        study.sidecars(replace(bold, suffix="bold"), raw[0]) if raw else (),
-        _events(study, bold),
-        confounds[0] if confounds else None,
-        _companion(bold, masks, "brain"),
-        study.sidecars(source, earlier[0]) if earlier and bold.suffix == "bold" else (),
-    )
+    return _nearest_to(_with_desc(bold, "brain"), masks)
+
+
+def run_of(study: Study, bold: BidsFile, siblings: Sequence[BidsFile]) -> Run:
+    """Find the files that go with an image. `siblings` are the participant's images of the task."""
+    home = bold.dataset
+    confounds = _confounds(study, bold, siblings)
+    raw = [dataset for dataset in study.datasets if dataset.raw and dataset is not home]
+    raw_sidecars = study.sidecars(replace(bold, suffix="bold"), raw[0]) if raw else ()
+    earlier_sidecars: tuple[BidsFile, ...] = ()
+    earlier = confounds.dataset if confounds else home
+    if earlier is not home and not earlier.raw and bold.suffix == "bold":
+        earlier_sidecars = study.sidecars(_with_desc(bold, "preproc"), earlier)
+    events, mask = _events(study, bold), _brain_mask(study, bold)
+    return Run(bold, study.sidecars(bold), raw_sidecars, events, confounds, mask, earlier_sidecars)

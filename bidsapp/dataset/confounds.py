@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bidsapp.dataset.filenames import sidecar_path
 from bidsapp.dataset.images import Image
 from bidsapp.dataset.tables import Table, read_table
 from bidsapp.dataset.text import read_json
@@ -63,34 +64,31 @@ class Confounds:
                 "Give the confounds of that image, with one row for each volume."
             )
         self._given = table.header
-        renamed = (_modern(name) for name in table.header)
-        header = (
-            new if new not in table.header else old
-            for old, new in zip(self._given, renamed, strict=True)
-        )
+        # A column keeps its old name where the table has one of the new name too.
+        header = (name if _modern(name) in table.header else _modern(name) for name in table.header)
         self.table: Table = replace(table, header=tuple(header))
 
     @cached_property
     def _combined(self) -> list[str]:
-        sidecar = self.table.path.with_suffix(".json")
+        """The aCompCor columns of the combined mask, in order, or all if there are none such."""
+        sidecar = sidecar_path(self.table.path)
         about = read_json(sidecar) if sidecar.is_file() else {}
         names = sorted(self.matching("a_comp_cor_*"), key=lambda name: (len(name), name))
         masks = [str(dict(about.get(name, {})).get("Mask", "combined")) for name in names]
-        if names and "combined" not in masks:
+        combined = [name for name, mask in zip(names, masks, strict=True) if mask == "combined"]
+        if names and not combined:
             warn(
                 f"This fMRIPrep has no aCompCor of a combined mask, so that of {masks[0]} is used."
             )
-        return [x for x, mask in zip(names, masks, strict=True) if mask == "combined"] or names
+        return combined or names
 
     def _stored_name(self, name: str) -> str:
         if not re.fullmatch(_COMBINED + r"\d\d", name):
             return name
         index = int(name[-2:])
-        return (
-            self._combined[index]
-            if index < len(self._combined)
-            else f"a_comp_cor number {index + 1}"
-        )
+        if index < len(self._combined):
+            return self._combined[index]
+        return f"a_comp_cor number {index + 1}"  # no column's name, for the error to show
 
     def matching(self, pattern: str) -> list[str]:
         """The columns that a name or glob stands for."""
@@ -98,8 +96,12 @@ class Confounds:
             return [self.table.header[self._given.index(pattern)]]
         if not set(pattern) & set("*?["):
             return [pattern] if self._base(pattern) else []
-        glob, pairs = pattern.lower(), zip(self._given, self.table.header, strict=True)
-        return [new for old, new in pairs if any(fnmatchcase(x.lower(), glob) for x in (old, new))]
+        glob = pattern.lower()
+        return [
+            new
+            for old, new in zip(self._given, self.table.header, strict=True)
+            if fnmatchcase(old.lower(), glob) or fnmatchcase(new.lower(), glob)
+        ]
 
     def _base(self, name: str) -> str | None:
         """The column that holds `name`, or from which it can be worked out."""
@@ -112,16 +114,32 @@ class Confounds:
         name = self._stored_name(name)
         base = self._base(name) or name
         values = self.table.numbers(base, remedy=remedy)
-        if "derivative1" in name[len(base) :]:
+        expansion = name.removeprefix(base)
+        if "derivative1" in expansion:
             values = np.diff(values, prepend=np.nan)
-        return values**2 if name[len(base) :].endswith("power2") else values
+        return values**2 if expansion.endswith("power2") else values
 
     def complete(
         self, name: str, window: range, remedy: str = "", keep: Bools | None = None
     ) -> Floats:
-        """A column over some volumes.
+        """Give a column with a value at every volume of a window.
 
-        It may lack a value where `keep` is False, and a difference may lack its first.
+        Parameters
+        ----------
+        name : str
+            The column, as for `values`.
+        window : range
+            The volumes, counted from the run's first.
+        remedy : str
+            Ends the error if there is no such column.
+        keep : (len(window),) bool array, optional
+            False at censored volumes.
+
+        Returns
+        -------
+        (len(window),) array
+            An n/a becomes 0 at a censored volume, and at the run's first volume for a column of
+            differences. Any other is an error.
         """
         values = self.values(name, remedy)[window.start : window.stop]
         if keep is not None:
@@ -129,9 +147,10 @@ class Confounds:
         if not window.start and np.isnan(values[0]) and _DIFFERENCES.search(name):
             values[0] = 0.0
             warn("Confounds that are differences have no value for the first volume; 0 is used.")
-        for row in np.flatnonzero(np.isnan(values))[:1]:
+        missing = np.flatnonzero(np.isnan(values))
+        if missing.size:
             raise DataError(
-                f"{self.table.place(window.start + int(row), name)} is n/a. "
+                f"{self.table.place(window.start + int(missing[0]), name)} is n/a. "
                 "Fill in the value, censor that volume, or do not use this column."
             )
         return values

@@ -17,7 +17,7 @@ NO_COLUMN, ONE_CONDITION = "none", "trial"
 
 @dataclass(frozen=True)
 class EventTable:
-    """`rows` gives each condition's rows of the table."""
+    """One run's events. `rows` gives each condition's rows of the table."""
 
     table: Table
     rows: dict[str, list[int]]
@@ -28,16 +28,19 @@ class EventTable:
         if not rows or (not required and self.table.find(column) is None):
             return np.full(len(rows), np.nan)
         values = self.table.numbers(column, rows)
-        for i in np.flatnonzero(np.isnan(values) & required)[:1]:
+        if required and np.isnan(values).any():
+            row = rows[np.isnan(values).argmax()]
             raise DataError(
-                f"{self.table.place(rows[i], column)} is n/a in an event of {condition!r}. Give it "
+                f"{self.table.place(row, column)} is n/a in an event of {condition!r}. Give it "
                 "a value, or leave the row out of the model with n/a as its condition."
             )
         return values
 
     def durations(self, condition: str, *, required: bool) -> Floats:
+        """One condition's durations in seconds. Unless they are `required`, some may be NaN."""
         values = self.numbers(condition, "duration", required=required)
-        for i in np.flatnonzero(values < 0)[:1]:
+        if (values < 0).any():
+            i = (values < 0).argmax()
             raise DataError(
                 f"{self.table.place(self.rows[condition][i], 'duration')} is {values[i]:g}. "
                 "A duration must be 0 or more."
@@ -46,6 +49,7 @@ class EventTable:
 
 
 def conditions_of(table: Table, column: str) -> list[str | None]:
+    """Give each row's condition from a column, with None where it is n/a."""
     if column == NO_COLUMN and table.find(column) is None:
         return [ONE_CONDITION] * len(table)
     remedy = f"Name one with --condition-column, or give it '{NO_COLUMN}' to model all rows alike."
@@ -61,11 +65,8 @@ def read_events(path: Path, column: str, ignored: Collection[str] = ()) -> Event
         if condition is not None and condition not in ignored:
             rows.setdefault(condition, []).append(row)
     if blank := conditions.count(None):
-        cells = {
-            row[table.find(column) or 0]
-            for row, x in zip(table.rows, conditions, strict=True)
-            if x is None
-        }
+        index = table.find(column) or 0
+        cells = {table.rows[row][index] for row, name in enumerate(conditions) if name is None}
         spelt = " or ".join(sorted(cell or "nothing" for cell in cells))
         warn(f"{path.name}: {blank} row(s) with {spelt} as {column} are not modelled.")
     if skipped := sum(condition in ignored for condition in conditions):

@@ -25,6 +25,7 @@ from bidsapp.errors import DataError, UsageError, listing, suggestion
 from bidsapp.methods.arrays import Floats
 
 INTERCEPT = "Intercept"
+NO_LEVEL = "n/a"
 _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
     "center": lambda x: x - x.mean(),
     "scale": lambda x: (x - x.mean()) / x.std(ddof=1),
@@ -47,8 +48,16 @@ _ALLOWED = (
     f"C(name), C(name, Treatment('level')) and {', '.join(f'{x}()' for x in _FUNCTIONS)}"
 )
 _QUOTED = re.compile(r"`([^`]*)`")
+# A stand-in where a column's name has a factor, and not within the brackets of a level.
 _STAND_IN = re.compile(r"(?:^|(?<=_:)|(?<=\]:))_factor\d+_")
 _MOST_CHARACTERS, _MOST_TERMS, _MOST_CELLS = 5000, 20_000, 200_000
+
+
+def level_name(value: Any) -> str:
+    """Name a value as the level of a category: 2.0 is `2`, and a missing value `n/a`."""
+    if pd.isna(value):
+        return NO_LEVEL
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def _refuse(formula: str, why: str) -> NoReturn:
@@ -57,20 +66,23 @@ def _refuse(formula: str, why: str) -> NoReturn:
 
 def _check_size(formula: str) -> None:
     """Products and powers multiply the terms, so bound them before they are expanded."""
+    # Quoted names and calls are one factor each, whatever signs they hold.
     bare = re.sub(r"`[^`]*`|\b\w+\((?:[^()]|\([^()]*\))*\)", "x", formula[:_MOST_CHARACTERS])
     powers = re.findall(r"(?:\*\*|\^)\s*(\d(?![\d.]))?", bare)
     sums = [1 + part.count("+") for part in re.findall(r"\(([^()]*)\)", bare)]
-    growth = math.prod(sums) * 2 ** len(re.findall(r"(?<!\*)\*(?!\*)", bare))
+    products = len(re.findall(r"(?<!\*)\*(?!\*)", bare))
+    growth = math.prod(sums) * 2**products
     if powers:
-        growth *= (1 + bare.count("+")) ** min(math.prod(int(x or 99) for x in powers), 99)
+        exponent = math.prod(int(digit or 99) for digit in powers)  # 99 unless it is one digit
+        growth *= (1 + bare.count("+")) ** min(exponent, 99)
     if len(formula) > _MOST_CHARACTERS or growth > _MOST_TERMS:
         _refuse(formula, "it is too long, or has too many interactions")
 
 
 def _check_arithmetic(formula: str, terms: Sequence[Term]) -> None:
     """Refuse `post - pre` and `age ** 2`, which the notation would take for `post` and `age`."""
-    tokens, kept = list(tokenize(formula)), {x.expr for term in terms for x in term.factors}
-    for token, following in itertools.pairwise([*tokens, Token()]):
+    kept = {factor.expr for term in terms for factor in term.factors}
+    for token, following in itertools.pairwise([*tokenize(formula), Token()]):
         name, is_name = token.token, token.kind == Token.Kind.NAME
         if is_name and name not in kept:
             _refuse(formula, f"it removes {name!r}. For a difference write I(a - b)")
@@ -96,7 +108,21 @@ def _terms(formula: str) -> list[Term]:
 
 @dataclass(frozen=True)
 class _Factor:
-    """A checked factor: an expression of columns, and whether it was declared a category."""
+    """A checked factor of a formula.
+
+    Attributes
+    ----------
+    text : str
+        The factor as it was written.
+    tree : ast.expr
+        Its arithmetic, without any C() around it.
+    columns : mapping
+        The table's column for each name in `tree`.
+    category : bool
+        Whether C() declared it a category.
+    reference : str or None
+        The reference level that Treatment() named.
+    """
 
     text: str
     tree: ast.expr
@@ -111,12 +137,13 @@ class _Factor:
         return next(iter(self.columns.values())) if plain else None
 
 
-def _call(node: ast.expr, *names: str) -> list[ast.expr] | None:
-    """The arguments of a call to one of these names."""
-    if isinstance(node, ast.Call) and ast.unparse(node.func) in names:
-        named = [x.value for x in node.keywords if x.arg in ("reference", "base")]
-        return [*node.args, *named] if len(named) == len(node.keywords) else None
-    return None
+def _arguments(node: ast.expr, *functions: str) -> list[ast.expr]:
+    """The arguments of a call to one of these functions. Empty if the node is anything else."""
+    if not isinstance(node, ast.Call) or ast.unparse(node.func) not in functions:
+        return []
+    if any(keyword.arg not in ("reference", "base") for keyword in node.keywords):
+        return []
+    return [*node.args, *(keyword.value for keyword in node.keywords)]
 
 
 def _names_in(node: ast.expr) -> list[str] | None:
@@ -128,38 +155,54 @@ def _names_in(node: ast.expr) -> list[str] | None:
         return [] if type(node.value) in (int, float) and len(repr(node.value)) < 30 else None
     if isinstance(node, ast.BinOp | ast.UnaryOp) and type(node.op) in _OPERATORS:
         parts = [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
-    elif len(parts := _call(node, *_FUNCTIONS) or []) != 1 or getattr(node, "keywords", None):
+    else:
+        parts = _arguments(node, *_FUNCTIONS)
+        if len(parts) != 1 or getattr(node, "keywords", None):
+            return None
+    by_part = [_names_in(part) for part in parts]
+    if None in by_part:
         return None
-    found = [_names_in(part) for part in parts]
-    return None if None in found else [name for names in found for name in names or ()]
+    return [name for names in by_part for name in names or ()]
+
+
+def _reference_level(coding: Sequence[ast.expr]) -> str | None:
+    """The level that C()'s further arguments name, if they are just Treatment('level')."""
+    arguments = _arguments(coding[0], "Treatment", "contr.treatment") if len(coding) == 1 else []
+    if len(arguments) == 1 and isinstance(arguments[0], ast.Constant):
+        return str(arguments[0].value)
+    return None
 
 
 def _checked(formula: str, factor: Factor) -> _Factor:
+    """Parse a factor, refusing any form that is not on the list."""
     text = factor.expr
     if factor.eval_method == Factor.EvalMethod.LOOKUP:
         return _Factor(text, ast.Name("column"), {"column": text})
+    # Python cannot parse names in backticks, so they get aliases.
     quoted = {f"_quoted{i}_": name for i, name in enumerate(_QUOTED.findall(text))}
     aliases = iter(quoted)
     try:
         tree = ast.parse(_QUOTED.sub(lambda _: next(aliases), text), mode="eval").body
-        inner, *coding = (declared := _call(tree, "C")) or [tree]
+        declared = _arguments(tree, "C")
+        inner, *coding = declared or [tree]
         names = _names_in(inner)
     except (SyntaxError, ValueError, RecursionError):
         _refuse(formula, f"{text[:80]!r} cannot be read")
-    base = _call(coding[0], "Treatment", "contr.treatment") if len(coding) == 1 else None
-    level = base[0] if base and len(base) == 1 and isinstance(base[0], ast.Constant) else None
-    if not names or (coding and level is None):
+    reference = _reference_level(coding)
+    if not names or (coding and reference is None):
         _refuse(formula, f"{text[:80]!r} is not allowed")
     columns = {name: quoted.get(name, name) for name in names}
-    return _Factor(text, inner, columns, bool(declared), str(level.value) if level else None)
+    return _Factor(text, inner, columns, bool(declared), reference)
 
 
 def _factors(formula: str, terms: Sequence[Term]) -> list[_Factor]:
-    every = {factor.expr: factor for term in terms for factor in term.factors}
+    """Check each distinct factor of the terms. The only number allowed is the intercept's 1."""
+    distinct = {factor.expr: factor for term in terms for factor in term.factors}
     literal = Factor.EvalMethod.LITERAL
-    if odd := [x for x, factor in every.items() if factor.eval_method == literal and x != "1"]:
-        _refuse(formula, f"{odd[0]} is no column")
-    return [_checked(formula, x) for x in every.values() if x.eval_method != literal]
+    for text, factor in distinct.items():
+        if factor.eval_method == literal and text != "1":
+            _refuse(formula, f"{text} is no column")
+    return [_checked(formula, x) for x in distinct.values() if x.eval_method != literal]
 
 
 def formula_columns(formula: str) -> tuple[list[str], set[str]]:
@@ -184,18 +227,16 @@ def _compute(node: ast.expr, columns: Mapping[str, Floats]) -> Any:
 
 def _category(factor: _Factor, values: Sequence[Any]) -> Any:
     """Levels are sorted, after the reference if one is named."""
-
-    def name(value: Any) -> str:
-        return str(int(value) if isinstance(value, float) and value.is_integer() else value)
-
-    levels = in_order(set(map(name, values)))
+    names = [level_name(value) for value in values]
+    levels = in_order(set(names))
     if factor.reference is not None and factor.reference not in levels:
         raise DataError(f"{factor.text} names no level of these rows. Use {listing(levels)}.")
     levels.sort(key=lambda level: level != factor.reference)
-    return pd.Categorical([name(value) for value in values], levels)
+    return pd.Categorical(names, levels)
 
 
 def _values(factor: _Factor, table: pd.DataFrame) -> Any:
+    """Work out a factor in each row of the table: an array of numbers, or a Categorical."""
     for name in factor.columns.values():
         if name not in table.columns:
             known = [str(title) for title in table.columns]
@@ -206,12 +247,14 @@ def _values(factor: _Factor, table: pd.DataFrame) -> Any:
         if gaps := table.index[table[name].isna()].tolist():
             raise DataError(f"{name!r} is n/a in the rows {listing(gaps)}. Fill or drop them.")
     columns = {alias: table[name] for alias, name in factor.columns.items()}
-    if words := [x for x in columns.values() if not pd.api.types.is_numeric_dtype(x)]:
+    words = [column for column in columns.values() if not pd.api.types.is_numeric_dtype(column)]
+    if words:
         if not isinstance(factor.tree, ast.Name | ast.Attribute):
             raise DataError(f"{factor.text} needs numbers, but {words[0].name!r} is a category.")
         return _category(factor, words[0].tolist())
+    numbers = {alias: column.to_numpy(float) for alias, column in columns.items()}
     with np.errstate(all="ignore"):
-        values = _compute(factor.tree, {key: x.to_numpy(float) for key, x in columns.items()})
+        values = _compute(factor.tree, numbers)
     if wrong := table.index[~np.isfinite(values)].tolist():
         raise DataError(f"{factor.text} is not finite for {listing(wrong)}. Change the formula.")
     return _category(factor, values.tolist()) if factor.category else values
@@ -219,12 +262,25 @@ def _values(factor: _Factor, table: pd.DataFrame) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class FormulaDesign:
-    """A design `matrix` (row, column), with `columns` named as formulaic names them.
+    """The design matrix of a formula. Factors go by their text, such as `C(site)`.
 
-    `terms` lists the factors of each term but the intercept, and `levels` each category's levels,
-    the reference first. `titles` names each factor for people: C(site) is site. `reused` are the
-    columns of numbers that enter in several forms without being centred, as in x + I(x ** 2).
-    `values` holds each factor's number or level in each row.
+    Attributes
+    ----------
+    matrix : (row, column) array
+        The design matrix.
+    columns : tuple of str
+        Its columns' names, as formulaic gives them.
+    terms : tuple of tuple of str
+        The factors of each term but the intercept.
+    levels : mapping
+        Each categorical factor's levels, the reference first.
+    titles : mapping
+        Each factor's name for a reader: `C(site)` is `site`.
+    reused : tuple of str
+        The table's numeric columns that enter in several forms without being centred, as in
+        `x + I(x ** 2)`.
+    values : mapping
+        Each factor's number or level in each row.
     """
 
     matrix: Floats
@@ -243,28 +299,53 @@ class FormulaDesign:
         return [self._stand_ins[factor] in name for name in self._spec.column_names]
 
     def marginal(self, term: Sequence[str]) -> dict[tuple[str, ...], Floats]:
-        """Give the weights of a term's estimated marginal means, by its categories' levels.
+        """Give the weights of a term's estimated marginal means.
 
         Other categories are averaged with equal weights, and other numbers are at their means. If
         the term has numbers, the weights give the slope on them.
+
+        Parameters
+        ----------
+        term : sequence of str
+            The term's factors.
+
+        Returns
+        -------
+        dict
+            The (column,) weights for each combination of the levels of the term's categories.
         """
+        categories = [name for name in term if name in self.levels]
         slopes = [name for name in term if name not in self.levels]
-        own = [name for name in term if name in self.levels]
-        axes: dict[str, Sequence[Any]] = {name: self.levels[name] for name in own}
+        # The reference grid. The term's own factors vary slowest, and its numbers take 0 and 1.
+        axes: dict[str, Sequence[Any]] = {name: self.levels[name] for name in categories}
         axes |= dict.fromkeys(slopes, (0.0, 1.0))
-        axes |= {name: x for name, x in self.levels.items() if name not in axes}
-        axes |= {name: (x,) for name, x in self._means.items() if name not in axes}
-        shape = [len(values) for values in axes.values()]
-        if math.prod(shape) > _MOST_CELLS:
+        for name, levels in self.levels.items():
+            axes.setdefault(name, levels)
+        for name, mean in self._means.items():
+            axes.setdefault(name, (mean,))
+        if math.prod(map(len, axes.values())) > _MOST_CELLS:
             raise DataError(f"The categories {listing(self.levels)} have too many levels to cross.")
         names = [self._stand_ins[name] for name in axes]
         grid = pd.DataFrame(list(itertools.product(*axes.values())), columns=names)
         rows = np.asarray(self._spec.get_model_matrix(grid), dtype=float)
-        cells = list(itertools.product(*(self.levels[name] for name in own)))
+
+        # Average over the other factors, then take the difference along each number.
+        cells = list(itertools.product(*(self.levels[name] for name in categories)))
         rows = rows.reshape(len(cells), *[2] * len(slopes), -1, len(self.columns)).mean(axis=-2)
         for _ in slopes:
             rows = rows[:, 1] - rows[:, 0]
         return dict(zip(cells, rows, strict=True))
+
+
+def _reused_columns(numeric: Sequence[_Factor]) -> tuple[str, ...]:
+    """The columns that enter several numeric factors, one at least without being centred."""
+    uses: Counter[str] = Counter()
+    uncentred: set[str] = set()
+    for factor in numeric:
+        uses.update(set(factor.columns.values()))
+        if not re.search(r"center\(|scale\(", factor.text):
+            uncentred.update(factor.columns.values())
+    return tuple(sorted(name for name in uncentred if uses[name] > 1))
 
 
 def formula_design(formula: str, table: pd.DataFrame) -> FormulaDesign:
@@ -275,28 +356,34 @@ def formula_design(formula: str, table: pd.DataFrame) -> FormulaDesign:
     terms = _terms(formula)
     factors = _factors(formula, terms)
     values = {factor.text: _values(factor, table) for factor in factors}
+    # Each term as its factors' texts, which leaves the intercept none.
+    term_texts = [tuple(x.expr for x in term.factors if x.expr in values) for term in terms]
+
     stand_ins = {text: f"_factor{i}_" for i, text in enumerate(values)}
-    safe = [":".join(stand_ins.get(x.expr, "1") for x in term.factors) for term in terms]
+    safe_terms = [":".join(stand_ins.get(x.expr, "1") for x in term.factors) for term in terms]
     frame = pd.DataFrame({stand_ins[x]: values[x] for x in values}, index=range(len(table)))
-    found = model_matrix(Formula(safe), frame, context={}, output="numpy", na_action="raise")
+    coded = model_matrix(Formula(safe_terms), frame, context={}, output="numpy", na_action="raise")
     texts = {stand_in: text for text, stand_in in stand_ins.items()}
-    columns = (
-        _STAND_IN.sub(lambda x: texts.get(x[0], x[0]), x) for x in found.model_spec.column_names
-    )
-    levels = {x: tuple(v.categories) for x, v in values.items() if isinstance(v, pd.Categorical)}
-    named = (tuple(x.expr for x in term.factors if x.expr in values) for term in terms)
-    forms = [(x, y.text) for y in factors if y.text not in levels for x in set(y.columns.values())]
-    uses = Counter(name for name, _ in forms)
-    reused = (x for x, text in forms if uses[x] > 1 and not re.search(r"center\(|scale\(", text))
+    columns = [
+        _STAND_IN.sub(lambda match: texts.get(match[0], match[0]), name)
+        for name in coded.model_spec.column_names
+    ]
+
+    levels, means = {}, {}
+    for text, column in values.items():
+        if isinstance(column, pd.Categorical):
+            levels[text] = tuple(column.categories)
+        else:
+            means[text] = float(column.mean())
     return FormulaDesign(
-        np.array(found, dtype=float),
-        tuple(columns),
-        tuple(filter(None, named)),
-        levels,
-        {factor.text: factor.declared or factor.text for factor in factors},
-        tuple(sorted(set(reused))),
-        values,
-        {text: float(x.mean()) for text, x in values.items() if text not in levels},
-        stand_ins,
-        found.model_spec,
+        matrix=np.array(coded, dtype=float),
+        columns=tuple(columns),
+        terms=tuple(filter(None, term_texts)),
+        levels=levels,
+        titles={factor.text: factor.declared or factor.text for factor in factors},
+        reused=_reused_columns([factor for factor in factors if factor.text in means]),
+        values=values,
+        _means=means,
+        _stand_ins=stand_ins,
+        _spec=coded.model_spec,
     )

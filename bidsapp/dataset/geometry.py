@@ -24,9 +24,18 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A volume's voxels, counted as NIfTI stores them: x fastest. `code` is NIfTI's xform code.
+    """Every location of an image: a volume's voxels, or a list of vertices or parcels.
 
-    With a `layout` it is a plain list of locations, and its affine means nothing.
+    Attributes
+    ----------
+    shape : tuple of three int
+        Voxels are counted as NIfTI stores them, x fastest. A list has the shape (count, 1, 1).
+    affine : (4, 4) array
+        From voxel indices to world coordinates in mm. It means nothing for a list.
+    code : int
+        NIfTI's xform code.
+    layout : Layout or None
+        What the list holds, or None for a volume.
     """
 
     shape: tuple[int, int, int]
@@ -36,10 +45,12 @@ class Grid:
 
     @property
     def size(self) -> int:
+        """The number of locations."""
         return self.shape[0] * self.shape[1] * self.shape[2]
 
     @property
     def spacing(self) -> Floats:
+        """The voxel's size along each of the three axes, in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     def volume(self, frame: NDArray[Any]) -> NDArray[Any]:
@@ -55,12 +66,14 @@ class Grid:
             if self.size != other.size:
                 return f"{self.size} locations against {other.size}"
             mine, theirs = self.layout.detail, other.layout.detail
-            same = mine is None or theirs is None or mine == theirs
-            if not same and kinds[0] == "gifti":
+            if mine is None or theirs is None or mine == theirs:
+                return None
+            if kinds[0] == "gifti":
                 return f"{mine} against {theirs}, and each hemisphere needs a command of its own"
-            return None if same else "their locations are not the same ones in the same order"
+            return "their locations are not the same ones in the same order"
         if self.shape != other.shape:
             return f"{self.shape} voxels against {other.shape}"
+        # Two affines differ most at a corner of the volume.
         corners = np.array(list(itertools.product(*((0, n - 1) for n in self.shape), [1])))
         apart = np.linalg.norm(corners @ (self.affine - other.affine).T, axis=1).max()
         if apart <= GRID_TOLERANCE:
@@ -69,17 +82,27 @@ class Grid:
 
 
 def listed_grid(count: int, layout: Layout) -> Grid:
+    """Make the grid of a list of `count` vertices, greyordinates or parcels."""
     return Grid((count, 1, 1), np.eye(4), 0, layout)
 
 
 def require_same_grid(first: Grid, second: Grid, names: tuple[object, object], remedy: str) -> None:
+    """Refuse two grids that differ, with an error that gives their `names` and the `remedy`."""
     if why := first.difference(second):
         raise DataError(f"{names[0]} and {names[1]} are on different grids: {why}. {remedy}")
 
 
 @dataclass(frozen=True, eq=False)
 class Locations:
-    """The voxels, vertices or parcels of a grid that a matrix's columns hold."""
+    """The voxels, vertices or parcels of a grid that a matrix's columns hold.
+
+    Attributes
+    ----------
+    grid : Grid
+        The whole image's grid.
+    indices : (location,) int array
+        Each column's flat index in the grid.
+    """
 
     grid: Grid
     indices: Ints

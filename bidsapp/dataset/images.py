@@ -43,7 +43,25 @@ def _reading(path: Path) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """An opened image of `count` volumes. `tr` is the header's, in seconds, or 0 if it has none."""
+    """An opened image, whose values are read when they are asked for.
+
+    Attributes
+    ----------
+    path : Path
+        The file.
+    grid : Grid
+        Its locations.
+    count : int
+        The number of volumes.
+    tr : float
+        The header's repetition time in seconds, or 0 if it has none.
+    dtype : numpy.dtype
+        The type of the stored values.
+    offset : int
+        The byte at which they start.
+    slope, intercept : float
+        A value is the stored one times `slope`, plus `intercept`.
+    """
 
     path: Path
     grid: Grid
@@ -76,7 +94,22 @@ class Image:
         *,
         verify: bool = True,
     ) -> Iterator[Floats]:
-        """Yield volumes flat and scaled, whole or at `indices`. Doubles stay doubles."""
+        """Read volumes one at a time.
+
+        Parameters
+        ----------
+        start, stop : int
+            The range of volumes, by default all.
+        indices : (location,) int array, optional
+            The flat indices to take, by default all.
+        verify : bool
+            Read a gzipped file to its end, so that its checksum is checked.
+
+        Yields
+        ------
+        (location,) array
+            The scaled values: float64 if they are stored in 8 bytes, and otherwise float32.
+        """
         kind = np.float64 if self.dtype.itemsize > 4 else np.float32
         for stored in self._stored(start, self.count if stop is None else stop, verify):
             values = stored.copy() if indices is None else stored.take(indices)
@@ -94,14 +127,31 @@ class Image:
         return np.array(list(self.frames(indices=indices)))
 
 
+def _grid_and_tr(path: Path, image: Any, shape: tuple[int, int, int]) -> tuple[Grid, float]:
+    """Give a NIfTI image's grid in mm, and its TR in seconds or 0, whatever its header's units."""
+    header = image.header
+    try:
+        length_unit, time_unit = header.get_xyzt_units()
+    except KeyError:
+        length_unit = time_unit = "unknown"
+    affine = np.array(image.affine)
+    affine[:3] *= _MILLIMETRES.get(length_unit, 1.0)
+    if not np.isfinite(affine).all() or not np.linalg.det(affine):
+        raise DataError(f"{path} has an affine that cannot be inverted. Mend its header.")
+    grid = Grid(shape, affine, int(header["sform_code"]) or int(header["qform_code"]))
+    step = float(str(header["pixdim"][4]))  # str: 0.8, not 0.800000012
+    if image.ndim > 3 and 0 < step < np.inf:
+        return grid, step * _SECONDS.get(time_unit, 1.0)
+    return grid, 0.0
+
+
 def open_image(path: Path) -> Image:
-    """Read a NIfTI header."""
+    """Read and check a NIfTI header."""
     require_file(path)
     with _reading(path):
         image: Any = nb.load(path)
     if not isinstance(image, nb.Nifti1Image) or not path.name.endswith((".nii", ".nii.gz")):
         raise DataError(f"{path} is not a NIfTI volume. Convert it to .nii or .nii.gz.")
-    header: Any = image.header
     proxy: Any = image.dataobj
     x, y, z, *later = (*map(int, image.shape), *[1] * (3 - image.ndim))
     count = int(np.prod(later))
@@ -115,20 +165,9 @@ def open_image(path: Path) -> Image:
             f"{path} holds {proxy.dtype} values of shape {image.shape}. "
             "Give an image of real numbers in three or four dimensions."
         )
-    most = path.stat().st_size * (_BEST_COMPRESSION if path.suffix == ".gz" else 1)
-    if x * y * z * count * proxy.dtype.itemsize > most:
+    most_bytes = path.stat().st_size * (_BEST_COMPRESSION if path.suffix == ".gz" else 1)
+    if x * y * z * count * proxy.dtype.itemsize > most_bytes:
         raise DataError(f"{path} is truncated: it is too small for {image.shape}. Copy it again.")
-    try:
-        length_unit, time_unit = header.get_xyzt_units()
-    except KeyError:
-        length_unit = time_unit = "unknown"
-    affine = np.array(image.affine)
-    affine[:3] *= _MILLIMETRES.get(length_unit, 1.0)
-    if not np.isfinite(affine).all() or not np.linalg.det(affine):
-        raise DataError(f"{path} has an affine that cannot be inverted. Mend its header.")
-    grid = Grid((x, y, z), affine, int(header["sform_code"]) or int(header["qform_code"]))
-    step = float(str(header["pixdim"][4])) if later else 0.0  # str: 0.8, not 0.800000012
-    tr = step * _SECONDS.get(time_unit, 1.0) if 0 < step < np.inf else 0.0
-    return Image(
-        path, grid, count, tr, proxy.dtype, proxy.offset, float(proxy.slope), float(proxy.inter)
-    )
+    grid, tr = _grid_and_tr(path, image, (x, y, z))
+    scaling = float(proxy.slope), float(proxy.inter)
+    return Image(path, grid, count, tr, proxy.dtype, proxy.offset, *scaling)

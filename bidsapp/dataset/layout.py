@@ -8,6 +8,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from bidsapp.dataset.filenames import name_entities as name_entities
+from bidsapp.dataset.filenames import name_extension, name_suffix
 from bidsapp.dataset.text import read_json
 from bidsapp.errors import DataError
 
@@ -18,6 +20,7 @@ ENTITY_ORDER = (
     *("space", "cohort", "atlas", "seg", "res", "den", "label", "from", "to", "mode"),
     *("node", "model", "contrast", "stat", "term", "desc"),
 )
+# Entities whose values are numbers, which may have leading zeros.
 _INDEXED = ("run", "echo", "chunk", "res", "cohort")
 # fMRIPrep before 1.2 had suffixes of its own, where later versions have a suffix and a desc.
 _LEGACY = {
@@ -25,14 +28,24 @@ _LEGACY = {
     "brainmask": ("mask", "brain"),
     "confounds": ("timeseries", "confounds"),
 }
+# A participant's folders other than func, and hidden files.
 _UNUSED_FOLDERS = re.compile(r"^/sub-[^/]+/(ses-[^/]+/)?(?!func(/|$)|ses-)[^/.]+(/|$)|/\.")
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """`name` is what the outputs' BIDS URIs call it; it is empty for the output folder.
+    """A BIDS dataset that a command reads or writes.
 
-    `tool` is the one that made it, if its description says.
+    Attributes
+    ----------
+    root : Path
+        Its folder.
+    name : str
+        What the outputs' BIDS URIs call it. Empty for the output folder.
+    raw : bool
+        Whether it is raw data, and no derivative.
+    tool : str or None
+        The program that made it, if its description says.
     """
 
     root: Path
@@ -43,6 +56,8 @@ class Dataset:
 
 @dataclass(frozen=True)
 class BidsFile:
+    """A file of a dataset, with the parts of its name. Two are equal if their paths are."""
+
     path: Path
     dataset: Dataset = field(compare=False)
     entities: Mapping[str, str] = field(compare=False)
@@ -51,6 +66,7 @@ class BidsFile:
 
     @property
     def uri(self) -> str:
+        """Its BIDS URI, as a sidecar's `Sources` give it."""
         return f"bids:{self.dataset.name}:{self.path.relative_to(self.dataset.root).as_posix()}"
 
     def value(self, entity: str) -> str | None:
@@ -58,48 +74,37 @@ class BidsFile:
         return comparable(entity, self.entities.get(entity))
 
     def agrees_with(self, other: "BidsFile", entities: Iterable[str]) -> bool:
+        """Whether both files have the same value, or none, for each of these entities."""
         return all(self.value(entity) == other.value(entity) for entity in entities)
 
 
-def name_entities(name: str) -> dict[str, str]:
-    """All the entities in a file's name, also those that BIDS does not define."""
-    return dict(re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", name))
-
-
 def comparable(entity: str, value: str | None) -> str | None:
+    """Give an entity's value in the form for comparing, where `run-01` equals `run-1`."""
     if entity in _INDEXED and value is not None and value.isdecimal():
         return str(int(value))
     return value
 
 
-@cache
-def _entities() -> list[Any]:
-    """Patterns that see the file's name only: pybids' own also match the folders above it."""
-    from bids.layout.models import Entity
-
-    patterns = {key: rf"[/\\_]{key}-([^_/\\.]+)[^/\\]*$" for key in ENTITY_ORDER}
-    patterns["suffix"] = r"[/\\_]([a-zA-Z0-9]+)\.[^/\\]+$"
-    patterns["extension"] = r"[/\\][^./\\]+(\.[^/\\]+)$"
-    return [Entity(name, pattern) for name, pattern in patterns.items()]
-
-
-def _describe(path: Path, dataset: Dataset, tags: dict[str, str]) -> BidsFile:
-    suffix, extension = tags.pop("suffix", ""), tags.pop("extension", "")
-    if (
-        extension.endswith(".func.gii") and not suffix
-    ):  # fMRIPrep 1.x: ...L.func.gii or hemi-L.func.gii
-        tags |= {"hemi": extension[1]} if extension != ".func.gii" else {}
+def _describe(path: Path, dataset: Dataset) -> BidsFile:
+    """Parse a file's name, and give the names of older fMRIPrep versions today's form."""
+    named = name_entities(path.name)
+    entities = {key: named[key] for key in ENTITY_ORDER if key in named}
+    suffix, extension = name_suffix(path.name), name_extension(path.name)
+    # fMRIPrep 1.x ends its surfaces with .L.func.gii or hemi-L.func.gii.
+    if extension.endswith(".func.gii") and not suffix:
+        if extension != ".func.gii":
+            entities["hemi"] = extension[1]
         suffix, extension = "bold", ".func.gii"
     if suffix in _LEGACY and "_bold_" in path.name:
-        variant = re.search(r"_variant-([^_]+)", path.name)
         suffix, desc = _LEGACY[suffix]
-        tags["desc"] = variant[1] if variant else desc
-    return BidsFile(
-        path, dataset, tags, "timeseries" if suffix == "regressors" else suffix, extension
-    )
+        entities["desc"] = name_entities(path.name, dotted=True).get("variant", desc)
+    if suffix == "regressors":
+        suffix = "timeseries"
+    return BidsFile(path, dataset, entities, suffix, extension)
 
 
 def participants_in(root: Path) -> list[str]:
+    """List the labels of the participants who have a folder in a dataset."""
     return sorted(path.name[4:] for path in root.glob("sub-*") if path.is_dir())
 
 
@@ -108,10 +113,11 @@ def index_files(dataset: Dataset, participants: Iterable[str]) -> dict[str, list
     wanted = [label for label in participants if (dataset.root / f"sub-{label}").is_dir()]
     if not wanted and not any(dataset.root.glob("*_events.tsv")):
         return {}
-    from bids.layout import BIDSLayout, BIDSLayoutIndexer, parse_file_entities
+    from bids.layout import BIDSLayout, BIDSLayoutIndexer
     from bids.layout.models import BIDSFile
 
     folders = "|".join(re.escape(f"sub-{label}") for label in wanted) or "$^"
+    # Every entry at the top of the dataset but the wanted participants' folders and plain files.
     others = re.compile(rf"^/(?!(?:{folders})(?:/|$))(?:[^/]+/|[^/.]+$)")
     indexer = BIDSLayoutIndexer(ignore=[others, _UNUSED_FOLDERS], index_metadata=False)
     # Each entity in a layout's configuration costs a transaction, so names are parsed afterwards.
@@ -119,28 +125,31 @@ def index_files(dataset: Dataset, participants: Iterable[str]) -> dict[str, list
     layout = BIDSLayout(dataset.root, validate=False, config=[bare], indexer=indexer)
     files: dict[str, list[BidsFile]] = defaultdict(list)
     for path in sorted(path for (path,) in layout.session.query(BIDSFile.path)):
-        tags = parse_file_entities(f"/{Path(path).name}", _entities())
-        file = _describe(Path(path), dataset, tags)
-        top = file.path.parent == dataset.root
-        files["" if top else file.path.relative_to(dataset.root).parts[0][4:]].append(file)
+        file = _describe(Path(path), dataset)
+        folder, *below = file.path.relative_to(dataset.root).parts
+        participant = folder.removeprefix("sub-") if below else ""
+        files[participant].append(file)
     return files
+
+
+def _specificity(file: BidsFile) -> tuple[int, int]:
+    return len(file.path.parts), len(file.entities)
 
 
 def inherited(target: BidsFile, candidates: Iterable[BidsFile]) -> list[BidsFile]:
     """Give the files that apply to `target` by BIDS inheritance, the most specific last."""
-    found = [file for file in candidates if file.agrees_with(target, file.entities)]
-    return sorted(found, key=lambda file: (len(file.path.parts), len(file.entities)))
+    applying = [file for file in candidates if file.agrees_with(target, file.entities)]
+    return sorted(applying, key=_specificity)
 
 
 def nearest(target: BidsFile, candidates: Iterable[BidsFile]) -> BidsFile | None:
-    """Give the most specific file that applies to `target`."""
-    found = inherited(target, candidates)
-    ranks = [(len(file.path.parts), len(file.entities)) for file in found[-2:]]
-    if len(ranks) == 2 and ranks[0] == ranks[1]:
+    """Give the most specific file that applies to `target`. A tie is an error."""
+    files = inherited(target, candidates)
+    if len(files) > 1 and _specificity(files[-2]) == _specificity(files[-1]):
         raise DataError(
-            f"{found[-2].path} and {found[-1].path} both apply to {target.path.name}. Keep one."
+            f"{files[-2].path} and {files[-1].path} both apply to {target.path.name}. Keep one."
         )
-    return found[-1] if found else None
+    return files[-1] if files else None
 
 
 def read_metadata(sidecars: Iterable[BidsFile]) -> dict[str, Any]:
@@ -149,7 +158,7 @@ def read_metadata(sidecars: Iterable[BidsFile]) -> dict[str, Any]:
 
 
 def common_entities(files: Iterable[BidsFile], without: Iterable[str] = ()) -> dict[str, str]:
-    """Give the entities on which all files agree."""
+    """Give the entities on which all files agree, leaving out those in `without`."""
     first, *others = files
     return {
         key: value

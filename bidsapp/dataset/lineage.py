@@ -8,22 +8,28 @@ from typing import Any
 from urllib.parse import unquote, urlparse
 
 from bidsapp.dataset.companions import SCAN
-from bidsapp.dataset.layout import Dataset, comparable, name_entities
+from bidsapp.dataset.filenames import name_entities
+from bidsapp.dataset.layout import Dataset, comparable
 from bidsapp.dataset.study import DESCRIPTION, Study
-from bidsapp.dataset.text import read_json
+from bidsapp.dataset.text import listed, read_json
 
 
 def bold_sources(metadata: Mapping[str, Any]) -> list[str]:
-    sources = metadata.get("SourceRuns") or metadata.get("Sources")
-    listed = map(str, sources if isinstance(sources, list) else [sources])
+    """List the URIs of the BOLD images among a sidecar's sources."""
+    uris = map(str, listed(metadata.get("SourceRuns") or metadata.get("Sources")))
     # fMRIPrep before 1.2 has _bold_ in its masks' names too.
-    return [x for x in listed if re.search(r"_bold.*\.[ng]ii", x) and "mask." not in x]
+    return [uri for uri in uris if re.search(r"_bold.*\.[ng]ii", uri) and "mask." not in uri]
 
 
 def scan_of(uri: str) -> dict[str, str | None]:
-    """Name one of a person's scans, whatever its dataset, space and preprocessing."""
+    """Name one of a participant's scans, whatever its dataset, space and preprocessing."""
     named = name_entities(Path(uri).name).items()
     return {key: comparable(key, label) for key, label in named if key in SCAN[1:]}
+
+
+def linked_folder(link: str) -> Path:
+    """Give the folder that a `file:` URI of a dataset's `DatasetLinks` points to."""
+    return Path(unquote(urlparse(link).path))
 
 
 def locate(uri: str, home: Dataset, study: Study) -> list[Path]:
@@ -32,13 +38,16 @@ def locate(uri: str, home: Dataset, study: Study) -> list[Path]:
     Its links are absolute, so in a project that was moved or copied the study's datasets count.
     """
     _, name, inner = uri.split(":", 2)
-    link = urlparse(read_json(home.root / DESCRIPTION).get("DatasetLinks", {}).get(name, ""))
-    linked = Path(unquote(link.path)) if name else home.root
-    given = [each.root for each in study.datasets if each.name and each != home]
-    choices = [[linked]] if linked in (home.root, *given) else [given, [linked]]
-    found = ([root / inner for root in roots if (root / inner).is_file()] for roots in choices)
-    return next(filter(None, found), [])
+    links = read_json(home.root / DESCRIPTION).get("DatasetLinks", {})
+    linked = linked_folder(links.get(name, "")) if name else home.root
+    given = [dataset.root for dataset in study.datasets if dataset.name and dataset != home]
+    if linked not in (home.root, *given):
+        moved = [root / inner for root in given if (root / inner).is_file()]
+        if moved:
+            return moved
+    return [linked / inner] if (linked / inner).is_file() else []
 
 
 def content_mark(path: Path) -> str:
+    """Give a short digest of a file's bytes."""
     return hashlib.sha256(path.read_bytes()).hexdigest()[:8]

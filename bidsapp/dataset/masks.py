@@ -25,6 +25,7 @@ def read_map(path: Path, like: Image, remedy: str) -> Floats:
 
 
 def read_mask(path: Path, like: Image) -> Bools:
+    """Read a mask, flat, on the grid of `like`. Every finite value but 0 is inside it."""
     values = read_map(path, like, "Resample the mask to that grid, or give another with --mask.")
     mask = np.isfinite(values) & (values != 0)
     if not mask.any():

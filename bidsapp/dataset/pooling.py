@@ -18,21 +18,25 @@ def _origin(dataset: Dataset) -> tuple[str | None, str | None]:
 
 
 def _warn_of_unused(used: Iterable[BidsFile], passed: Sequence[BidsFile]) -> None:
-    """Name the people and sessions of the tasks in use that only the `passed` files have."""
+    """Name the participants and sessions of the tasks in use that only the `passed` files have."""
     sessions = defaultdict(set)
     for file in used:
         sessions[file.value("task"), file.value("sub")].add(file.value("ses"))
-    tasks, lost = {task for task, _ in sessions}, {}
-    for file in (x for x in passed if x.value("task") in tasks):
-        have, own = sessions[file.value("task"), file.value("sub")], file.value("ses")
-        if not have or not (own is None or have & {own, None}):
+    tasks = {task for task, _ in sessions}
+    lost = {}
+    for file in passed:
+        session = file.value("ses")
+        in_use = sessions[file.value("task"), file.value("sub")]
+        # A result with no session is of all sessions.
+        covered = in_use and (session is None or in_use & {session, None})
+        if file.value("task") in tasks and not covered:
             name = " ".join(f"{k}-{v}" for k, v in file.entities.items() if k in ("sub", "ses"))
             lost[name] = file.entities["sub"]
     if lost:
         warn(
             f"The results of {listing(sorted(lost))} in {passed[0].dataset.root} are not used. It "
-            "shares people with a dataset that comes first, so it may be another analysis. If it "
-            "is the same one, copy both into one folder.",
+            "shares participants with a dataset that comes first, so it may be another analysis. "
+            "If it is the same one, copy both into one folder.",
             about=lost.values(),
         )
 
@@ -42,21 +46,35 @@ def pool(
 ) -> list[Item]:
     """Take what the first dataset offers that offers anything, and the rest of the same study.
 
-    That is each later dataset of the same tool that holds only other people or tasks, as when every
-    job has an output folder of its own. So no group mixes pipelines.
+    The rest is each later dataset of the same tool that holds only other participants or tasks, as
+    when every job has an output folder of its own. So no group mixes pipelines.
+
+    Parameters
+    ----------
+    study : Study
+        Its datasets are asked in their order.
+    offers : callable
+        Gives a dataset's results.
+    file_of : callable
+        Gives a result's file.
+
+    Returns
+    -------
+    list
+        The results, in the order of the study's participants.
     """
-    found: list[Item] = []
+    pooled: list[Item] = []
     taken: set[tuple[str | None, str | None]] = set()
     for dataset in study.datasets:
-        first = file_of(found[0]).dataset if found else None
-        if first and (dataset.raw or _origin(dataset) != _origin(first)):
+        if pooled and (dataset.raw or _origin(dataset) != _origin(file_of(pooled[0]).dataset)):
             continue
         offered = offers(dataset)
-        files = [file_of(each) for each in offered]
-        if taken & (own := {(file.value("sub"), file.value("task")) for file in files}):
-            _warn_of_unused(map(file_of, found), files)
+        files = [file_of(item) for item in offered]
+        own = {(file.value("sub"), file.value("task")) for file in files}
+        if taken & own:
+            _warn_of_unused(map(file_of, pooled), files)
         else:
-            found += offered
+            pooled += offered
             taken |= own
     places = {label: i for i, label in enumerate(study.participants)}
-    return sorted(found, key=lambda each: places[file_of(each).entities["sub"]])
+    return sorted(pooled, key=lambda item: places[file_of(item).entities["sub"]])

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 
 from bidsapp.dataset.companions import NIFTI, SCAN, Run, is_preprocessed, run_of
@@ -27,7 +27,7 @@ from bidsapp.errors import (
 from bidsapp.messages import warn
 
 SURFACES = (".dtseries.nii", ".func.gii")
-# Files that differ in these are versions of one scan.
+# Files that differ in these are versions of one scan. With each is the flag that chooses.
 VARIANTS = {
     "space": "--space",
     "cohort": "--space SPACE:cohort-N",
@@ -40,7 +40,7 @@ VARIANTS = {
 
 @dataclass(frozen=True)
 class RunSet:
-    """One person's runs of one task, from all sessions, and the entities that they share."""
+    """One participant's runs of one task, from all sessions, and the entities that they share."""
 
     entities: dict[str, str]
     runs: tuple[Run, ...]
@@ -72,26 +72,26 @@ def _is_series(file: BidsFile, parcels: bool) -> bool:
     return file.extension == ".tsv" and bool({"atlas", "seg"} & set(file.entities))
 
 
-def _images(study: Study, dataset: Dataset, participant: str, parcels: bool) -> list[BidsFile]:
+def _series_in(study: Study, dataset: Dataset, participant: str, parcels: bool) -> list[BidsFile]:
     """A participant's series, without this app's own products unless they are asked for."""
-    found = [
+    files = [
         file
         for file in study.files(dataset, participant, "timeseries" if parcels else "bold")
         if _is_series(file, parcels) and file.entities.get("sub") == participant
     ]
     if "desc" not in study.filters:
-        preprocessed = any(file.value("desc") == "preproc" for file in found)
-        plain = [f for f in found if f.value("desc") in ("preproc", None)]
-        if preprocessed:  # fMRIPrep's surfaces have no desc
-            found = [f for f in plain if f.value("desc") or f.extension not in NIFTI]
-        elif not dataset.name:
-            found = plain
+        plain = [file for file in files if file.value("desc") in ("preproc", None)]
+        if any(file.value("desc") == "preproc" for file in files):
+            # fMRIPrep's surfaces have no desc.
+            files = [file for file in plain if file.value("desc") or file.extension not in NIFTI]
+        elif not dataset.name:  # the output folder
+            files = plain
     if "part" not in study.filters:
-        found = [file for file in found if file.entities.get("part", "mag") == "mag"]
-    return found
+        files = [file for file in files if file.entities.get("part", "mag") == "mag"]
+    return files
 
 
-def _chosen(study: Study, files: Sequence[BidsFile]) -> list[BidsFile]:
+def _selected(study: Study, files: Sequence[BidsFile]) -> list[BidsFile]:
     """Apply the filters. Surfaces are used where they leave no volume."""
     passing = [file for file in files if study.passes(file)]
     return [file for file in passing if file.extension in NIFTI] or passing
@@ -102,20 +102,26 @@ def _holds_bold(dataset: Dataset) -> bool:
     return any(any(dataset.root.glob(pattern)) for pattern in patterns)
 
 
-def _sources(study: Study) -> list[Dataset]:
-    """Neither raw BOLD nor this app's products stand in for one person's preprocessed BOLD."""
-    holding = [each for each in study.datasets if each.name and not each.raw and _holds_bold(each)]
-    passed = [each for each in study.datasets if each.raw and holding]
-    if "desc" not in study.filters and any(each.tool != THIS_TOOL for each in holding):
-        passed += [each for each in holding if each.tool == THIS_TOOL]
-    return [each for each in study.datasets if each not in passed]
+def _bold_datasets(study: Study) -> list[Dataset]:
+    """List the datasets to take BOLD from.
+
+    Where there is preprocessed BOLD, neither raw BOLD nor this app's products stand in for that
+    of a participant who lacks it.
+    """
+    derivatives = [dataset for dataset in study.datasets if dataset.name and not dataset.raw]
+    with_bold = list(filter(_holds_bold, derivatives))
+    excluded = [dataset for dataset in study.datasets if dataset.raw and with_bold]
+    if "desc" not in study.filters and any(dataset.tool != THIS_TOOL for dataset in with_bold):
+        excluded += [dataset for dataset in with_bold if dataset.tool == THIS_TOOL]
+    return [dataset for dataset in study.datasets if dataset not in excluded]
 
 
 def _warn_of_origins(study: Study, files: Sequence[BidsFile]) -> None:
-    kinds = {(x.dataset.tool, x.value("desc")): x for x in files if x.suffix == "bold"}
-    if len(kinds) > 1 and len({x.dataset for x in kinds.values()}) > 1:
+    images = [file for file in files if file.suffix == "bold"]
+    kinds = {(file.dataset.tool, file.value("desc")): file for file in images}
+    if len({file.dataset for file in kinds.values()}) > 1:
         examples = listing(file.path for file in kinds.values())
-        warn(f"People's images come from different pipelines, as {examples} do. Give only one.")
+        warn(f"The images come from different pipelines, as {examples} do. Give only one.")
     for (tool, desc), file in kinds.items():
         if tool == THIS_TOOL and desc not in (None, "preproc") and "desc" not in study.filters:
             warn(
@@ -125,12 +131,18 @@ def _warn_of_origins(study: Study, files: Sequence[BidsFile]) -> None:
 
 
 def _scan(file: BidsFile) -> tuple[str, ...]:
+    """Identify a file's scan by its values for `SCAN`, padded so that numbers sort by size."""
     return tuple((file.value(key) or "").rjust(12, "0") for key in SCAN)
+
+
+def _acquisition_order(file: BidsFile) -> tuple[str, ...]:
+    scan = _scan(file)
+    return scan[SCAN.index("ses")], scan[SCAN.index("run")], *scan
 
 
 def _run_set(study: Study, files: list[BidsFile]) -> RunSet:
     require_one_variant(files, VARIANTS)
-    files = sorted(files, key=lambda f: (_scan(f)[1], _scan(f)[-1], _scan(f)))
+    files = sorted(files, key=_acquisition_order)
     if not study.selection.skip_bids_validation:
         for file in files:
             if not is_preprocessed(file) and not has_valid_name(file):
@@ -144,29 +156,27 @@ def _run_set(study: Study, files: list[BidsFile]) -> RunSet:
             if _scan(first) == _scan(second):
                 raise DataError(f"{first.path} and {second.path} are the same run. Keep one.")
         return RunSet(entities, tuple(run_of(study, file, files) for file in files))
-    except DataError as error:  # one person's stray file must not stop the others
-        scans = {_scan(file): file for file in files}.values()
-        return RunSet(
-            entities, tuple(Run(x, (), (), None, None, None, (), str(error)) for x in scans)
-        )
+    except DataError as error:  # one participant's stray file must not stop the others
+        distinct = {_scan(file): file for file in files}.values()
+        faulty = (Run(file, (), (), None, None, None, fault=str(error)) for file in distinct)
+        return RunSet(entities, tuple(faulty))
 
 
 def _warn_of_lost_runs(study: Study, participant: str, used: list[BidsFile]) -> None:
     """Name each selected scan that has an image or events somewhere, and is not among `used`."""
 
-    def serves(file: BidsFile) -> bool:
+    def has_image(file: BidsFile) -> bool:
         keys = [key for key in SCAN if key in file.entities]
+        # An image with no run entity stands for run 1.
         lone = [key for key in keys if (key, file.value(key)) != ("run", "1")]
         return any(file.agrees_with(x, keys if "run" in x.entities else lone) for x in used)
 
-    lost = {
-        _scan(file): file.path.name
-        for dataset in reversed(study.datasets)
-        for suffix in ("events", "bold")
-        for file in study.files(dataset, participant, suffix)
-        if dataset.name and "sub" in file.entities and file.extension != ".json"
-        if study.passes(file, SCAN) and not serves(file)
-    }
+    lost = {}
+    for dataset, suffix in product(reversed(study.datasets), ("events", "bold")):
+        for file in study.files(dataset, participant, suffix):
+            is_data = dataset.name and "sub" in file.entities and file.extension != ".json"
+            if is_data and study.passes(file, SCAN) and not has_image(file):
+                lost[_scan(file)] = file.path.name
     if lost:
         warn(
             f"These runs have no selected image in {used[0].dataset.root}, and are left out: "
@@ -178,43 +188,45 @@ def _warn_of_lost_runs(study: Study, participant: str, used: list[BidsFile]) -> 
 def _nothing_found(
     study: Study, seen: list[BidsFile], who: Sequence[str], parcels: bool
 ) -> Exception:
-    people = listing(f"sub-{label}" for label in who)
+    """Make the error for the participants `who`, whose files before filtering were `seen`."""
+    names = listing(f"sub-{label}" for label in who)
     if not seen and parcels:
         return MissingInputError(
-            f"There are no parcel series (*_seg-*_timeseries.tsv) for {people} in "
+            f"There are no parcel series (*_seg-*_timeseries.tsv) for {names} in "
             f"{listing(each.root for each in study.datasets)}. Give theirs with --derivatives."
         )
     if not seen:
-        places = listing(each.root for each in _sources(study) if each.name)
+        places = listing(each.root for each in _bold_datasets(study) if each.name)
         return MissingInputError(
-            f"There is no BOLD image for {people} in {places}. Give the preprocessed dataset "
+            f"There is no BOLD image for {names} in {places}. Give the preprocessed dataset "
             "with --derivatives; fMRIPrep writes its images at '--level full' only."
         )
-    offered = {f"{k}-{f.entities.get(k, 'none')}" for f in seen for k in study.filters}
+    offered = {f"{key}-{file.entities.get(key, 'none')}" for file in seen for key in study.filters}
     return NothingSelectedError(
-        f"No BOLD image of {people} matches {study.describe_filters()}. "
+        f"No BOLD image of {names} matches {study.describe_filters()}. "
         f"The images have {listing(sorted(offered))}."
     )
 
 
 def _chosen_files(study: Study, parcels: bool) -> tuple[dict[str, list[BidsFile]], list[BidsFile]]:
     """Each participant's selected files, and what those who have none were offered."""
-    found, seen, sources = {}, [], study.datasets if parcels else _sources(study)
+    datasets = study.datasets if parcels else _bold_datasets(study)
+    by_participant, seen = {}, []
     for participant in study.participants:
-        offered = [_images(study, dataset, participant, parcels) for dataset in sources]
-        passing = (_chosen(study, files) for files in offered)
+        offered = [_series_in(study, dataset, participant, parcels) for dataset in datasets]
+        passing = (_selected(study, files) for files in offered)
         chosen = next((files for files in passing if files), [])
         if not chosen:
             seen += [file for files in offered for file in files]
             continue
-        found[participant] = chosen
+        by_participant[participant] = chosen
         _warn_of_lost_runs(study, participant, chosen)
         if parcels and not chosen[0].dataset.name and any(offered[1:]):
             warn(
                 "The parcel series that connectome cleaned are used, and not those of the inputs. "
                 "For those, give another OUTPUT_DIR."
             )
-    return found, seen
+    return by_participant, seen
 
 
 def _by_task(study: Study, files: Sequence[BidsFile]) -> list[RunSet]:
@@ -227,9 +239,21 @@ def _by_task(study: Study, files: Sequence[BidsFile]) -> list[RunSet]:
 
 
 def find_run_sets(study: Study, *, parcels: bool = False, for_group: bool = False) -> list[RunSet]:
-    """Group the selected BOLD images, or tables of parcel series, by participant and task.
+    """Group the selected runs by participant, task and hemisphere.
 
-    Runs that go straight into a group's test are left out where they are stale.
+    Parameters
+    ----------
+    study : Study
+        The datasets, participants and filters.
+    parcels : bool
+        Find tables of parcel series, and not BOLD images.
+    for_group : bool
+        The runs go straight into a group's test, so stale ones are left out.
+
+    Returns
+    -------
+    list of RunSet
+        Each participant's runs come from the first dataset that has any which are selected.
     """
     chosen, seen = _chosen_files(study, parcels)
     lacking = [label for label in study.participants if label not in chosen]
@@ -246,9 +270,10 @@ def find_run_sets(study: Study, *, parcels: bool = False, for_group: bool = Fals
         "check the selection, and give the dataset that has theirs with --derivatives.",
     )
     # A fault that everyone has is told once. One participant's is for their job to fail on.
-    sound = {each.entities["task"] for each in sets if not each.runs[0].fault}
-    for each in (x for x in sets if x.entities["task"] not in sound and len(chosen) > 1):
-        each.runs[0].require_sound()
+    sound_tasks = {run_set.entities["task"] for run_set in sets if not run_set.runs[0].fault}
+    for run_set in sets:
+        if run_set.entities["task"] not in sound_tasks and len(chosen) > 1:
+            run_set.runs[0].require_sound()
     if lacking:
         warn(f"{_nothing_found(study, seen, lacking, parcels)} They are left out.", about=lacking)
     _warn_of_origins(study, [each.runs[0].bold for each in sets])

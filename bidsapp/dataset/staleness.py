@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
-from bidsapp.dataset.ancestry import Ancestry, Source, Tracer
+from bidsapp.dataset.ancestry import Ancestry, TracedFile, Tracer
 from bidsapp.dataset.job_records import outdated_outputs
 from bidsapp.dataset.layout import BidsFile, participants_in
 from bidsapp.dataset.lineage import scan_of
@@ -33,7 +33,7 @@ _KINDS = (
 )
 
 
-def _kind(source: Source) -> re.Pattern[str] | None:
+def _kind(source: TracedFile) -> re.Pattern[str] | None:
     return next((kind for kind in _KINDS if kind.search(source.name)), None)
 
 
@@ -57,25 +57,28 @@ class _Judge:
         self._raw = [each.root for each in datasets if each.raw]
         self._labels = study.participants
         self.trace = cache(Tracer(self._given, study.selection.bids_dir).trace)
-        self._inputs_from: dict[Path, list[Source]] = defaultdict(list)
+        self._inputs_from: dict[Path, list[TracedFile]] = defaultdict(list)
         for file in files:
-            for source in self.trace(Source.of(file)).inputs:
+            for source in self.trace(TracedFile.of(file)).inputs:
                 self._inputs_from[source.root].append(source)
         # Each of these is asked about many files, and looks at the disk once.
         self.reason = cache(self._reason)
-        self._outdated, self._names = cache(outdated_outputs), cache(_file_names)
-        self._folders = cache(lambda root: {f"sub-{x}" for x in participants_in(root)})
-        self._cohort = cache(lambda root: {x.who for x in self._inputs_from[root]})
+        self._outdated = cache(outdated_outputs)
+        self._names = cache(_file_names)
+        self._folders = cache(lambda root: {f"sub-{label}" for label in participants_in(root)})
+        self._cohort = cache(lambda root: {source.who for source in self._inputs_from[root]})
         self._listed = cache(lambda root: listed_participants(root, self._labels) or set())
-        self._holds, self._copies = cache(self._holds_any), cache(self._find_copies)
+        self._holds = cache(self._holds_any)
+        self._copies = cache(self._find_copies)
 
-    def _reason(self, source: Source) -> str | None:
+    def _reason(self, source: TracedFile) -> str | None:
+        """Say why a file is stale, in words that follow "stale results", or give None."""
         ancestry = self.trace(source)
-        for each in ancestry.results:
-            if job := self._outdated(each.root, each.who).get(each.inner):
+        for result in ancestry.results:
+            if job := self._outdated(result.root, result.who).get(result.inner):
                 return f"from before the last run of {job}, which failed or did not finish"
-        for each in ancestry.inputs:
-            if why := self._left_its_dataset(each):
+        for origin in ancestry.inputs:
+            if why := self._left_its_dataset(origin):
                 return why
         return self._left_the_raw_dataset(source.who, ancestry)
 
@@ -89,10 +92,17 @@ class _Judge:
         if root in self._given:
             return [root]
         inners = [source.inner for source in self._inputs_from[root]]
-        return [x for x in self._given if any(os.path.lexists(x / inner) for inner in inners)]
+        return [
+            given
+            for given in self._given
+            if any(os.path.lexists(given / inner) for inner in inners)
+        ]
 
-    def _lacks(self, root: Path, source: Source) -> str | None:
-        """A dataset that has nobody's files of a kind has been archived, and says nothing."""
+    def _lacks(self, root: Path, source: TracedFile) -> str | None:
+        """Say that a source has left the dataset at `root`, or give None.
+
+        A dataset that has nobody's files of a kind has been archived, and shows nothing.
+        """
         if os.path.lexists(root / source.inner):
             return None
         if self._folders(root) and source.who not in self._folders(root):
@@ -105,8 +115,11 @@ class _Judge:
             return None
         return f"from {source.name}, which is no longer in {root}"
 
-    def _left_its_dataset(self, source: Source) -> str | None:
-        roots = self._copies(source.root) or [source.root] * source.in_place
+    def _left_its_dataset(self, source: TracedFile) -> str | None:
+        """Say that a source is in no copy of its dataset, or give None."""
+        roots = self._copies(source.root)
+        if not roots and source.in_place:
+            roots = [source.root]
         reasons = [self._lacks(root, source) for root in roots]
         return reasons[0] if reasons and all(reasons) else None
 
@@ -116,11 +129,12 @@ class _Judge:
         if homes:
             return self._run_not_in(homes, who, ancestry)
         # A raw dataset with nobody of the same origin is another site's.
-        peers = set().union(*(self._cohort(x.root) for x in ancestry.inputs)) - {who}
+        peers = set().union(*(self._cohort(source.root) for source in ancestry.inputs)) - {who}
         peers = peers or {f"sub-{label}" for label in self._labels}
         # Other tools' results are often shared with only a part of the raw data.
-        from_images = ancestry.results and any(_kind(x) is _IMAGE for x in ancestry.inputs)
-        if not from_images and any(who[4:] in self._listed(root) for root in self._raw):
+        from_images = ancestry.results and _IMAGE in map(_kind, ancestry.inputs)
+        label = who.removeprefix("sub-")
+        if not from_images and any(label in self._listed(root) for root in self._raw):
             return None
         for root in self._raw:
             if peers & self._folders(root):
@@ -128,7 +142,8 @@ class _Judge:
         return None
 
     def _run_not_in(self, homes: Sequence[Path], who: str, ancestry: Ancestry) -> str | None:
-        images = [x for root in homes for x in self._names(root, who) if _IMAGE.search(x)]
+        """Name a source whose run none of the raw datasets `homes` has, or give None."""
+        images = [name for root in homes for name in self._names(root, who) if _IMAGE.search(name)]
         if not images:
             return None
         for source in ancestry.inputs:
@@ -142,12 +157,12 @@ class _Judge:
 def stale_reasons(study: Study, files: Sequence[BidsFile]) -> dict[BidsFile, str]:
     """Say why each stale file is so, in words that follow "stale results"."""
     judge = _Judge(study, files)
-    return {file: why for file in files if (why := judge.reason(Source.of(file)))}
+    return {file: why for file in files if (why := judge.reason(TracedFile.of(file)))}
 
 
 def _warn_of_references(judge: _Judge, files: Sequence[BidsFile]) -> None:
-    """A map is still its participant's own data, whoever was in the reference."""
-    borrowed = {x for file in files for x in judge.trace(Source.of(file)).borrowed}
+    """Only warn of a stale reference: a registered map is still its participant's own data."""
+    borrowed = {source for file in files for source in judge.trace(TracedFile.of(file)).borrowed}
     if gone := sorted({source.who for source in borrowed if judge.reason(source)}):
         warn(
             f"The maps were registered to a reference that includes {listing(gone)}, whose results "
@@ -156,10 +171,12 @@ def _warn_of_references(judge: _Judge, files: Sequence[BidsFile]) -> None:
 
 
 def _warn_of_unlisted(study: Study, files: Sequence[BidsFile]) -> None:
-    """A table with a row too few is too common to be taken for an exclusion."""
+    """Only warn of a row missing from participants.tsv: it is too common to mean an exclusion."""
     root = study.selection.bids_dir
     listed = listed_participants(root, study.participants)
-    if listed and (unlisted := sorted({file.entities["sub"] for file in files} - listed)):
+    if not listed:
+        return
+    if unlisted := sorted({file.entities["sub"] for file in files} - listed):
         warn(
             f"{root / 'participants.tsv'} does not list {listing(f'sub-{x}' for x in unlisted)}. "
             "Their data are still in the study, so only a test that needs its columns omits them. "
@@ -176,7 +193,7 @@ def without_stale(
     current, stale = [], defaultdict(list)
     for item in items:
         file = file_of(item)
-        if why := judge.reason(Source.of(file)):
+        if why := judge.reason(TracedFile.of(file)):
             stale[file.entities["sub"], why].append(file.path.name)
         else:
             current.append(item)

@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from bidsapp.errors import (
 )
 from bidsapp.options.selection import Selection
 
+# The values that each entity may have. None stands for a name without the entity, and * for any.
 Filters = Mapping[str, tuple[str | None, ...]]
 
 DESCRIPTION = "dataset_description.json"
@@ -50,10 +52,22 @@ _ANY = "*"
 
 @dataclass(frozen=True)
 class Study:
-    """`datasets` are in the order of search: the output, the derivatives, then BIDS_DIR.
+    """The datasets of a command, and what it selects in them.
 
-    `named` are the participants whom the user asked for by label. `stale` gathers, as a stage's
-    inputs are found, why a participant's results were left out.
+    Attributes
+    ----------
+    selection : Selection
+        The flags that it came from.
+    datasets : tuple of Dataset
+        In the order of search: the output, the derivatives, then BIDS_DIR.
+    participants : tuple of str
+        The selected participants' labels.
+    filters : mapping
+        The values that each filtered entity may have.
+    named : tuple of str
+        The participants whom the user asked for by label.
+    stale : dict
+        Why a participant's results were left out. It fills as a stage's inputs are found.
     """
 
     selection: Selection
@@ -69,8 +83,8 @@ class Study:
         if dataset not in self._index:
             self._index[dataset] = index_files(dataset, self.participants)
         index = self._index[dataset]
-        found = (*index.get("", ()), *index.get(participant, ()))
-        return [file for file in found if file.suffix == suffix]
+        files = (*index.get("", ()), *index.get(participant, ()))
+        return [file for file in files if file.suffix == suffix]
 
     def sidecars(self, file: BidsFile, dataset: Dataset | None = None) -> tuple[BidsFile, ...]:
         """The JSON files that a file inherits from its own dataset, or from another."""
@@ -87,7 +101,9 @@ class Study:
 
     def of_results(self) -> "Study":
         """The study without a filter for preprocessed BOLD, which no later stage's file meets."""
-        kept = {k: v for k, v in self.filters.items() if (k, v) != ("desc", ("preproc",))}
+        kept = dict(self.filters)
+        if kept.get("desc") == ("preproc",):
+            del kept["desc"]
         return replace(self, filters=kept)
 
     @property
@@ -116,6 +132,7 @@ class Study:
         )
 
     def describe_filters(self) -> str:
+        """For a message: the filters, as in `task-a|b, run-none`."""
         return listing(
             f"{key}-{'|'.join(value or 'none' for value in values)}"
             for key, values in self.filters.items()
@@ -123,6 +140,7 @@ class Study:
 
 
 def _description(root: Path, selection: Selection) -> dict[str, Any]:
+    """Read a dataset's description. The folder of a FitLins node has its parent's."""
     skip = "or pass --skip-bids-validation"
     try:
         return read_json((root.parent if root.name.startswith("node-") else root) / DESCRIPTION)
@@ -135,24 +153,29 @@ def _description(root: Path, selection: Selection) -> dict[str, Any]:
     return {}
 
 
+def _first_participant(root: Path) -> Path:
+    """Give the first participant's folder, or a path that holds nothing if there is none."""
+    return min(root.glob("sub-*/"), default=root / "sub-")
+
+
 def _is_raw(root: Path, description: Mapping[str, Any]) -> bool:
     """Where the description does not say, the first participant's file names do."""
     if "DatasetType" in description:
         return str(description["DatasetType"]).lower() != "derivative"
-    first = min(root.glob("sub-*/"), default=root / "sub-")
-    names = (path.name for path in first.rglob("*") if "anat" not in path.parts[-2:])
+    paths = _first_participant(root).rglob("*")
+    names = (path.name for path in paths if "anat" not in path.parts[-2:])
     return not any(re.search(r"_(desc|space|stat|seg|atlas)-", name) for name in names)
 
 
 def tool_of(description: Mapping[str, Any]) -> str | None:
+    """Name the program that made a dataset, if its description does."""
     tools = description.get("GeneratedBy")
     first = tools[0] if isinstance(tools, list) and tools else None
     return str(first["Name"]) if isinstance(first, dict) and "Name" in first else None
 
 
 def _has_preprocessed(root: Path) -> bool:
-    first = min(root.glob("sub-*/"), default=root / "sub-")
-    return any(first.rglob("*_desc-preproc_bold.*"))
+    return any(_first_participant(root).rglob("*_desc-preproc_bold.*"))
 
 
 def _pipelines(folder: Path) -> list[Path]:
@@ -160,7 +183,7 @@ def _pipelines(folder: Path) -> list[Path]:
     if not folder.is_dir():
         raise MissingInputError(f"--derivatives {folder} is not a folder. Check the path.")
     inner = sorted(path.parent for path in folder.glob(f"*/{DESCRIPTION}"))
-    inner.sort(key=lambda root: not _has_preprocessed(root))
+    inner.sort(key=lambda root: not _has_preprocessed(root))  # fMRIPrep's before the others
     # FitLins has a folder for each node of a model; its maps of whole participants come first.
     inner += sorted(folder.glob("node-*"), key=lambda x: ("sub" not in x.name.lower(), x.name))
     return inner if inner and not participants_in(folder) else [folder]
@@ -179,30 +202,34 @@ def _link_name(root: Path, wish: str, links: dict[str, str]) -> str:
 
 
 def find_datasets(selection: Selection) -> tuple[Dataset, ...]:
-    main, output = selection.bids_dir, selection.output_dir
-    if not main.is_dir():
-        raise MissingInputError(f"BIDS_DIR {main} is not a folder. Check the path.")
+    """Describe a command's datasets in the order of search: output, derivatives, BIDS_DIR."""
+    bids_dir, output = selection.bids_dir, selection.output_dir
+    if not bids_dir.is_dir():
+        raise MissingInputError(f"BIDS_DIR {bids_dir} is not a folder. Check the path.")
     earlier = read_json(output / DESCRIPTION) if (output / DESCRIPTION).is_file() else {}
     links = dict(earlier.get("DatasetLinks", {}))
-    found = {output: Dataset(output, "", raw=False, tool=THIS_TOOL)}
-    folders = [*selection.derivatives, *([main] if any(main.glob("node-*")) else [])]
-    about = _description(main, selection)
-    raw = _is_raw(main, about)
-    for root in (inner for folder in folders for inner in _pipelines(folder)):
-        if root not in found and root != main:
-            # The raw dataset may come this way round too, for its events.
-            described = _description(root, selection)
-            is_raw = (not raw or "DatasetType" in described) and _is_raw(root, described)
-            found[root] = Dataset(
-                root, _link_name(root, root.name, links), is_raw, tool_of(described)
-            )
-    if main not in found:
-        name = _link_name(main, "raw" if raw else main.name, links)
-        found[main] = Dataset(main, name, raw, tool_of(about))
-    return tuple(found.values())
+    description = _description(bids_dir, selection)
+    raw = _is_raw(bids_dir, description)
+    folders = list(selection.derivatives)
+    if any(bids_dir.glob("node-*")):  # FitLins's output
+        folders.append(bids_dir)
+
+    datasets = {output: Dataset(output, "", raw=False, tool=THIS_TOOL)}
+    for root in chain.from_iterable(map(_pipelines, folders)):
+        if root not in datasets and root != bids_dir:
+            # The raw dataset may come among the derivatives too, for its events.
+            about = _description(root, selection)
+            is_raw = (not raw or "DatasetType" in about) and _is_raw(root, about)
+            name = _link_name(root, root.name, links)
+            datasets[root] = Dataset(root, name, is_raw, tool_of(about))
+    if bids_dir not in datasets:
+        name = _link_name(bids_dir, "raw" if raw else bids_dir.name, links)
+        datasets[bids_dir] = Dataset(bids_dir, name, raw, tool_of(description))
+    return tuple(datasets.values())
 
 
 def _file_filters(path: Path) -> Filters:
+    """Read `--bids-filter-file`: one query, or fMRIPrep's form with a query under "bold"."""
     content = read_json(path)
     if any(isinstance(value, dict) for value in content.values()):
         if not isinstance(content.get("bold"), dict):
@@ -212,7 +239,8 @@ def _file_filters(path: Path) -> Filters:
     for name, given in content.items():
         if name in ("datatype", "suffix", "extension"):
             continue
-        key, values = LONG_NAMES.get(name, name), given if isinstance(given, list) else [given]
+        key = LONG_NAMES.get(name, name)
+        values = given if isinstance(given, list) else [given]
         if key not in ENTITY_ORDER:
             known = [*LONG_NAMES, *ENTITY_ORDER]
             raise UsageError(
@@ -235,12 +263,13 @@ def open_study(selection: Selection) -> Study:
     }
     filtered = [label for label in filters.pop("sub", ()) if label and label != _ANY]
     named = tuple(dict.fromkeys(selection.participant_label or filtered))
-    absent = [x for x in named if not any((d.root / f"sub-{x}").is_dir() for d in datasets)]
+    roots = [dataset.root for dataset in datasets]
+    absent = [x for x in named if not any((root / f"sub-{x}").is_dir() for root in roots)]
     if named and not absent:
         return Study(selection, datasets, named, filters, named)
-    present = sorted({label for each in datasets for label in participants_in(each.root)})
+    present = sorted({label for root in roots for label in participants_in(root)})
     if absent or not present:
-        others = [each.root for each in datasets if each.root != selection.bids_dir]
+        others = [root for root in roots if root != selection.bids_dir]
         raise NothingSelectedError(
             f"{selection.bids_dir} has no folder {listing(f'sub-{x}' for x in absent or '*')}, "
             f"nor has {listing(others)}. The participants are: {listing(present)}. Check "

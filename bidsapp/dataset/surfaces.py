@@ -1,6 +1,5 @@
 """CIFTI, GIFTI and parcel tables, opened as images whose grid is a list of locations."""
 
-import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ import numpy as np
 from nibabel.cifti2.parse_cifti2 import Cifti2Parser
 from numpy.typing import NDArray
 
+from bidsapp.dataset.filenames import name_entities
 from bidsapp.dataset.geometry import Layout, listed_grid
 from bidsapp.dataset.images import Image, open_image
 from bidsapp.dataset.tables import read_table
@@ -24,21 +24,14 @@ from bidsapp.errors import DataError
 CIFTI = (".dtseries.nii", ".dscalar.nii", ".dlabel.nii", ".ptseries.nii", ".pscalar.nii")
 GIFTI = (".func.gii", ".shape.gii", ".label.gii")
 _VOLUMES_AT_ONCE = 128
+_STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
+# What reading a damaged file may raise.
 _FAULTS: Any = (
-    *(
-        nb.filebasedimages.ImageFileError,
-        nb.spatialimages.HeaderDataError,
-        nb.cifti2.Cifti2HeaderError,
-    ),
-    *(
-        ExpatError,
-        ElementTree.ParseError,
-        zlib.error,
-        ValueError,
-        KeyError,
-        AttributeError,
-        OSError,
-    ),
+    nb.filebasedimages.ImageFileError,
+    nb.spatialimages.HeaderDataError,
+    nb.cifti2.Cifti2HeaderError,
+    *(ExpatError, ElementTree.ParseError, zlib.error),
+    *(ValueError, KeyError, AttributeError, OSError),
 )
 
 
@@ -90,31 +83,30 @@ def _open_cifti(path: Path) -> Image:
         if not isinstance(columns, nb.cifti2.BrainModelAxis | nb.cifti2.ParcelsAxis):
             raise ValueError("its second axis is neither greyordinates nor parcels")
     timed = isinstance(rows, nb.cifti2.SeriesAxis) and rows.unit == "SECOND"
-    grid, proxy = listed_grid(len(columns), Layout("cifti", columns)), image.dataobj
+    tr = rows.step if timed else 0.0
+    grid = listed_grid(len(columns), Layout("cifti", columns))
+    proxy = image.dataobj
     scaling = float(proxy.slope), float(proxy.inter)
-    return _Cifti(
-        path, grid, len(rows), rows.step if timed else 0.0, proxy.dtype, proxy.offset, *scaling
-    )
+    return _Cifti(path, grid, len(rows), tr, proxy.dtype, proxy.offset, *scaling)
 
 
 def _open_gifti(path: Path) -> Image:
     """Read only as far as the first array's description."""
     with _reading(path, "GIFTI"), path.open("rb") as stream:
-        found: dict[str, str] = {}
+        header: dict[str, str] = {}
         for event, element in ElementTree.iterparse(stream, ("start", "end")):
             if event == "start" and element.tag == "Data":
                 break
             if event == "start":
-                found |= element.attrib
+                header |= element.attrib
             elif element.tag == "MD":
-                found[element.findtext("Name", "")] = element.findtext("Value", "")
-        if found.get("Intent") == "NIFTI_INTENT_NODE_INDEX":
+                header[element.findtext("Name", "")] = element.findtext("Value", "")
+        if header.get("Intent") == "NIFTI_INTENT_NODE_INDEX":
             raise DataError(f"{path} lists only some vertices. Save it with a value for each.")
-        count = int(found["NumberOfDataArrays"]) * int(found.get("Dim1", 1))
-        named = re.search(r"(?:^|_)hemi-([LR])[_.]", path.name)
-        side = {"L": "CortexLeft", "R": "CortexRight"}[named[1]] if named else None
-        layout = Layout("gifti", found.get("AnatomicalStructurePrimary") or side)
-        grid = listed_grid(int(found["Dim0"]), layout)
+        count = int(header["NumberOfDataArrays"]) * int(header.get("Dim1", 1))
+        side = _STRUCTURES.get(name_entities(path.name).get("hemi", ""))
+        layout = Layout("gifti", header.get("AnatomicalStructurePrimary") or side)
+        grid = listed_grid(int(header["Dim0"]), layout)
     return _Gifti(path, grid, count, 0.0, np.dtype(np.float32), 0, 1.0, 0.0)
 
 
@@ -143,6 +135,7 @@ def layout_as_text(layout: Layout | None) -> list[Any] | None:
 
 
 def layout_from_text(stored: list[Any] | None) -> Layout | None:
+    """Restore a layout from what `layout_as_text` gave."""
     if stored and stored[0] == "cifti":
         parser: Any = Cifti2Parser()
         parser.parse(string=stored[1].encode())

@@ -7,7 +7,6 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -19,21 +18,28 @@ from bidsapp.methods.arrays import Floats
 
 _MISSING = {"", "n/a", "N/A", "N/a", "n/A", "NA", "NaN", "nan", "Nan", "NAN", "#N/A", "#n/a"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+# The characters of numbers that numpy reads as they stand.
 _PLAIN = re.compile(r"[-+.eE0-9]*")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}", re.ASCII)
-# A number that no parcel is named by.
+# A negative number, or one with three decimals: a measurement, and no parcel's name.
 _MEASURED = re.compile(r"^-|[.,]\d{3}")
 _MINUS = "\N{MINUS SIGN}"
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell is a number, perhaps with a decimal comma or a typographic minus."""
     return bool(_NUMBER.fullmatch(cell.replace(_MINUS, "-")))
+
+
+def to_number(cell: str) -> float:
+    """Give the value of a cell for which `is_number` holds. A comma marks decimals."""
+    return float(cell.replace(_MINUS, "-").replace(",", "."))
 
 
 def in_order(levels: Collection[str]) -> list[str]:
     """Sort a category's levels, by value if all are numbers."""
     if all(map(is_number, levels)):
-        return sorted(levels, key=lambda x: (float(x.replace(_MINUS, "-").replace(",", ".")), x))
+        return sorted(levels, key=lambda level: (to_number(level), level))
     return sorted(levels)
 
 
@@ -56,6 +62,7 @@ def guard(text: str) -> str:
 
 
 def unguard(cell: str) -> str:
+    """Take off the apostrophe that `guard` put before a cell."""
     return cell[1:] if cell.startswith("'") and _needs_guard(cell) else cell
 
 
@@ -72,7 +79,21 @@ def _is_guarded(path: Path, lines: Sequence[str]) -> bool:
 
 @dataclass(frozen=True)
 class Table:
-    """`lines` holds each row's line in the file, for messages, and `gaps` those of empty rows."""
+    """A table's cells, as text.
+
+    Attributes
+    ----------
+    path : Path
+        The file.
+    header : tuple of str
+        The columns' names.
+    rows : tuple of tuple of str
+        The cells, with one for each column in every row.
+    lines : tuple of int
+        Each row's line in the file, counted from 1, for messages.
+    gaps : tuple of int
+        The lines between rows that hold only empty cells, and were skipped.
+    """
 
     path: Path
     header: tuple[str, ...]
@@ -99,13 +120,17 @@ class Table:
         return found[0] if found else None
 
     def place(self, row: int, column: str) -> str:
+        """Say where a cell is, for a message. `row` counts from 0."""
         return f"{self.path}, column {column!r}, row {row + 1} (line {self.lines[row]})"
 
     def texts(self, name: str, remedy: str = "") -> list[str | None]:
-        """Give a column's cells, with None where one is missing."""
+        """Give a column's cells, with None where one is missing.
+
+        `remedy` ends the error if there is no such column.
+        """
         index = self.find(name)
         if index is None and len(self.header) == 1 and name in self.header[0].split():
-            raise DataError(f"The columns of {self.path} are parted by spaces. Use tabs.")
+            raise DataError(f"The columns of {self.path} are separated by spaces. Use tabs.")
         if index is None:
             raise DataError(
                 f"{self.path} has no column {name!r}{suggestion(name, self.header)}. "
@@ -131,19 +156,20 @@ class Table:
     def numbers(self, name: str, rows: list[int] | None = None, remedy: str = "") -> Floats:
         """Give a column, or some rows of it, as numbers, with NaN where one is missing."""
         cells = self.texts(name, remedy)
-        chosen = range(len(cells)) if rows is None else rows
-        if _PLAIN.fullmatch("".join(cells[row] or "" for row in chosen)):
+        wanted = range(len(cells)) if rows is None else rows
+        # The quick way. Whatever it fails on is read, or reported, cell by cell.
+        if _PLAIN.fullmatch("".join(cells[row] or "" for row in wanted)):
             with suppress(ValueError):
-                values = np.array([cells[row] or "nan" for row in chosen], dtype=float)
+                values = np.array([cells[row] or "nan" for row in wanted], dtype=float)
                 if not np.isinf(values).any():
                     return values
-        points = any(cell and "." in cell and is_number(cell) for cell in cells)
-        return np.array([self._number(cells[row], row, name, points) for row in chosen])
+        has_points = any(cell and "." in cell and is_number(cell) for cell in cells)
+        return np.array([self._number(cells[row], row, name, has_points) for row in wanted])
 
     def _number(self, cell: str | None, row: int, name: str, has_points: bool) -> float:
         if cell is None:
             return np.nan
-        value = float(cell.replace(_MINUS, "-").replace(",", ".")) if is_number(cell) else np.nan
+        value = to_number(cell) if is_number(cell) else np.nan
         if not np.isfinite(value):
             raise DataError(
                 f"{self.place(row, name)} holds {cell[:50]!r}. Write a plain number or n/a."
@@ -165,66 +191,87 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """Choose the separator that parts the most of the first lines, a tab where they tie."""
+    """Choose the separator that the most of the first lines have, a tab where they tie."""
     return max("\t;,", key=lambda mark: sum(mark in line for line in lines[:20]))
 
 
+def _header_row(rows: list[list[str]]) -> int:
+    """Find which row is the header, below any title."""
+    # A title is a lone cell above the first line that has several names and no number.
+    first = next((i for i, cells in enumerate(rows) if sum(map(bool, cells)) > 1), 0)
+    # So is a line that is shorter than all the others, if names follow it.
+    widths = {len(cells) for cells in rows[first + 1 :]}
+    if len(rows) > first + 2 and len(widths) == 1 and widths.pop() > len(rows[first]):
+        data_follow = any(
+            cell in _MISSING or is_number(cell) or cell.startswith("sub-")
+            for cell in rows[first + 1]
+        )
+        if not data_follow and "participant_id" not in rows[first]:
+            first += 1
+    if first > 5 or all(is_number(cell) for cell in rows[first] if cell):
+        return 0
+    return first
+
+
+def _check_width(path: Path, number: int, line: str, cells: list[str], width: int) -> None:
+    """Refuse a row with fewer cells than the header, or with further ones that are not empty."""
+    if len(cells) >= width and not any(cells[width:]):
+        return
+    if line.count('"') % 2:
+        raise DataError(
+            f"{path}, line {number}, has a quotation mark that opens or ends on another "
+            "line. Take the line break out of that cell."
+        )
+    raise DataError(
+        f"{path}, line {number}, has {len(cells)} cells, but the header has "
+        f"{width}. Give each row one cell for each column, with n/a for no value."
+    )
+
+
 def read_table(path: Path) -> Table:
-    """Read a table with a header, parted by tabs, semicolons or commas."""
+    """Read a table with a header, separated by tabs, semicolons or commas.
+
+    A title above the header and rows of empty cells are skipped, each with a warning.
+    """
     lines = read_text(path).split("\n")
-    numbered = [
-        (number, line)
+    # The numbers of the lines that hold something. Excel may start a file with sep=;
+    numbers = [
+        number
         for number, line in enumerate(lines, 1)
         if line.strip().strip("\t;, ") and not re.fullmatch(r"sep=.", line)
     ]
-    if not numbered:
+    if not numbers:
         raise DataError(f"{path} is empty. It needs a header line, then its rows.")
-    delimiter = _delimiter([line for _, line in numbered])
-    rows = [(number, _cells(line, delimiter)) for number, line in numbered]
-    # A title is a lone cell above the first line that has several names and no number.
-    first = next((i for i, (_, cells) in enumerate(rows) if sum(map(bool, cells)) > 1), 0)
-    widths = {len(cells) for _, cells in rows[first + 1 :]}
-    if len(rows) > first + 2 and len(widths) == 1 and widths.pop() > len(rows[first][1]):
-        # So is a line that is shorter than all the others, if names follow it.
-        below = rows[first + 1][1]
-        named = all(x not in _MISSING and not is_number(x) and x[:4] != "sub-" for x in below)
-        first += named and "participant_id" not in rows[first][1]
-    if 0 < first <= 5 and not all(is_number(cell) for cell in rows[first][1] if cell):
+    filled = [lines[number - 1] for number in numbers]
+    delimiter = _delimiter(filled)
+    rows = [_cells(line, delimiter) for line in filled]
+
+    first = _header_row(rows)
+    if first:
         warn(
-            f"{path}: the text above line {rows[first][0]} was taken for a title and skipped.",
+            f"{path}: the text above line {numbers[first]} was taken for a title and skipped.",
             about=[path],
         )
-        rows = rows[first:]
-    elif len(rows[0][1]) == 1 and delimiter == ",":  # one column, with decimal commas
-        rows = [(number, [line.strip()]) for number, line in numbered]
-    between = (range(a + 1, b) for a, b in pairwise(number for number, _ in rows))
-    if gaps := tuple(x for numbers in between for x in numbers if delimiter in lines[x - 1]):
+        numbers, rows = numbers[first:], rows[first:]
+    elif len(rows[0]) == 1 and delimiter == ",":  # one column, with decimal commas
+        rows = [[line.strip()] for line in filled]
+
+    skipped = sorted(set(range(numbers[0], numbers[-1])) - set(numbers))
+    gaps = tuple(number for number in skipped if delimiter in lines[number - 1])
+    if gaps:
         warn(
             f"{path}: rows of empty cells, as after line {gaps[0] - 1}, were skipped.", about=[path]
         )
     if _is_guarded(path, lines):
-        rows = [(number, [unguard(cell) for cell in cells]) for number, cells in rows]
-    header = rows[0][1]
+        rows = [list(map(unguard, cells)) for cells in rows]
+
+    header, *body = rows
     while header and not header[-1]:
         header.pop()
-    for number, cells in rows[1:]:
-        if len(cells) < len(header) or any(cells[len(header) :]):
-            if lines[number - 1].count('"') % 2:
-                raise DataError(
-                    f"{path}, line {number}, has a quotation mark that opens or ends on another "
-                    "line. Take the line break out of that cell."
-                )
-            raise DataError(
-                f"{path}, line {number}, has {len(cells)} cells, but the header has "
-                f"{len(header)}. Give each row one cell for each column, with n/a for no value."
-            )
-    return Table(
-        path,
-        tuple(header),
-        tuple(tuple(cells[: len(header)]) for _, cells in rows[1:]),
-        tuple(number for number, _ in rows[1:]),
-        gaps,
-    )
+    for number, cells in zip(numbers[1:], body, strict=True):
+        _check_width(path, number, lines[number - 1], cells, len(header))
+    trimmed = tuple(tuple(cells[: len(header)]) for cells in body)
+    return Table(path, tuple(header), trimmed, tuple(numbers[1:]), gaps)
 
 
 def require_names(path: Path, header: Sequence[str]) -> None:
@@ -234,7 +281,8 @@ def require_names(path: Path, header: Sequence[str]) -> None:
             f"Column {header.index('') + 1} of {path} has no name. Name it, or remove it if it "
             "only counts the rows."
         )
-    if all(is_number(x) or x in _MISSING for x in header) and any(map(_MEASURED.search, header)):
+    numeric = all(is_number(cell) or cell in _MISSING for cell in header)
+    if numeric and any(map(_MEASURED.search, header)):
         raise DataError(
             f"{path} starts with the numbers {listing(header, 3)}. Add a first line that names "
             "the parcels."
@@ -244,16 +292,18 @@ def require_names(path: Path, header: Sequence[str]) -> None:
 def _plain_square(path: Path) -> tuple[tuple[str, ...], Floats] | None:
     """The quick way, for tabs and plain numbers only: a large study has thousands of matrices."""
     first, _, body = read_text(path).partition("\n")
-    header, lines = [cell.strip() for cell in first.split("\t")], body.strip("\n").split("\n")
+    header = [cell.strip() for cell in first.split("\t")]
+    lines = body.strip("\n").split("\n")
     names = header[-len(lines) :]
     if len(header) - len(lines) not in (0, 1) or '"' in first or not all(names):
         return None
-    if len(header) > len(lines):
+    if len(header) > len(lines):  # the first column names the rows
         parts = [line.partition("\t") for line in lines]
         if [name for name, _, _ in parts] != names:
             return None
         lines = [cells for _, _, cells in parts]
     with suppress(ValueError):
+        # loadtxt would skip an empty line, and fails on the question mark.
         numbers = [line.replace("n/a", "nan") or "?" for line in lines]
         values = np.loadtxt(numbers, delimiter="\t", comments=None, ndmin=2)
         if values.shape == (len(names), len(names)) and not np.isinf(values).any():
@@ -263,7 +313,7 @@ def _plain_square(path: Path) -> tuple[tuple[str, ...], Floats] | None:
 
 def _any_square(path: Path) -> tuple[tuple[str, ...], Floats]:
     table = read_table(path)
-    extra = len(table.header) - len(table)
+    extra = len(table.header) - len(table)  # 1 if the first column names the rows
     if extra not in (0, 1) or not len(table):
         raise DataError(
             f"{path} has {len(table)} rows and {len(table.header)} columns. Give a square matrix "

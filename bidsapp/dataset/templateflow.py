@@ -1,20 +1,20 @@
 """Atlases and templates from TemplateFlow's cache, which marks a file not yet fetched as empty."""
 
 import os
-import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from bidsapp.dataset.filenames import name_entities, name_extension, name_suffix
 from bidsapp.dataset.images import open_image
+from bidsapp.dataset.labels import Atlas as Atlas
+from bidsapp.dataset.labels import atlas_name, label_names, most_specific_table
 from bidsapp.dataset.tables import read_table
-from bidsapp.errors import DataError, MissingInputError, UsageError, listing, suggestion
+from bidsapp.errors import MissingInputError, UsageError, listing, suggestion
 from bidsapp.messages import inform, log, warn
 
-_ENTITY = re.compile(r"(?:^|_)([a-z]+)-([^_]+)")
 _IMAGES = [".nii", ".nii.gz"]
 # Anatomical names are the most use in a table of peaks.
 _PREFERRED = ("HOCPAL:th25", "HOCPA:th25", "HOCPAL", "HOCPA", "")
@@ -22,35 +22,6 @@ _PREFERRED = ("HOCPAL:th25", "HOCPA:th25", "HOCPAL", "HOCPA", "")
 # 44 regions, so its names are made from the plain one's: region k is 2k - 1 on the left, and 2k.
 _ADULT_MNI = ("MNI152NLin6Asym", "MNI152NLin2009cAsym")
 _HARVARD_OXFORD = {"HOCPA": "HOCPA", "HOCPAL": "HOCPA", "HOSPA": "HOSPA"}
-
-
-@dataclass(frozen=True)
-class Atlas:
-    """A label image, and each label's name. `names` is empty if TemplateFlow has no table."""
-
-    name: str
-    path: Path
-    names: Mapping[int, str]
-
-    def index(self, label: str) -> int:
-        """Find a label by its name, in any letter case, or by its number."""
-        found = [i for i, name in self.names.items() if name == label] or [
-            i for i, name in self.names.items() if name.lower() == label.lower()
-        ]
-        if len(found) > 1:
-            raise UsageError(
-                f"The labels {listing(found)} of the atlas {self.name} are all named {label!r}. "
-                "Give the number of one."
-            )
-        if found:
-            return found[0]
-        if label.isdecimal() and int(label) and (not self.names or int(label) in self.names):
-            return int(label)
-        raise UsageError(
-            f"The atlas {self.name} has no label {label!r}"
-            f"{suggestion(label, self.names.values())}. Give a label's number, or one of its "
-            f"names: {listing(self.names.values())}."
-        )
 
 
 @cache
@@ -73,7 +44,7 @@ def _client() -> Any:
 
 
 def _entities(path: Path) -> dict[str, str]:
-    return dict(_ENTITY.findall(path.name))
+    return name_entities(path.name, dotted=True)
 
 
 def _is_cached(path: Path) -> bool:
@@ -86,10 +57,9 @@ def _files(space: str, suffix: str, extensions: list[str]) -> list[Path]:
     # The client's own listing would first index every template, which takes seconds.
     folder = _client().cache.config.root / f"tpl-{template}"
     endings = tuple(f"_{suffix}{extension}" for extension in extensions)
-    found = (
-        x for x in (*folder.glob("tpl-*"), *folder.glob("*/tpl-*")) if x.name.endswith(endings)
-    )
-    return sorted(path for path in found if _entities(path).get("cohort", cohort) == cohort)
+    paths = [*folder.glob("tpl-*"), *folder.glob("*/tpl-*")]
+    paths = [path for path in paths if path.name.endswith(endings)]
+    return sorted(path for path in paths if _entities(path).get("cohort", cohort) == cohort)
 
 
 def _best(paths: list[Path]) -> Path:
@@ -106,7 +76,7 @@ def _fetch(path: Path) -> Path:
     for short, key in (("res", "resolution"), ("seg", "segmentation")):
         if short in query:
             query[key] = query.pop(short)
-    suffix, _, extension = path.name.rpartition("_")[2].partition(".")
+    suffix, extension = name_suffix(path.name), name_extension(path.name).lstrip(".")
     try:
         _client().get(template, suffix=suffix, extension=extension, **query)
     except (OSError, RuntimeError) as error:
@@ -123,18 +93,17 @@ def _fetch(path: Path) -> Path:
 
 
 def _atlas_name(path: Path) -> str:
-    entities = _entities(path)
-    return ":".join(entities[key] for key in ("atlas", "seg", "scale", "desc") if key in entities)
+    return atlas_name(_entities(path))
 
 
 def _table_of(space: str, image: Path) -> Path | None:
     """The most specific table that describes the image."""
     own = _entities(image)
     if own.get("atlas") in _HARVARD_OXFORD and space in _ADULT_MNI:
-        space, own = _ADULT_MNI[0], {"tpl": _ADULT_MNI[0], "atlas": _HARVARD_OXFORD[own["atlas"]]}
-    tables = (x for x in _files(space, "dseg", [".tsv"]) if _atlas_name(x))
-    fitting = [x for x in tables if _entities(x).items() <= own.items()]
-    return max(fitting, key=lambda path: len(_entities(path)), default=None)
+        space = _ADULT_MNI[0]
+        own = {"tpl": space, "atlas": _HARVARD_OXFORD[own["atlas"]]}
+    tables = filter(_atlas_name, _files(space, "dseg", [".tsv"]))
+    return most_specific_table(own, {path: _entities(path) for path in tables})
 
 
 def _label_names(space: str, image: Path) -> dict[int, str]:
@@ -145,17 +114,16 @@ def _label_names(space: str, image: Path) -> dict[int, str]:
     if not column or table.find("index") is None:
         warn(f"{path.name} has no columns index and name, so the labels go by their numbers.")
         return {}
-    numbers, names = table.numbers("index"), table.texts(column)
-    if not all(float(number).is_integer() for number in numbers):
-        raise DataError(f"{table.path} has an index that is not a whole number. Fetch it again.")
     # Tables that come from FSL count the regions from 0, while their images count from 1.
-    if 0 in numbers and open_image(image).matrix().max() == numbers.max() + 1:
-        numbers = numbers + 1
-    found = {int(i): name or str(int(i)) for i, name in zip(numbers, names, strict=True) if i}
-    if (_entities(image).get("atlas"), _entities(path).get("atlas")) == ("HOCPAL", "HOCPA"):
-        sides = (-1, "Left"), (0, "Right")
-        return {2 * i + step: f"{side} {x}" for i, x in found.items() for step, side in sides}
-    return found
+    indices = table.numbers("index")
+    from_zero = 0 in indices and open_image(image).matrix().max() == indices.max() + 1
+    names = label_names(table, column, shift=int(from_zero))
+    if (_entities(image).get("atlas"), _entities(path).get("atlas")) != ("HOCPAL", "HOCPA"):
+        return names
+    lateralised: dict[int, str] = {}
+    for label, name in names.items():
+        lateralised |= {2 * label - 1: f"Left {name}", 2 * label: f"Right {name}"}
+    return lateralised
 
 
 def template_space(entities: Mapping[str, str]) -> str | None:
@@ -187,11 +155,13 @@ def find_atlas(space: str, name: str) -> Atlas:
 
 def cached_atlas(space: str) -> Atlas | None:
     """An atlas whose image and table are both in TemplateFlow's cache. Nothing is fetched."""
-    images = (x for x in _files(space, "dseg", _IMAGES) if "atlas" in _entities(x))
-    tables = ((x, _table_of(space, x)) for x in images if _is_cached(x))
-    whole = [_atlas_name(image) for image, table in tables if table and _is_cached(table)]
-    name = next((x for start in _PREFERRED for x in whole if x.startswith(start)), None)
-    return find_atlas(space, name) if name else None
+    names = []
+    for image in filter(_is_cached, _files(space, "dseg", _IMAGES)):
+        table = _table_of(space, image)
+        if "atlas" in _entities(image) and table and _is_cached(table):
+            names.append(_atlas_name(image))
+    ranked = [name for start in _PREFERRED for name in names if name.startswith(start)]
+    return find_atlas(space, ranked[0]) if ranked else None
 
 
 def find_anatomy(space: str | None) -> Path | None:
@@ -199,8 +169,8 @@ def find_anatomy(space: str | None) -> Path | None:
     if not space:
         return None
     try:
-        images = _files(space, "T1w", _IMAGES)
+        images = filter(_is_cached, _files(space, "T1w", _IMAGES))
     except MissingInputError:
         return None
-    usable = [p for p in images if _is_cached(p) and _entities(p).get("desc") in (None, "brain")]
+    usable = [path for path in images if _entities(path).get("desc") in (None, "brain")]
     return min(usable, key=lambda path: ("desc" in _entities(path), path.name), default=None)

@@ -39,7 +39,7 @@ def _encoding(data: bytes) -> str:
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
-    if b"\0" in data[:2]:
+    if b"\0" in data[:2]:  # UTF-16 with no byte order mark
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     return "utf-8-sig"
 
@@ -62,33 +62,35 @@ def read_text(path: Path) -> str:
     return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _depth(content: Any) -> int:
-    depth, level = 0, [content]
-    while nested := [x for x in level if isinstance(x, dict | list)]:
+def _depth(values: list[Any]) -> int:
+    """Count the levels of JSON nesting in the deepest value, without recursion."""
+    depth = 0
+    while containers := [value for value in values if isinstance(value, dict | list)]:
         depth += 1
-        level = [item for x in nested for item in (x.values() if isinstance(x, dict) else x)]
+        values = []
+        for container in containers:
+            values += container.values() if isinstance(container, dict) else container
     return depth
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """Read a file that holds one JSON object."""
+    """Read a file that holds one JSON object. A key with two different values is an error."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        found: dict[str, Any] = {}
+        entries: dict[str, Any] = {}
         for key, value in pairs:
-            if found.setdefault(key, value) is not value and found[key] != value:
+            first = entries.setdefault(key, value)
+            if first is not value and first != value:  # NaN differs from itself
                 raise DataError(f"{path} gives two values for {key!r}. Keep one.")
-        return found
+        return entries
 
     try:
         content = json.loads(read_text(path), object_pairs_hook=unique)
+        too_deep = _depth([content]) > _MAX_DEPTH
     except ValueError as error:
         raise DataError(f"{path} is not valid JSON: {error}. Mend it there.") from None
     except RecursionError:
-        content = None
         too_deep = True
-    else:
-        too_deep = _depth(content) > _MAX_DEPTH
     if too_deep:
         raise DataError(f"{path} nests more than {_MAX_DEPTH} levels deep. Flatten it.")
     if not isinstance(content, dict):

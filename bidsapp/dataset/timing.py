@@ -21,7 +21,17 @@ _KEYS = {
 
 @dataclass(frozen=True)
 class Timing:
-    """Volume k stands for `start` + k `tr` seconds on the events' clock."""
+    """When a run's volumes were taken.
+
+    Attributes
+    ----------
+    tr : float
+        The repetition time, in seconds.
+    start : float
+        Volume k stands for `start` + k `tr` seconds on the events' clock.
+    metadata : dict
+        The merged sidecars.
+    """
 
     tr: float
     start: float
@@ -40,14 +50,11 @@ def _seconds(run: Run, metadata: dict[str, Any], key: str, low: float, high: flo
 
 
 def _repetition_time(run: Run, image: Image, metadata: dict[str, Any]) -> float:
-    name, rate = run.bold.path.name, metadata.get("SamplingFrequency")
-    if (
-        "RepetitionTime" not in metadata
-        and image.grid.layout
-        and type(rate) in (int, float)
-        and rate
-    ):
-        metadata = {**metadata, "RepetitionTime": 1 / rate}  # as giga_connectome states it
+    """Give the TR in seconds: the sidecars', or else the header's."""
+    name = run.bold.path.name
+    rate = metadata.get("SamplingFrequency")  # as giga_connectome states it
+    if image.grid.layout and rate and type(rate) in (int, float):
+        metadata = {"RepetitionTime": 1 / rate, **metadata}
     if "RepetitionTime" not in metadata:
         if not 0 < image.tr <= _LONGEST_TR:
             raise DataError(
@@ -67,15 +74,16 @@ def _repetition_time(run: Run, image: Image, metadata: dict[str, Any]) -> float:
 
 def _read(sidecars: Iterable[BidsFile]) -> dict[str, Any]:
     """Merge sidecars, taking a key of timing in any letter case and with stray spaces."""
-    found: dict[str, Any] = {}
+    merged: dict[str, Any] = {}
     for file in sidecars:
         content = read_json(file.path)
-        for key in (x for x in content if x not in _KEYS.values()):
-            if (proper := _KEYS.get(key.strip().lower())) and proper not in content:
+        for key in content:
+            proper = _KEYS.get(key.strip().lower())
+            if proper and proper not in content:
                 warn(f"The key {key!r} of {file.path} is read as {proper}.")
-                found[proper] = content[key]
-        found |= content
-    return found
+                merged[proper] = content[key]
+        merged |= content
+    return merged
 
 
 def read_timing(run: Run, image: Image) -> Timing:
@@ -95,8 +103,7 @@ def read_timing(run: Run, image: Image) -> Timing:
         metadata["StartTime"] = earlier["StartTime"]
     if "StartTime" in metadata:
         return Timing(tr, _seconds(run, metadata, "StartTime", -3600, 3600), metadata)
-    unsaid = "SliceTiming" in raw and "SliceTimingCorrected" not in metadata
-    if metadata.get("SliceTimingCorrected") or unsaid:
+    if metadata.get("SliceTimingCorrected", "SliceTiming" in raw):
         warn(
             "The images are or may be slice-time corrected, but their sidecars give no StartTime, "
             f"so 0 is used. If they were corrected to mid-TR, pass --onset-shift={-tr / 2:g}."

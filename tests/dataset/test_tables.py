@@ -246,7 +246,7 @@ def test_a_title_may_hold_the_delimiter(tmp_path):
     ("text", "words"),
     [
         ('a,b,c\n1,"two\nlines",3\n', "line break"),
-        ("a b c\n1 2 3\n", "parted by spaces"),
+        ("a b c\n1 2 3\n", "separated by spaces"),
         ("id,a\nsub-1,x,y\nsub-2,x,y\n", "header has 2"),
     ],
 )
