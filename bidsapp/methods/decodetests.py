@@ -4,18 +4,20 @@ A shift keeps the autocorrelation of both the time course and the regressor, whi
 volumes or of a block's events would destroy.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, special
 
-from bidsapp.methods.arrays import Bools, Floats, as_floats
+from bidsapp.methods.arrays import Bools, Floats, Ints, as_floats
 from bidsapp.methods.decoding import score_decoding
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import decompose
 
-__all__ = ["Scores", "combine_runs", "shift_test"]
+__all__ = ["MeanScores", "Scores", "average_runs", "combine_runs", "shift_test", "without_null"]
 
 # A shifted regressor that correlates this well with the true one is no new arrangement.
 _ALIKE = 0.99
@@ -52,6 +54,35 @@ class Scores:
     chance_detrended: Floats
     p: Floats
     rearrangements: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class MeanScores:
+    """The decoding scores of several runs. Each array is (k + 1,), as in `Scores`.
+
+    Attributes
+    ----------
+    r, r_detrended, chance, chance_detrended : array
+        The means over the runs that have each.
+    lowest_r, highest_r : array
+        The range of the runs' r.
+    p : array
+        The runs' one-sided p values, combined by `combine_runs`.
+    smallest_p : array
+        The p that a perfect decoder would get from these runs.
+    runs : array of int
+        The count of runs that have a p.
+    """
+
+    r: Floats
+    r_detrended: Floats
+    chance: Floats
+    chance_detrended: Floats
+    lowest_r: Floats
+    highest_r: Floats
+    p: Floats
+    smallest_p: Floats
+    runs: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,6 +230,27 @@ def shift_test(
     return Scores(r[0], r[1], chance[0], chance[1], p, rearrangements)
 
 
+def without_null(scores: Scores) -> Scores:
+    """Withhold the chance levels and p values of a run that its own maps were estimated from.
+
+    No shift of the design shows what chance gives to such maps.
+
+    Parameters
+    ----------
+    scores : Scores
+        From `shift_test`.
+
+    Returns
+    -------
+    Scores
+        The same correlations, with NaN for all else.
+    """
+    unknown = np.full_like(scores.p, np.nan)
+    return replace(
+        scores, chance=unknown, chance_detrended=unknown, p=unknown, rearrangements=unknown
+    )
+
+
 def combine_runs(p: ArrayLike, rearrangements: ArrayLike, *, cross_validated: bool) -> float:
     """Combine the runs' p values of one score, by Stouffer's sum of z.
 
@@ -241,3 +293,43 @@ def combine_runs(p: ArrayLike, rearrangements: ArrayLike, *, cross_validated: bo
     z = -special.ndtri(np.minimum(values, np.maximum(1 - 1 / counts, 0.5)))
     variance = len(z) * (2 if cross_validated else 1)
     return float(special.ndtr(-z.sum() / np.sqrt(variance)))
+
+
+def _over_runs(values: Sequence[Floats], statistic: Callable[[Floats], float] = np.mean) -> Floats:
+    """Take a statistic of each column of `values` (run, k) over the runs that are not NaN there."""
+    known = [column[np.isfinite(column)] for column in np.transpose(values)]
+    return np.array([statistic(column) if column.size else np.nan for column in known])
+
+
+def average_runs(runs: Sequence[Scores], *, cross_validated: bool) -> MeanScores:
+    """Average the runs' scores, and combine their p values.
+
+    Parameters
+    ----------
+    runs : sequence of Scores
+        Each run's scores, for the same conditions.
+    cross_validated : bool
+        Whether the runs were trained on each other. See `combine_runs`.
+
+    Returns
+    -------
+    MeanScores
+        A run is passed over where it is NaN.
+    """
+    if len({run.r.shape for run in runs}) != 1:
+        raise MethodError("Give the scores of one run or more, all for the same conditions.")
+    r = [run.r for run in runs]
+    p = np.transpose([run.p for run in runs])
+    counts = np.transpose([run.rearrangements for run in runs])
+    combine = partial(combine_runs, cross_validated=cross_validated)
+    return MeanScores(
+        r=_over_runs(r),
+        r_detrended=_over_runs([run.r_detrended for run in runs]),
+        chance=_over_runs([run.chance for run in runs]),
+        chance_detrended=_over_runs([run.chance_detrended for run in runs]),
+        lowest_r=_over_runs(r, np.min),
+        highest_r=_over_runs(r, np.max),
+        p=np.array(list(map(combine, p, counts))),
+        smallest_p=np.array(list(map(combine, 1 / counts, counts))),
+        runs=np.isfinite(p).sum(axis=1),
+    )

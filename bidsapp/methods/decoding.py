@@ -22,7 +22,7 @@ from bidsapp.methods.arrays import Floats, as_floats, unmasked
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import Decomposition, decompose
 
-__all__ = ["Filter", "Method", "decode", "score_decoding", "smooth_courses"]
+__all__ = ["Filter", "Method", "decode", "decode_run", "score_decoding", "smooth_courses"]
 
 Method = Literal["C", "K"]
 Filter = Literal["none", "fir5", "median5"]
@@ -198,6 +198,65 @@ def smooth_courses(courses: ArrayLike, kind: Filter) -> Floats:
     if kind == "median5":
         return ndimage.median_filter(values, size=5, axes=(0,), mode="mirror")
     return values
+
+
+def decode_run(
+    data: ArrayLike,
+    maps: ArrayLike,
+    baseline: ArrayLike,
+    keep: ArrayLike,
+    *,
+    method: Method = "C",
+    alpha: float = 0.0,
+    weights: ArrayLike | None = None,
+    smoothing: Filter = "none",
+) -> Floats:
+    """Decode and smooth one run that has censored volumes, with maps that may have gaps.
+
+    Parameters
+    ----------
+    data : array (time, location)
+        The run, censored volumes included.
+    maps : array (k, location)
+        As for `decode`. A location is left out if a map or a weight is not finite there.
+    baseline : array (time, q)
+        Drift and confounds, censored volumes included.
+    keep : array of bool (time,)
+        False at censored volumes.
+    method, alpha, weights
+        As for `decode`.
+    smoothing : {"none", "fir5", "median5"}
+        The filter of `smooth_courses`. It never reaches across a censored volume.
+
+    Returns
+    -------
+    array (time, k)
+        The time courses, NaN at censored volumes.
+    """
+    series, drift = np.asarray(unmasked(data)), as_floats(baseline)
+    patterns, kept = np.atleast_2d(as_floats(maps)), np.asarray(keep, dtype=bool)
+    weight = np.ones_like(patterns[:1]) if weights is None else np.atleast_2d(as_floats(weights))
+    same_times = series.shape[:1] == drift.shape[:1] == kept.shape
+    if not (same_times and series.shape[1:] == patterns.shape[1:] == weight.shape[1:]):
+        raise MethodError(
+            f"The data have shape {series.shape}; give the baseline and keep as many time points, "
+            "and the maps and weights as many locations."
+        )
+    usable = np.isfinite(patterns).all(axis=0) & np.isfinite(weight).all(axis=0)
+    estimate = decode(
+        series[np.ix_(kept, usable)],
+        patterns[:, usable],
+        drift[kept],
+        method=method,
+        alpha=alpha,
+        weights=weight[:, usable],
+    )
+    gaps = np.flatnonzero(np.diff(np.flatnonzero(kept)) > 1) + 1
+    courses = np.full((len(series), len(patterns)), np.nan)
+    courses[kept] = np.vstack(
+        [smooth_courses(part, smoothing) for part in np.split(estimate, gaps)]
+    )
+    return courses
 
 
 def score_decoding(

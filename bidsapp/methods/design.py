@@ -34,6 +34,7 @@ __all__ = [
     "drift_term",
     "lagged_term",
     "make_term",
+    "single_run",
 ]
 
 Kind = Literal["drift", "nuisance", "signal"]
@@ -348,3 +349,24 @@ def build_design(
             raise MethodError(f"Two parts of the design are named {term.name!r}; rename one.")
         names.add(term.name)
     return Design(tuple(used), tuple(int(length) for length in run_lengths), kept)
+
+
+def single_run(design: Design, run: int) -> Design:
+    """Cut a design down to one run's time points.
+
+    Parameters
+    ----------
+    design : Design
+        The design of all runs.
+    run : int
+        The run, counted from 0.
+
+    Returns
+    -------
+    Design
+        It keeps every column, even those that are zero in this run, so the coefficients of the
+        whole design apply to it.
+    """
+    rows = design.runs == run
+    terms = tuple(replace(term, columns=term.columns[rows]) for term in design.terms)
+    return Design(terms, (design.run_lengths[run],), design.keep[rows])

@@ -25,6 +25,7 @@ __all__ = [
     "event_term",
     "make_events",
     "trial_columns",
+    "visible_shares",
 ]
 
 
@@ -215,6 +216,31 @@ def trial_columns(events: Events, response: Response, times: Sequence[ArrayLike]
     columns = np.zeros((count, len(events), response.size))
     columns[rows, owners] = values
     return columns
+
+
+def visible_shares(columns: Floats, keep: Bools) -> Floats:
+    """Measure how much of each trial's response the uncensored volumes show.
+
+    Parameters
+    ----------
+    columns : array (time, event, size)
+        One condition's `trial_columns`.
+    keep : array of bool (time,)
+        False at censored volumes.
+
+    Returns
+    -------
+    array (event, size)
+        Each regressor's norm over the kept volumes, divided by the largest such norm of its basis
+        function. Under white noise, a trial's standard error grows about as the inverse of this.
+
+    Examples
+    --------
+    >>> visible_shares(np.eye(2)[:, :, None], np.array([True, False])).tolist()
+    [[1.0], [0.0]]
+    """
+    norms = np.linalg.norm(columns[keep], axis=0)
+    return norms / np.maximum(norms.max(axis=0), 1e-300)
 
 
 def boxcar_column(events: Events, times: Sequence[ArrayLike], step: float) -> Floats:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from bidsapp.methods.decodetests import combine_runs, shift_test
+from bidsapp.methods.decodetests import average_runs, combine_runs, shift_test, without_null
 from bidsapp.methods.errors import MethodError
 from tests.studies import spm_response
 
@@ -118,3 +118,15 @@ def test_constant_columns_have_no_score_and_a_course_of_the_task_alone_has_p_1()
 def test_bad_arrays_are_refused(wrong):
     with pytest.raises(MethodError):
         shift_test(**{"courses": BLOCKS, "truth": BLOCKS, **wrong})
+
+
+def test_a_circular_run_enters_the_mean_r_but_not_the_p():
+    rng = np.random.default_rng(0)
+    runs = [shift_test(x + noise(rng, 2), x, DRIFT) for x in (design(rng) for _ in range(3))]
+    means = average_runs([*runs[:2], without_null(runs[2])], cross_validated=False)
+    r = np.array([run.r for run in runs])
+    np.testing.assert_allclose([means.r, means.lowest_r], [r.mean(axis=0), r.min(axis=0)])
+    np.testing.assert_allclose(means.chance, (runs[0].chance + runs[1].chance) / 2)
+    stouffer = stats.combine_pvalues([run.p for run in runs[:2]], method="stouffer")
+    np.testing.assert_allclose(means.p, stouffer.pvalue)
+    assert means.runs.tolist() == [2, 2, 2]

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bidsapp.methods.decoding import decode, score_decoding, smooth_courses
+from bidsapp.methods.decoding import decode, decode_run, score_decoding, smooth_courses
 from bidsapp.methods.errors import MethodError
 
 BASELINE = np.vander(np.linspace(-1, 1, 30), 2)
@@ -108,3 +108,17 @@ def test_the_score_is_a_partial_correlation():
         np.corrcoef(DETREND @ first[:, 0], DETREND @ second[:, 0])[0, 1]
     )
     assert np.isnan(score[1])
+
+
+def test_censored_volumes_and_gaps_in_the_maps_take_no_part_in_a_run():
+    data, maps, _ = planted()
+    keep = np.arange(30) != 12
+    detrend = np.eye(29) - BASELINE[keep] @ np.linalg.pinv(BASELINE[keep])
+    plain = np.linalg.lstsq(maps[:, 1:].T, (detrend @ data[keep, 1:]).T)[0].T
+    data[12], maps[0, 0] = 1e6, np.nan
+    courses = decode_run(data, maps, BASELINE, keep, smoothing="median5")
+    assert np.isnan(courses[12]).all()
+    np.testing.assert_allclose(courses[5], np.median(plain[3:8], axis=0))
+    np.testing.assert_allclose(courses[11], np.median(plain[[9, 10, 11, 10, 9]], axis=0))
+    with pytest.raises(MethodError, match="as many time points"):
+        decode_run(data, maps, BASELINE, keep[1:])

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from bidsapp.run import main
-from bidsapp.stages.glm import inputs
+from bidsapp.stages.glm import jobs
 from tests.stages.test_connectome import add_series
 from tests.stages.test_model import standard
 from tests.stages.test_register import FLAT, Maps
@@ -106,7 +106,7 @@ def test_an_array_task_that_fails_in_any_way_leaves_stale_maps(
         fitted.add_run("sub-03_ses-b_task-x")
         fitted.bold("sub-03_ses-b_task-x").write_bytes(b"")
     else:
-        monkeypatch.setattr(inputs, "load_series", interrupt)
+        monkeypatch.setattr(jobs, "load_series", interrupt)
         code = 130
     boldalign(*fitted.command(), *FIT, "--polort", 1, "--participant-label", "03", code=code)
     assert_left_out(group_test(fitted, boldalign), "sub-03", "stale")
@@ -124,7 +124,7 @@ def test_a_failure_that_changes_no_input_or_option_outdates_nothing(fitted, bold
     def exhaust(*_):
         raise MemoryError
 
-    monkeypatch.setattr(inputs, "load_series", exhaust)
+    monkeypatch.setattr(jobs, "load_series", exhaust)
     boldalign(*fitted.command(), *FIT, "--redo", code=1)
     assert group_test(fitted, boldalign)["Participants"] == PEOPLE
 

@@ -14,7 +14,7 @@ from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.design import MAX_REGRESSORS, Design, Term, build_design
 from bidsapp.methods.diagnostics import diagnose
 from bidsapp.methods.errors import MethodError
-from bidsapp.methods.events import Events, event_term, make_events, trial_columns
+from bidsapp.methods.events import Events, event_term, make_events
 from bidsapp.methods.responses import Response, parse_response
 from bidsapp.options.regression import RegressionOptions
 from bidsapp.stages.common.scans import Scan
@@ -250,11 +250,6 @@ def condition_terms(conditions: Sequence[Condition], scans: Sequence[Scan]) -> l
             why += "reaches no uncensored volume" if len(condition.events) else "has no event left"
             warn(f"{condition.name!r} is left out of the model: it {why}.")
     return terms
-
-
-def condition_trials(condition: Condition, scans: Sequence[Scan]) -> Floats:
-    """Each trial's own columns (time, trial, basis)."""
-    return trial_columns(condition.trials, condition.response, [scan.times for scan in scans])
 
 
 def join_design(

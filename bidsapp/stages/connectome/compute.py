@@ -1,117 +1,70 @@
-"""One run's parcel series before cleaning."""
+"""One run's functional connectivity: its parcel series cleaned, and then correlated."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.dataset.atlases import MAX_PARCELS, Parcellation
-from bidsapp.dataset.layout import BidsFile
-from bidsapp.dataset.tables import read_table, require_names
 from bidsapp.errors import DataError, listing
 from bidsapp.messages import warn
-from bidsapp.methods.arrays import Bools, Floats
-from bidsapp.methods.connectome import average_parcels
-from bidsapp.stages.common.scans import Scan
-from bidsapp.stages.common.series import ARBITRARY, find_mask, load_series
-from bidsapp.stages.connectome.inputs import Source
-from bidsapp.stages.connectome.options import ConnectomeOptions
+from bidsapp.methods.arrays import Floats
+from bidsapp.methods.cleaning import clean_series, stopband_columns
+from bidsapp.methods.connectome import correlate_parcels
+from bidsapp.methods.errors import MethodError
+from bidsapp.options.cleaning import CleaningOptions
+from bidsapp.stages.common.scans import baseline_terms
+from bidsapp.stages.connectome.parcels import ParcelSeries
+
+# With fewer, a correlation's standard error exceeds a quarter.
+_FEW_DOF = 15
 
 
 @dataclass(frozen=True, eq=False)
-class Parcels:
-    """`series` is (time, parcel). `sources` are the URIs of what was read beside the scan."""
+class Connectome:
+    """One run's results.
 
-    scan: Scan
-    names: tuple[str, ...]
+    Attributes
+    ----------
+    parcels : ParcelSeries
+        What it was made from.
+    series : array (time, parcel)
+        The cleaned series, NaN at censored volumes.
+    matrix : array (parcel, parcel)
+        Pearson's r.
+    dof : int
+        The degrees of freedom that cleaning left.
+    missing : list of str
+        The parcels that are NaN throughout, since they are uncovered or constant.
+    """
+
+    parcels: ParcelSeries
     series: Floats
-    coverage: Floats
-    coverage_meaning: str
-    sources: tuple[str, ...]
-    units: str = ARBITRARY
-    resampled: bool = False
+    matrix: Floats
+    dof: int
+    missing: list[str]
 
 
-def from_bold(scan: Scan, atlas: Parcellation, options: ConnectomeOptions, threads: int) -> Parcels:
-    """Average the voxels that are in the run's mask, finite and not constant."""
-    mask = find_mask([scan], options.selection.mask)
-    labelled = atlas.parcels >= 0
-    if not (mask.inside & labelled).any():
+def correlate_run(
+    parcels: ParcelSeries, cleaning: CleaningOptions, band_pass: Sequence[float]
+) -> Connectome:
+    """Remove drift, confounds and frequencies outside `band_pass` (Hz) at once, and correlate."""
+    scan = parcels.scan
+    try:
+        nuisance = [term.columns for term in baseline_terms([scan], cleaning)]
+        if band_pass:
+            nuisance.append(stopband_columns(len(scan.window), scan.timing.tr, *band_pass))
+        cleaned = clean_series(parcels.series, np.hstack(nuisance), scan.keep)
+    except MethodError as error:
+        raise DataError(f"{scan.image.path}: {error}") from None
+    if cleaned.dof < _FEW_DOF:
+        warn(f"{scan.name}: only {cleaned.dof} degrees of freedom are left after cleaning.")
+    matrix = correlate_parcels(cleaned.series)
+    missing = [parcels.names[i] for i in np.flatnonzero(np.isnan(np.diag(matrix)))]
+    if len(matrix) - len(missing) < 2:
         raise DataError(
-            f"No parcel lies in the mask of {scan.image.path}. Check the atlas's space."
+            f"{scan.image.path} has data for fewer than 2 of {len(matrix)} parcels. Check the "
+            "atlas's space, the mask and --min-coverage."
         )
-    loaded = load_series(
-        [scan], options.cleaning, threads, replace(mask, inside=mask.inside & labelled)
-    )
-    count = len(atlas.names)
-    means = average_parcels(loaded.matrix, atlas.parcels[loaded.locations.indices], count)
-    whole = np.bincount(atlas.parcels[labelled], minlength=count)
-    coverage = atlas.in_view * means.sizes / np.maximum(whole, 1)
-    series = np.where(coverage >= options.min_coverage, means.series, np.nan)
-    meaning = "The share of the parcel that is in the image and the mask, finite and not constant."
-    return Parcels(
-        scan, atlas.names, series, coverage, meaning, mask.sources, loaded.units, atlas.resampled
-    )
-
-
-def _not_outliers(scan: Scan, file: BidsFile, options: ConnectomeOptions) -> Bools:
-    """XCP-D either interpolates the volumes that it flags, or removes their rows."""
-    flags = read_table(file.path).numbers("framewise_displacement") != 0
-    if len(flags) == scan.image.count:
-        if flags.any():
-            warn(
-                f"{scan.name}: the {flags.sum()} volumes flagged in {file.path.name} are censored."
-            )
-        return ~flags[scan.window.start : scan.window.stop]
-    if (~flags).sum() != scan.image.count:
-        raise DataError(
-            f"{file.path} has {len(flags)} rows, {flags.sum()} of them flagged, but "
-            f"{scan.image.path} has {scan.image.count}. Give the files of one XCP-D run."
-        )
-    if options.band_pass:
-        raise DataError(
-            f"{flags.sum()} volumes were cut out of {scan.image.path}, so its rows are not evenly "
-            "spaced. Drop --band-pass, or start from BOLD with --atlas."
-        )
-    return np.ones_like(scan.keep)
-
-
-def _names(scan: Scan) -> tuple[str, ...]:
-    assert scan.image.grid.layout
-    names: tuple[str, ...] = scan.image.grid.layout.detail
-    require_names(scan.image.path, names)
-    if len(names) > MAX_PARCELS:
-        raise DataError(f"{scan.image.path} has {len(names)} parcels. Give {MAX_PARCELS} at most.")
-    return names
-
-
-def from_table(scan: Scan, source: Source, options: ConnectomeOptions) -> Parcels:
-    """A row that is n/a throughout is a censored volume."""
-    names = _names(scan)
-    series = scan.image.matrix()[scan.window.start : scan.window.stop]
-    outliers, recorded = (each.get(scan.image.path) for each in (source.outliers, source.coverage))
-    blank = np.isnan(series).all(axis=1)
-    keep = scan.keep & ~blank & (_not_outliers(scan, outliers, options) if outliers else True)
-    if not keep.any():
-        raise DataError(f"Every row of {scan.image.path} is n/a or censored. Leave that run out.")
-    if blank.any():
-        warn(f"{scan.name}: {blank.sum()} rows that are n/a throughout are censored.")
-    if scan.confounds and options.cleaning.confounds is None:
-        warn(
-            "Motion confounds are removed from existing parcel series. If those are denoised "
-            "already, this puts noise back: pass '--confounds none'."
-        )
-    gaps = np.isnan(series[keep])
-    if patchy := np.flatnonzero(gaps.any(axis=0) & ~gaps.all(axis=0)).tolist():
-        warn(f"{scan.name}: some volumes are n/a for {listing(names[i] for i in patchy)}.")
-    coverage = (np.ptp(series[keep], axis=0) > 0).astype(float)
-    meaning = "The source series record no coverage: 1 where a series is usable, and otherwise 0."
-    if recorded:
-        table = read_table(recorded.path)
-        shares = dict(zip(table.texts("Node"), table.numbers("coverage"), strict=True))
-        coverage = np.array([shares.get(name, np.nan) for name in names])
-        meaning = "The coverage that came with the source series."
-        series = np.where(coverage < options.min_coverage, np.nan, series)
-    elif "min_coverage" in options.given:
-        warn("--min-coverage cannot apply to parcel series that record no coverage.")
-    sources = tuple(file.uri for file in (outliers, recorded) if file)
-    return Parcels(replace(scan, keep=keep), names, series, coverage, meaning, sources)
+    if missing:
+        warn(f"{scan.name}: uncovered or constant parcels are n/a: {listing(missing)}.")
+    return Connectome(parcels, cleaned.series, matrix, cleaned.dof, missing)

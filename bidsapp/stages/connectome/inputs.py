@@ -1,6 +1,6 @@
 """What the connectome stage starts from: BOLD and an atlas, or tables of parcel series."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -15,14 +15,22 @@ from bidsapp.dataset.study import Study
 from bidsapp.dataset.templateflow import Atlas, find_atlas, template_space
 from bidsapp.errors import MissingInputError, NothingSelectedError, UsageError, listing
 from bidsapp.messages import warn
-from bidsapp.stages.connectome.options import ConnectomeOptions
 
 
 @dataclass(frozen=True)
-class Source:
-    """One person's runs of a task. With no `atlas` they are parcel series.
+class ParcelSource:
+    """One participant's runs of a task, for one atlas.
 
-    Those may have XCP-D's tables of `outliers` and `coverage`, which are kept by the series' path.
+    Attributes
+    ----------
+    run_set : RunSet
+        BOLD images or, with no `atlas`, tables of parcel series.
+    label : str
+        The atlas's label in the outputs' names.
+    atlas : Atlas or None
+        The parcels in which to average the BOLD.
+    outliers, coverage : dict of Path to BidsFile
+        XCP-D's tables of those names, by the path of the series that they came with.
     """
 
     run_set: RunSet
@@ -33,12 +41,14 @@ class Source:
 
     @property
     def paths(self) -> list[Path]:
+        """The files that are read beside the runs."""
         tables = [file.path for file in (*self.outliers.values(), *self.coverage.values())]
         own = [self.atlas.path, label_table(self.atlas.path)] if self.atlas else []
         return [*tables, *filter(None, own)]
 
     @property
     def entities(self) -> dict[str, str]:
+        """The entities of its job."""
         return self.renamed(self.run_set.entities)
 
     def renamed(self, entities: Mapping[str, str]) -> dict[str, str]:
@@ -53,48 +63,47 @@ class Source:
 
 def _beside(study: Study, run_set: RunSet, suffix: str, **wanted: str) -> dict[Path, BidsFile]:
     """For each run, the table with this suffix that was made with it."""
-    return {
-        run.bold.path: file
-        for run in run_set.runs
-        for file in study.files(run.bold.dataset, run.bold.entities["sub"], suffix)
-        if file.extension == ".tsv" and wanted.items() <= file.entities.items()
-        if file.agrees_with(run.bold, {*file.entities, "run", "dir"} - set(wanted))
-    }
+    tables = {}
+    for run in run_set.runs:
+        for file in study.files(run.bold.dataset, run.bold.entities["sub"], suffix):
+            is_wanted = file.extension == ".tsv" and wanted.items() <= file.entities.items()
+            compared = {*file.entities, "run", "dir"} - set(wanted)
+            if is_wanted and file.agrees_with(run.bold, compared):
+                tables[run.bold.path] = file
+    return tables
 
 
-def _series_source(study: Study, run_set: RunSet) -> Source:
+def _series_source(study: Study, run_set: RunSet) -> ParcelSource:
     kept = without_concatenated([run.bold for run in run_set.runs])
     run_set = replace(run_set, runs=tuple(run for run in run_set.runs if run.bold in kept))
     outliers = _beside(study, run_set, "outliers")
     coverage = _beside(study, run_set, "bold", stat="coverage")
-    return Source(run_set, atlas_of(kept[0]), None, outliers, coverage)
+    return ParcelSource(run_set, atlas_of(kept[0]), None, outliers, coverage)
 
 
 def _offered_series(study: Study) -> list[BidsFile]:
+    files = []
+    for dataset in study.datasets:
+        for participant in study.participants:
+            files += study.files(dataset, participant, "timeseries")
     return [
         file
-        for dataset in study.datasets
-        for participant in study.participants
-        for file in study.files(dataset, participant, "timeseries")
+        for file in files
         if file.extension == ".tsv" and atlas_of(file) and "sub" in file.entities
     ]
 
 
-def _series_sources(
-    study: Study, files: list[BidsFile], options: ConnectomeOptions
-) -> list[Source]:
-    if given := [x for x in ("mask", "smoothing", "scaling") if x in options.given]:
-        warn(f"{listing(f'--{name}' for name in given)} cannot apply to existing parcel series.")
-    sources: dict[tuple[str, ...], Source] = {}
+def _series_sources(study: Study, files: list[BidsFile]) -> list[ParcelSource]:
+    sources: dict[tuple[str, ...], ParcelSource] = {}
     for atlas, seg in dict.fromkeys((file.value("atlas"), file.value("seg")) for file in files):
         filters = {**study.filters, "atlas": (atlas,), "seg": (seg,)}
         narrowed = replace(study, filters=filters, named=())  # someone may lack just this atlas
         for run_set in find_run_sets(narrowed, parcels=True):
             source = _series_source(study, run_set)
             # XCP-D has called its atlases both atlas and seg, and both give one name here.
-            key = tuple(source.entities.get(x, "") for x in ("sub", "task", "hemi", "atlas"))
+            key = tuple(source.entities.get(name, "") for name in ("sub", "task", "hemi", "atlas"))
             sources.setdefault(key, source)
-    having = {each.entities["sub"] for each in sources.values()}
+    having = {source.entities["sub"] for source in sources.values()}
     study.require_named(
         having, "parcel series", "give the dataset that has theirs with --derivatives."
     )
@@ -107,7 +116,8 @@ def _space_of(run_set: RunSet, given: Atlas | None) -> str:
     space = bold.entities.get("space")
     if given:
         named = name_entities(given.path.name)
-        if (own := named.get("space") or named.get("tpl")) and own != space:
+        own = named.get("space") or named.get("tpl")
+        if own and own != space:
             warn(
                 f"The atlas is named as being in the space {own}, and the BOLD in "
                 f"{space or 'its own'}. Nothing is warped: check that they are aligned."
@@ -120,45 +130,51 @@ def _space_of(run_set: RunSet, given: Atlas | None) -> str:
     return template_space(bold.entities) or ""
 
 
-def _bold_sources(study: Study, name: str, given: Atlas | None) -> list[Source]:
+def _bold_sources(study: Study, name: str, given: Atlas | None) -> list[ParcelSource]:
     run_sets = find_run_sets(study)
-    usable = [each for each in run_sets if each.runs[0].bold.extension != ".func.gii"]
+    usable = [run_set for run_set in run_sets if run_set.runs[0].bold.extension != ".func.gii"]
     if not usable:
         raise UsageError(
             f"connectome needs volumes or CIFTI, and {run_sets[0].runs[0].bold.path} is GIFTI. "
             "Choose other images with --space."
         )
-    having = {each.entities["sub"] for each in usable}
+    having = {run_set.entities["sub"] for run_set in usable}
     study.require_named(having, "volume or CIFTI image", "choose other images with --space.")
-    scans = [{(x.entities["sub"], x.entities["task"]) for x in sets} for sets in (run_sets, usable)]
-    if lost := sorted(scans[0] - scans[1]):
-        names = (f"sub-{person} task-{task}" for person, task in lost)
+    offered = {(run_set.entities["sub"], run_set.entities["task"]) for run_set in run_sets}
+    kept = {(run_set.entities["sub"], run_set.entities["task"]) for run_set in usable}
+    if lost := sorted(offered - kept):
+        names = (f"sub-{participant} task-{task}" for participant, task in lost)
         warn(
             f"These have only GIFTI, which connectome cannot read: {listing(names)}.",
-            about=[label for label, _ in lost],
+            about=[participant for participant, _ in lost],
         )
-    named, sources = cache(find_atlas), []
-    for each in usable:
-        space = _space_of(each, given)
-        atlas = given or named(space, name)
-        sources.append(Source(each, atlas_label(atlas.name), atlas))
+    find_once = cache(find_atlas)
+    sources = []
+    for run_set in usable:
+        space = _space_of(run_set, given)
+        atlas = given or find_once(space, name)
+        sources.append(ParcelSource(run_set, atlas_label(atlas.name), atlas))
     return sources
 
 
-def warn_of_orphans(study: Study, sources: Sequence[Source]) -> None:
+def warn_of_orphans(study: Study, sources: Sequence[ParcelSource]) -> None:
     """Name earlier matrices that the selection covers, but whose runs are no longer there."""
 
     def scan(file: BidsFile) -> tuple[str | None, ...]:
         return tuple(map(file.value, SCAN))
 
-    runs = [(each.label, run.bold) for each in sources for run in each.run_set.runs]
-    renewed = {(label, scan(bold)) for label, bold in runs}
-    tasks = {(label, bold.value("task")) for label, bold in runs}
-    earlier = [
-        x for label in study.participants for x in correlation_files(study.datasets[0], label)
-    ]
-    selected = [x for x in earlier if study.passes(x) and (atlas_of(x), x.value("task")) in tasks]
-    orphans = [file for file in selected if (atlas_of(file), scan(file)) not in renewed]
+    renewed, tasks = set(), set()
+    for source in sources:
+        renewed |= {(source.label, scan(run.bold)) for run in source.run_set.runs}
+        tasks |= {(source.label, run.bold.value("task")) for run in source.run_set.runs}
+    earlier: list[BidsFile] = []
+    for participant in study.participants:
+        earlier += correlation_files(study.datasets[0], participant)
+    orphans = []
+    for file in filter(study.passes, earlier):
+        atlas = atlas_of(file)
+        if (atlas, file.value("task")) in tasks and (atlas, scan(file)) not in renewed:
+            orphans.append(file)
     stale = stale_reasons(study, earlier) if orphans else {}
     for file in orphans:
         fate = "It is stale, so nulledge leaves it out."
@@ -170,19 +186,26 @@ def warn_of_orphans(study: Study, sources: Sequence[Source]) -> None:
         )
 
 
-def find_sources(study: Study, options: ConnectomeOptions) -> list[Source]:
-    """`--atlas` is a file, or else the label of existing series, or else a TemplateFlow name."""
-    name = options.atlas
+def find_sources(study: Study, name: str | None, given: Collection[str]) -> list[ParcelSource]:
+    """Find each job's input.
+
+    `name`, from `--atlas`, is a file, or else the label of existing parcel series, or else a name
+    in TemplateFlow. None takes all existing series. `given` are the flags that the user set.
+    """
     if name and (path := atlas_file(name)):
         return _bold_sources(study, name, read_atlas(path))
-    # This stage's own series are cleaned already, and are never its input.
-    inputs = replace(study, datasets=tuple(each for each in study.datasets if each.name))
+    # The output folder is the dataset with no name. Its series are cleaned, and are never input.
+    inputs = replace(study, datasets=tuple(dataset for dataset in study.datasets if dataset.name))
     offered = _offered_series(inputs)
-    files = [f for f in offered if study.passes(f) and name in (None, atlas_of(f))]
+    files = [file for file in offered if study.passes(file) and name in (None, atlas_of(file))]
     if files:
-        return _series_sources(inputs, files, options)
+        if idle := [f"--{flag}" for flag in ("mask", "smoothing", "scaling") if flag in given]:
+            warn(f"{listing(idle)} cannot apply to existing parcel series.")
+        return _series_sources(inputs, files)
     if offered and not name:
-        keys = {f"{key}-{f.entities.get(key, 'none')}" for f in offered for key in study.filters}
+        keys = {
+            f"{key}-{file.entities.get(key, 'none')}" for file in offered for key in study.filters
+        }
         raise NothingSelectedError(
             f"No parcel series{study.of_whom} match {study.describe_filters()}. "
             f"They have {listing(sorted(keys))}."
@@ -190,8 +213,8 @@ def find_sources(study: Study, options: ConnectomeOptions) -> list[Source]:
     if not name:
         raise MissingInputError(
             "There are no parcel series (*_atlas-*_timeseries.tsv or *_seg-*_timeseries.tsv)"
-            f"{study.of_whom} in {listing(each.root for each in inputs.datasets)}. To make them "
-            "from BOLD, give --atlas a label image, a .dlabel.nii file or a TemplateFlow name."
+            f"{study.of_whom} in {listing(dataset.root for dataset in inputs.datasets)}. To make "
+            "them from BOLD, give --atlas a label image, a .dlabel.nii file or a TemplateFlow name."
         )
     try:
         return _bold_sources(study, name, None)

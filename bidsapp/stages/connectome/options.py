@@ -10,7 +10,7 @@ from bidsapp.options.stage import StageOptions
 
 @dataclass(frozen=True, kw_only=True)
 class ConnectomeOptions(StageOptions):
-    """`band_pass` is empty, or the lowest and highest frequencies to keep."""
+    """`band_pass` is empty, or the lowest and highest frequencies to keep, in Hz."""
 
     cleaning: CleaningOptions
     atlas: str | None = None
@@ -19,6 +19,7 @@ class ConnectomeOptions(StageOptions):
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags that only this stage reads."""
     add = parser.add_argument_group("connectome").add_argument
     add(
         "--atlas",

@@ -1,7 +1,10 @@
-"""The maps that decode a run: trained on the other runs, or given by the user."""
+"""What decode reads: the runs and their events, and any maps, weights and mask from the user.
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+It also traces which runs the user's files were estimated from. To decode one of those is circular.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,141 +12,202 @@ import numpy as np
 
 from bidsapp.dataset.geometry import require_same_grid
 from bidsapp.dataset.lineage import scan_of
+from bidsapp.dataset.runs import RunSet
 from bidsapp.dataset.study import DESCRIPTION
 from bidsapp.dataset.surfaces import open_data
 from bidsapp.dataset.text import listed, read_json
 from bidsapp.derivatives.names import sidecar_path
-from bidsapp.engine.jobs import Context
 from bidsapp.errors import DataError, UsageError, listing
 from bidsapp.messages import warn
-from bidsapp.methods.arrays import Bools, Floats
-from bidsapp.methods.regression import fit_model
-from bidsapp.stages.common.conditions import (
-    Condition,
-    condition_terms,
-    join_design,
-    read_conditions,
-)
-from bidsapp.stages.common.scans import Scan, baseline_terms, scan_sources
-from bidsapp.stages.common.series import Series
-from bidsapp.stages.decode.options import DecodeOptions
+from bidsapp.methods.arrays import Floats
+from bidsapp.options.cleaning import CleaningOptions
+from bidsapp.options.regression import RegressionOptions
+from bidsapp.stages.common.conditions import Condition, read_conditions
+from bidsapp.stages.common.scans import Scan, prepare_scans
+from bidsapp.stages.common.series import PERCENT, Series, load_series
+from bidsapp.stages.decode.options import PRECISION, DecodeOptions
 
-PRECISION = "precision"
-_MOST_STEPS = 3  # from a group's map to a person's, a session's and a run's
+_MOST_STEPS = 3  # from a group's map to a participant's, a session's and a run's
+_VOXELS_PER_VOLUME = 5  # the fewest with which method K gets no warning
+
+
+@dataclass(frozen=True)
+class UserFiles:
+    """The files that the flags name for one participant.
+
+    Attributes
+    ----------
+    maps : dict of tuple of str to Path
+        Each file of `--decode-maps`, by the names of its volumes.
+    weights, mask : Path or None
+        The files of `--decode-weights` and `--mask`.
+    """
+
+    maps: dict[tuple[str, ...], Path]
+    weights: Path | None
+    mask: Path | None
+
+    @property
+    def paths(self) -> list[Path]:
+        """All of the files, and their sidecars."""
+        images = [*self.maps.values(), *filter(None, [self.weights, self.mask])]
+        return [*images, *map(sidecar_path, images)]
 
 
 @dataclass(frozen=True, eq=False)
-class Maps:
-    """`values` is (name, location), and `weights` (1 or name, location).
+class TaskRuns:
+    """A participant's runs of a task, before any voxel is read.
 
-    `learnt_from` lists the files that are known to have shaped them.
+    Attributes
+    ----------
+    scans : sequence of Scan
+        The runs.
+    conditions : sequence of Condition
+        Their events. Empty if maps are given and a run has no events file.
+    names : sequence of str
+        The time courses to decode: one for each given map, or else for each condition.
+    """
+
+    scans: Sequence[Scan]
+    conditions: Sequence[Condition]
+    names: Sequence[str]
+
+
+@dataclass(frozen=True, eq=False)
+class DecodingMaps:
+    """The activation maps that decode a run.
+
+    Attributes
+    ----------
+    names : sequence of str
+        What each map stands for.
+    values : array (map, location)
+        The maps, in the units of the data.
+    weights : array (1, location) or (map, location), or None
+        How much each location counts.
+    sources : sequence of str
+        The URIs of the files that they were read or estimated from.
     """
 
     names: Sequence[str]
     values: Floats
     weights: Floats | None
     sources: Sequence[str]
-    learnt_from: Sequence[str]
-
-    @property
-    def usable(self) -> Bools:
-        stack = self.values if self.weights is None else np.vstack([self.values, self.weights])
-        return np.asarray(np.isfinite(stack).all(axis=0))
-
-    def held_out(self, scan: Scan) -> bool:
-        return not _holds(self.learnt_from, scan)
 
 
-def _holds(uris: Collection[str], scan: Scan) -> bool:
-    """Tell whether these sources include the run, in any space or version."""
-    participant, own = f"sub-{scan.run.bold.entities['sub']}_", scan_of(scan.name)
-    names = (uri.rpartition("/")[2] for uri in uris)
-    return any(
-        name == scan.name
-        or (name.startswith(participant) and "_bold." in name and scan_of(name) == own)
-        for name in names
-    )
+@dataclass(frozen=True, eq=False)
+class DecodeImages:
+    """The voxels of the runs, and of the user's files.
+
+    Attributes
+    ----------
+    series : Series
+        The runs' BOLD.
+    weights : array (1, location) or (map, location), or None
+        The user's weights.
+    maps : DecodingMaps or None
+        The user's maps. With None, each run's maps are trained on the other runs.
+    origins : sequence of str
+        The URIs of all that the user's maps, weights and mask are known to be estimated from.
+    """
+
+    series: Series
+    weights: Floats | None
+    maps: DecodingMaps | None
+    origins: Sequence[str]
 
 
-def _path(text: str, participant: str) -> Path:
-    return Path(text.replace("{sub}", participant)).expanduser().absolute()
+def find_user_files(options: DecodeOptions, participant: str) -> UserFiles:
+    """Parse the flags that name files, with the participant's label in place of `{sub}`."""
 
+    def resolve(text: str) -> Path:
+        return Path(text.replace("{sub}", participant)).expanduser().absolute()
 
-def given_files(decoding: DecodeOptions, participant: str) -> dict[tuple[str, ...], Path]:
-    """Each file of `--decode-maps` by the names of its volumes."""
-    files = {}
-    seen: list[str] = []
-    for item in decoding.decode_maps:
-        before, equals, text = item.partition("=")
+    maps = {}
+    all_names: list[str] = []
+    for item in options.decode_maps:
+        before, equals, after = item.partition("=")
         names = tuple(name.strip() for name in before.split(","))
-        seen += names
-        if not equals or not all(names) or len(set(seen)) < len(seen):
+        all_names += names
+        if not equals or not all(names) or len(set(all_names)) < len(all_names):
             raise UsageError(
                 f"--decode-maps {item!r} needs a name of its own for each volume, as in "
                 "face=face.nii.gz or face,house=both.nii.gz."
             )
-        files[names] = _path(text, participant)
-    return files
+        maps[names] = resolve(after)
+    weights = None
+    if options.decode_weights and options.decode_weights != PRECISION:
+        weights = resolve(options.decode_weights)
+    return UserFiles(maps, weights, options.selection.mask)
 
 
-def read_sidecars(files: Iterable[Path]) -> list[dict[str, Any]]:
-    return [read_json(sidecar) for path in files if (sidecar := sidecar_path(path)).is_file()]
+def _read_sidecar(image: Path) -> dict[str, Any]:
+    sidecar = sidecar_path(image)
+    return read_json(sidecar) if sidecar.is_file() else {}
 
 
-def _origins(path: Path, depth: int = _MOST_STEPS) -> Iterator[str]:
-    """A map's sources, and in turn those of the maps among them that its own dataset holds."""
-    root = next((x for x in path.parents if (x / DESCRIPTION).is_file()), None)
-    for uri in (str(x) for each in read_sidecars([path]) for x in listed(each.get("Sources"))):
-        yield uri
-        if root and depth and uri.startswith("bids::") and "_statmap." in uri:
-            yield from _origins(root / uri.removeprefix("bids::"), depth - 1)
+def with_scaling(options: DecodeOptions, files: UserFiles) -> DecodeOptions:
+    """Leave the data unscaled unless the user, or the units of the given maps, ask otherwise.
 
-
-def weights_file(decoding: DecodeOptions, participant: str) -> Path | None:
-    text = decoding.decode_weights
-    return _path(text, participant) if text and text != PRECISION else None
-
-
-def voxel_choice_origins(
-    options: DecodeOptions, participant: str, scans: Sequence[Scan]
-) -> list[str]:
-    """The sources of the user's weights and mask, with a warning if they saw the runs' responses.
-
-    A mask counts only if it came from a statistical map: a brain mask knows nothing of the events.
+    The decoders take the noise to be equal in all voxels, and percent scaling would blow it up in
+    the dim ones at the edge of the brain.
     """
-    weights, mask = weights_file(options, participant), options.selection.mask
-    origins = {weights: list(_origins(weights))} if weights else {}
-    if mask and any("_statmap." in uri for uri in _origins(mask)):
-        origins[mask] = list(_origins(mask))
-    for path, uris in origins.items():
-        _warn_if_circular(f"{path.name} was", uris, scans)
-    return [uri for uris in origins.values() for uri in uris]
+    units = [_read_sidecar(path).get("Units") for path in files.maps.values()]
+    if PERCENT in units:
+        return options
+    return replace(options, cleaning=options.cleaning.unscaled_by_default(options.given))
 
 
-def _warn_if_circular(subject: str, uris: Collection[str], scans: Sequence[Scan]) -> None:
-    if seen := [scan.name for scan in scans if _holds(uris, scan)]:
-        warn(
-            f"{subject} estimated from {listing(seen, 3)}, so decoding those runs is circular: "
-            "their correlations are too high, and get no p value."
+def read_runs(
+    run_set: RunSet, files: UserFiles, cleaning: CleaningOptions, regression: RegressionOptions
+) -> TaskRuns:
+    """Read the runs' timing, confounds and events, and check that they can be decoded."""
+    scans = prepare_scans(run_set, cleaning)
+    conditions = []
+    if not files.maps or all(scan.run.events for scan in scans):
+        conditions = read_conditions(scans, regression)
+    for condition in conditions:
+        hrf = condition.response
+        if hrf.size > 1 and not hrf.has_derivatives:
+            raise UsageError(
+                f"decode needs one map for each condition, and {hrf.name} gives {hrf.size}. "
+                "Use an --hrf of fixed shape, such as spm or BLOCK."
+            )
+    if files.maps:
+        return TaskRuns(scans, conditions, [name for names in files.maps for name in names])
+    if len(scans) < 2:
+        raise DataError(
+            f"decode trains on the other runs, and {scans[0].image.path} is the only one. "
+            "Select more runs, or give maps with --decode-maps."
         )
+    return TaskRuns(scans, conditions, [condition.name for condition in conditions])
 
 
-def _read(path: Path, scan: Scan, series: Series, counts: Sequence[int]) -> Floats:
+def read_images(
+    runs: TaskRuns, files: UserFiles, options: DecodeOptions, threads: int
+) -> DecodeImages:
+    """Read the BOLD within the mask, and the user's weights and maps at the same locations."""
+    series = load_series(runs.scans, options.cleaning, threads, files.mask)
+    weights = _read_weights(files.weights, runs, series) if files.weights else None
+    few_voxels = len(series.locations) < _VOXELS_PER_VOLUME * max(series.lengths)
+    if options.decode_method == "K" and few_voxels:
+        warn("Method K needs many more voxels than volumes. Use method C, or a large alpha.")
+    maps = _read_maps(files.maps, weights, runs, series) if files.maps else None
+    return DecodeImages(series, weights, maps, _trace_user_files(files, runs.scans))
+
+
+def _read_volumes(path: Path, counts: Collection[int], scan: Scan, series: Series) -> Floats:
+    """Read an image (volume, location) on the run's grid, with one of these counts of volumes."""
     image = open_data(path)
     require_same_grid(image.grid, scan.image.grid, (path, scan.image.path), "Resample the map.")
     if image.count not in counts:
-        wanted = " or ".join(map(str, sorted(set(counts))))
+        wanted = " or ".join(map(str, sorted(counts)))
         raise DataError(f"{path} has {image.count} volume(s). Give an image with {wanted}.")
     return image.matrix(series.locations.indices)
 
 
-def read_weights(
-    decoding: DecodeOptions, participant: str, scan: Scan, series: Series, count: int
-) -> Floats | None:
-    path = weights_file(decoding, participant)
-    if path is None:
-        return None
-    weights = _read(path, scan, series, (1, count))
+def _read_weights(path: Path, runs: TaskRuns, series: Series) -> Floats:
+    weights = _read_volumes(path, {1, len(runs.names)}, runs.scans[0], series)
     if (weights < 0).any():
         raise DataError(f"{path} holds the weight {np.nanmin(weights):g}. None may be negative.")
     if lacking := (~np.isfinite(weights)).any(axis=0).sum():
@@ -151,53 +215,56 @@ def read_weights(
     return weights
 
 
-def read_maps(
-    files: dict[tuple[str, ...], Path],
-    weights: Floats | None,
-    scans: Sequence[Scan],
-    series: Series,
-) -> Maps:
-    values = [_read(path, scans[0], series, [len(names)]) for names, path in files.items()]
-    maps = Maps(
-        [name for names in files for name in names],
-        np.vstack(values),
-        weights,
-        [path.as_uri() for path in files.values()],
-        [uri for path in files.values() for uri in _origins(path)],
+def _read_maps(
+    files: dict[tuple[str, ...], Path], weights: Floats | None, runs: TaskRuns, series: Series
+) -> DecodingMaps:
+    values = np.vstack(
+        [_read_volumes(path, {len(names)}, runs.scans[0], series) for names, path in files.items()]
     )
-    if not maps.usable.any():
+    has_value = np.isfinite(values).all(axis=0)
+    has_weight = weights is None or np.isfinite(weights).all(axis=0)
+    if not np.any(has_value & has_weight):
         raise DataError(
             f"No voxel of the mask has a value in {listing(files.values())}. Check them."
         )
-    if lacking := (~np.isfinite(maps.values)).any(axis=0).sum():
+    if lacking := np.sum(~has_value):
         warn(f"{lacking} voxels have no value in a given map, and are left out of decoding.")
-    _warn_if_circular("The given maps were", maps.learnt_from, scans)
-    return maps
+    return DecodingMaps(runs.names, values, weights, [path.as_uri() for path in files.values()])
 
 
-def train_maps(
-    held_out: int,
-    conditions: Sequence[Condition],
-    weights: Floats | None,
-    scans: Sequence[Scan],
-    series: Series,
-    context: Context,
-) -> Maps:
-    """Fit the model to the other runs. Neither this run's data nor its onsets take any part."""
-    options = context.options
-    others = [scan for i, scan in enumerate(scans) if i != held_out]
-    data = np.vstack([run for i, run in enumerate(series.runs) if i != held_out])
-    names = [each.name for each in conditions]
-    timed = [each.name for each in conditions if each.events.durations.any()]
-    signals = condition_terms(read_conditions(others, options.regression, timed), others)
-    terms = [*signals, *baseline_terms(others, options.cleaning)]
-    design = join_design(terms, others, options.regression.goforit)
-    fit = fit_model(data, design, noise=options.regression.noise, threads=context.threads)
-    trained = [term.name for term in signals]
-    if options.decode_weights == PRECISION:
-        weights = 1 / np.where(fit.variance > 0, fit.variance, np.nan)[None]
-    elif weights is not None and len(weights) > 1:
-        weights = weights[[names.index(name) for name in trained]]
-    values = fit.coefficients[[design.slices[name].start for name in trained]]
-    used = scan_sources(others, events=True)
-    return Maps(trained, values, weights, used, used)
+def _origins(path: Path, depth: int = _MOST_STEPS) -> Iterator[str]:
+    """Yield a map's sources, and in turn those of the maps among them that its dataset holds."""
+    root = next((folder for folder in path.parents if (folder / DESCRIPTION).is_file()), None)
+    for uri in map(str, listed(_read_sidecar(path).get("Sources"))):
+        yield uri
+        if root and depth and uri.startswith("bids::") and "_statmap." in uri:
+            yield from _origins(root / uri.removeprefix("bids::"), depth - 1)
+
+
+def _trace_user_files(files: UserFiles, scans: Sequence[Scan]) -> list[str]:
+    """List what the user's files were estimated from, and warn if these runs are among it."""
+    of_maps = [uri for path in files.maps.values() for uri in _origins(path)]
+    origins = [("The given maps were", of_maps)]
+    if files.weights:
+        origins.append((f"{files.weights.name} was", list(_origins(files.weights))))
+    # A mask counts only if it came from a statistical map: a brain mask knows nothing of events.
+    if files.mask and any("_statmap." in uri for uri in _origins(files.mask)):
+        origins.append((f"{files.mask.name} was", list(_origins(files.mask))))
+    for subject, uris in origins:
+        if seen := [scan.name for scan in scans if includes_run(uris, scan)]:
+            warn(
+                f"{subject} estimated from {listing(seen, 3)}, so decoding those runs is circular: "
+                "their correlations are too high, and get no p value."
+            )
+    return [uri for _, uris in origins for uri in uris]
+
+
+def includes_run(uris: Collection[str], scan: Scan) -> bool:
+    """Tell whether these sources include the run, in any space or version."""
+    prefix = f"sub-{scan.run.bold.entities['sub']}_"
+    for uri in uris:
+        name = uri.rpartition("/")[2]
+        is_own_bold = name.startswith(prefix) and "_bold." in name
+        if name == scan.name or (is_own_bold and scan_of(name) == scan_of(scan.name)):
+            return True
+    return False

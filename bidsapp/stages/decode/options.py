@@ -1,4 +1,7 @@
-"""The decode stage's choices."""
+"""The decode stage's flags.
+
+`--help` loads this file, so it imports nothing heavy.
+"""
 
 from argparse import ArgumentParser
 from dataclasses import dataclass
@@ -9,9 +12,31 @@ from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.options.regression import RegressionOptions
 from bidsapp.options.stage import StageOptions
 
+PRECISION = "precision"  # what --decode-weights takes in place of a file
+
 
 @dataclass(frozen=True, kw_only=True)
 class DecodeOptions(StageOptions):
+    """The shared flags that the stage reads, and a field with the default of each of its own.
+
+    Attributes
+    ----------
+    cleaning : CleaningOptions
+        Which volumes are used, and what is removed from them.
+    regression : RegressionOptions
+        The GLM that the maps are trained with, and whose regressors score the result.
+    decode_method : {"C", "K"}
+        Whether least squares fits the data or the maps.
+    decode_alpha : float
+        The ridge penalty.
+    decode_filter : {"none", "fir5", "median5"}
+        How the time courses are smoothed.
+    decode_maps : tuple of str
+        Items `NAME[,NAME]=FILE`. With none, the maps are trained on the other runs.
+    decode_weights : str or None
+        A file of voxel weights, or `PRECISION`.
+    """
+
     cleaning: CleaningOptions
     regression: RegressionOptions
     decode_method: Literal["C", "K"] = "C"
@@ -22,6 +47,7 @@ class DecodeOptions(StageOptions):
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add a flag for each of the stage's own fields. The fields hold the defaults."""
     add = parser.add_argument_group("decode").add_argument
     add(
         "--decode-method",

@@ -1,6 +1,7 @@
-"""Which contrasts and sub-models a task gets, and which of them one person's design can give."""
+"""Which contrasts a task gets, and which of them one participant's design can estimate."""
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,17 +16,17 @@ from bidsapp.methods.diagnostics import is_estimable
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.inference import FTest, TTest, f_test, t_test
 from bidsapp.methods.regression import Fit
+from bidsapp.options.regression import RegressionOptions
 from bidsapp.options.values import named_items
 from bidsapp.stages.common.conditions import term_names
 from bidsapp.stages.common.vocabulary import Vocabulary
-from bidsapp.stages.glm.options import GlmOptions
 
-_DRIFT = "Ort"
+_DRIFT = "Ort"  # the name of the polynomials' term, as in AFNI
 
 
 @dataclass(frozen=True)
-class Request:
-    """A task's contrasts by name; with none, each of its `terms` is tested."""
+class TaskContrasts:
+    """A task's contrasts by name. With none, each of its `terms` is tested against the baseline."""
 
     contrasts: Mapping[str, Contrast]
     terms: frozenset[str]
@@ -33,43 +34,61 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class DesignContrast:
-    """One contrast of one design. `weights` is None where it cannot be tested, for `reason`."""
+    """A contrast as weights on one participant's design.
+
+    Attributes
+    ----------
+    name, label : str
+        What the user calls it, and what file names do.
+    expression : str
+        Its definition, as text.
+    weights : array (row, regressor) or None
+        None if this design cannot estimate it.
+    reason : str
+        Why it cannot.
+    joint : bool
+        Whether it is an F test even if it has one row.
+    """
 
     name: str
     label: str
     expression: str
     weights: Floats | None
     reason: str = ""
-    joint: bool = False  # an F test, even of one row
+    joint: bool = False
 
     def test(self, fit: Fit) -> TTest | FTest:
+        """Test it at every location: by t if it has one row, and else by F."""
         assert self.weights is not None
         if self.joint or len(self.weights) > 1:
             return f_test(fit, self.weights)
         return t_test(fit, self.weights[0])
 
 
-def _for_task(texts: Mapping[str, str], terms: Collection[str]) -> dict[str, Contrast]:
-    found = {}
+def _parse_for_task(texts: Mapping[str, str], terms: Collection[str]) -> dict[str, Contrast]:
+    """Parse the contrasts that use only these terms, and pass over the others."""
+    contrasts = {}
     for name, text in texts.items():
-        try:
-            found[name] = parse_contrast(text.strip().removeprefix("SYM:"), [*terms, _DRIFT])
-        except MethodError:
-            continue
-    return found
+        with suppress(MethodError):
+            contrasts[name] = parse_contrast(text.strip().removeprefix("SYM:"), [*terms, _DRIFT])
+    return contrasts
 
 
-def plan_contrasts(options: GlmOptions, vocabulary: Vocabulary) -> dict[str, Request]:
-    """Give each task the contrasts whose conditions it has. One that fits no task is an error."""
-    texts = named_items(options.contrast, "--contrast")
-    terms = {
-        task: term_names(names, options.regression) for task, names in vocabulary.tasks.items()
-    }
-    found = {task: _for_task(texts, names) for task, names in terms.items()}
-    unplaced = [name for name in texts if not any(name in each for each in found.values())]
-    if unplaced and vocabulary.widen():
-        return plan_contrasts(options, vocabulary)
-    for name in unplaced:
+def plan_contrasts(
+    items: Sequence[str], regression: RegressionOptions, vocabulary: Vocabulary
+) -> dict[str, TaskContrasts]:
+    """Give each task those `items` of `--contrast` whose conditions it has.
+
+    A contrast that fits no task is an error.
+    """
+    texts = named_items(items, "--contrast")
+    terms = {task: term_names(names, regression) for task, names in vocabulary.tasks.items()}
+    parsed = {task: _parse_for_task(texts, names) for task, names in terms.items()}
+    placed = set().union(*parsed.values())
+    if unplaced := [name for name in texts if name not in placed]:
+        if vocabulary.widen():  # participants who are not selected may have its conditions
+            return plan_contrasts(items, regression, vocabulary)
+        name = unplaced[0]
         try:
             parse_contrast(texts[name], {_DRIFT}.union(*terms.values()))
         except MethodError as error:
@@ -77,51 +96,61 @@ def plan_contrasts(options: GlmOptions, vocabulary: Vocabulary) -> dict[str, Req
         raise UsageError(
             f"--contrast {name} mixes conditions of different tasks. Keep to one task."
         )
-    for task, contrasts in found.items():
+    for task, contrasts in parsed.items():
         if others := [name for name in texts if name not in contrasts]:
             then = "" if contrasts else " Each of its conditions is tested in their place."
             warn(f"task-{task} lacks the conditions of the contrasts {listing(others)}.{then}")
-    return {task: Request(found[task], frozenset(terms[task])) for task in found}
+    return {task: TaskContrasts(parsed[task], frozenset(terms[task])) for task in parsed}
 
 
-def _default_weights(request: Request, design: Design) -> dict[str, tuple[str, Floats | None]]:
-    """Each term by its bare name and, where it has several columns, all of them at once."""
-    identity = np.eye(len(design.labels))
-    found: dict[str, tuple[str, Floats | None]] = {}
-    terms = {term.name: term for term in design.terms if term.kind == "signal"}
-    for name in sorted({*request.terms, *terms}):
-        rows = identity[design.slices[name]] if name in terms else None
-        found[name] = name, None if rows is None else (terms[name].summary @ rows)[None]
-        if rows is not None and len(rows) > 1 and f"{name} any" not in request.terms:
-            found[f"{name} any"] = f"{name}[[0..{len(rows) - 1}]]", rows
-    return found
+def check_estimable(
+    contrast: DesignContrast, lacking: Sequence[str], design: Design
+) -> DesignContrast:
+    """Pass the contrast on, or warn and give it a reason in place of its weights.
 
-
-def check_estimable(test: DesignContrast, lacking: Sequence[str], design: Design) -> DesignContrast:
-    """Give the test, or the reason why this design cannot give it."""
-    if lacking or test.weights is None:
+    `lacking` names its conditions that the design does not have.
+    """
+    if lacking or contrast.weights is None:
         reason = f"these runs have no {listing(lacking)}"
-    elif not is_estimable(design, test.weights):
+    elif not is_estimable(design, contrast.weights):
         reason = "the design cannot tell its regressors apart"
     else:
-        return test
-    warn(f"The contrast {test.name!r} is left out: {reason}.")
-    return replace(test, weights=None, reason=reason)
+        return contrast
+    warn(f"The contrast {contrast.name!r} is left out: {reason}.")
+    return replace(contrast, weights=None, reason=reason)
 
 
-def resolve_contrasts(request: Request, design: Design) -> list[DesignContrast]:
-    """Turn the request into weights. What this person lacks is noted, and stops nothing."""
-    wanted = {
-        name: (each.text, each.weights(design) if set(each.names) <= set(design.slices) else None)
-        for name, each in request.contrasts.items()
-    } or _default_weights(request, design)
-    labels, tests = file_labels(wanted), []
-    for name, (expression, weights) in wanted.items():
-        needs = request.contrasts[name].names if request.contrasts else [name]
-        lacking = [x for x in needs if x not in design.slices] if weights is None else []
-        tests.append(
-            check_estimable(
-                DesignContrast(name, labels[name], expression, weights), lacking, design
-            )
-        )
-    return tests
+def _default_contrasts(names: Collection[str], design: Design) -> list[DesignContrast]:
+    """Test each term by its bare name and, where it has several columns, all of them by F."""
+    identity = np.eye(len(design.labels))
+    terms = {term.name: term for term in design.terms if term.kind == "signal"}
+    definitions: dict[str, tuple[str, Floats | None]] = {}
+    for name in sorted({*names, *terms}):
+        if name not in terms:
+            definitions[name] = name, None
+            continue
+        rows = identity[design.slices[name]]
+        definitions[name] = name, (terms[name].summary @ rows)[None]
+        if len(rows) > 1 and f"{name} any" not in names:
+            definitions[f"{name} any"] = f"{name}[[0..{len(rows) - 1}]]", rows
+    labels = file_labels(definitions)
+    contrasts = []
+    for name, (expression, weights) in definitions.items():
+        lacking = [name] if weights is None and name not in design.slices else []
+        contrast = DesignContrast(name, labels[name], expression, weights)
+        contrasts.append(check_estimable(contrast, lacking, design))
+    return contrasts
+
+
+def resolve_contrasts(task: TaskContrasts, design: Design) -> list[DesignContrast]:
+    """Turn a task's contrasts into weights. One that cannot be estimated stops nothing."""
+    if not task.contrasts:
+        return _default_contrasts(task.terms, design)
+    labels = file_labels(task.contrasts)
+    contrasts = []
+    for name, parsed in task.contrasts.items():
+        lacking = [term for term in parsed.names if term not in design.slices]
+        weights = None if lacking else parsed.weights(design)
+        contrast = DesignContrast(name, labels[name], parsed.text, weights)
+        contrasts.append(check_estimable(contrast, lacking, design))
+    return contrasts

@@ -26,11 +26,26 @@ class Predictors:
 
 @dataclass(frozen=True)
 class FirstLevel:
-    """`names` are the terms that someone in the study has, and `about` goes into the sidecars.
+    """A first-level model, before it meets a participant's runs.
 
-    A model that `denoises` may have no conditions; its residuals are then its result.
-    `filters` are those that chose the runs. `write_equivalent`, if any, writes the model file
-    that gives the same fit.
+    Attributes
+    ----------
+    options : GlmOptions
+        The cleaning, the noise model and what to save.
+    predictors : callable
+        Reads a participant's events and confounds.
+    contrasts : callable
+        Gives the contrasts' weights on that participant's design.
+    names : frozenset of str
+        The terms that someone in the study has.
+    about : mapping
+        Further keys for the sidecars.
+    denoises : bool
+        Whether it may have no conditions. Its residuals are then its result.
+    filters : Filters
+        The filters that chose the runs.
+    write_equivalent : callable or None
+        Writes the BIDS Stats Models file that gives the same fit.
     """
 
     options: GlmOptions

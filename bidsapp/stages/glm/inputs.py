@@ -1,192 +1,144 @@
-"""One person's job: build the design, fit it, and write what comes of it."""
+"""A participant's design, contrasts and sub-models, all checked before any voxel is read."""
 
-import hashlib
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+import re
+import shlex
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
-from bidsapp.dataset.layout import name_entities
-from bidsapp.dataset.lineage import bold_sources, scan_of
+from bidsapp.dataset.layout import THIS_TOOL, name_entities
+from bidsapp.dataset.lineage import bold_sources
 from bidsapp.dataset.runs import RunSet
 from bidsapp.dataset.text import read_json
-from bidsapp.derivatives.encoding import json_bytes
-from bidsapp.derivatives.names import output_path, stem
-from bidsapp.derivatives.writer import Writer, writing
-from bidsapp.engine.jobs import Context
-from bidsapp.errors import listing
-from bidsapp.messages import progress, warn
+from bidsapp.derivatives.names import file_labels
+from bidsapp.errors import UsageError
+from bidsapp.messages import warn
+from bidsapp.methods.arrays import Bools
 from bidsapp.methods.design import Design
-from bidsapp.methods.inference import f_test
-from bidsapp.methods.regression import Fit, fit_model
-from bidsapp.options.stage import parameters
-from bidsapp.report.blocks import Section, as_text
-from bidsapp.stages.common.conditions import condition_terms, join_design
-from bidsapp.stages.common.scans import (
-    Scan,
-    baseline_terms,
-    polynomial_order,
-    scan_sources,
+from bidsapp.methods.synthesis import select_columns
+from bidsapp.options.values import named_items
+from bidsapp.stages.common.conditions import (
+    Condition,
+    condition_terms,
+    join_design,
+    read_conditions,
 )
-from bidsapp.stages.common.series import Series, load_series, spatial_metadata
-from bidsapp.stages.common.wording import runs_table
-from bidsapp.stages.glm import noise, outputs, report
-from bidsapp.stages.glm.compute import FittedModel, write_contrasts
+from bidsapp.stages.common.scans import Scan, baseline_terms, prepare_scans
 from bidsapp.stages.glm.contrasts import DesignContrast
-from bidsapp.stages.glm.description import FirstLevel
+from bidsapp.stages.glm.description import FirstLevel, Predictors
+from bidsapp.stages.glm.options import GlmOptions
+from bidsapp.stages.glm.trials import TrialModel, plan_trials
 
-_PLACES = ("hemi", "space", "cohort", "res", "den")
-
-
-def _registration(scans: Sequence[Scan]) -> dict[str, Any]:
-    """Pass on what registered runs say, so that a group test of their maps heeds it."""
-    said = [scan.timing.metadata for scan in scans if "TransformID" in scan.timing.metadata]
-    if not said:
-        return {}
-    failed = [each for each in said if each.get("Converged") is not True]
-    return {
-        "Converged": not failed,
-        "FellBackToIdentity": bool(failed) and all(x.get("FellBackToIdentity") for x in failed),
-        "Circular": any(each.get("Circular") for each in said),
-        **{key: said[0].get(key) for key in ("Reference", "Region", "RegistrationContrast")},
-    }
+# Other series have these as their desc, so no sub-model may.
+_RESERVED = ("fitted", "residuals", "preproc", "sync", "registered")
 
 
-def _sidecar(
-    scans: Sequence[Scan], series: Series, fit: Fit, context: Context, level: FirstLevel
-) -> dict[str, Any]:
-    options, trs = context.options, sorted({scan.timing.tr for scan in scans})
-    content = {
-        "Sources": [*scan_sources(scans, events=True), *series.mask.sources],
-        "Parameters": parameters(options.cleaning, options.regression),
-        **({"RepetitionTime": trs[0]} if len(trs) == 1 else {}),
-        "PolynomialOrder": polynomial_order(scans, options.cleaning),
-        "DegreesOfFreedom": fit.dof,
-        **level.about,
-        **_registration(scans),
-    }
-    inputs = {"Design": fit.design.matrix.round(6) + 0.0, "Data": series.digest}
-    digest = hashlib.sha256(json_bytes(content | inputs))
-    return {**content, "ModelID": digest.hexdigest()[:12]}
+@dataclass(frozen=True, eq=False)
+class GlmInputs:
+    """A first-level model, laid out on one participant's runs.
+
+    Attributes
+    ----------
+    scans : sequence of Scan
+        The runs, in the order of the design's rows.
+    conditions : sequence of Condition
+        The conditions that have columns in the design.
+    design : Design
+        The design matrix.
+    contrasts : sequence of DesignContrast
+        What to test, with the contrasts that cannot be estimated.
+    sub_models : dict of str to array of bool (regressor,)
+        The columns of each series to synthesise, by the desc of its file.
+    trial_models : sequence of TrialModel
+        One for each method of `--single-trials`.
+    """
+
+    scans: Sequence[Scan]
+    conditions: Sequence[Condition]
+    design: Design
+    contrasts: Sequence[DesignContrast]
+    sub_models: dict[str, Bools]
+    trial_models: Sequence[TrialModel]
 
 
-def _write_model(
-    writer: Writer,
-    model: FittedModel,
-    scans: Sequence[Scan],
-    series: Series,
-    tests: Sequence[DesignContrast],
-) -> None:
-    """Write the design, the mask, and the test of all conditions against the baseline."""
-    design, entities = model.fit.design, model.entities
-    about_design = {
-        "Runs": [scan.describe() for scan in scans],
-        "CensoredRows": np.flatnonzero(~design.keep),
-        "SkippedContrasts": {each.name: each.reason for each in tests if each.reason},
-    }
-    writer.table(
-        output_path("design", entities),
-        design.labels,
-        design.matrix,
-        {**model.sidecar, **about_design},
-    )
-    about_mask = {
-        "Type": "ROI" if series.mask.origin == "given" else "Brain",
-        "Origin": series.mask.origin,
-        "Voxels": len(model.locations),
-        "VoxelsLeftOut": series.left_out,
-        **spatial_metadata(scans[0]),
-    }
-    inside = np.ones(len(model.locations))
-    writer.mask(
-        output_path("mask", entities), model.locations, inside, {**model.sidecar, **about_mask}
-    )
-    if not design.columns_of("signal").any():
+def protect_originals(run_set: RunSet, root: Path) -> None:
+    """Refuse to fit this app's own series where their maps would replace the original runs'."""
+    bold, entities = run_set.runs[0].bold, run_set.entities
+    if bold.dataset.tool != THIS_TOOL or "desc" not in bold.entities:
         return
-    full = f_test(model.fit, np.eye(len(design.labels))[design.columns_of("signal")])
-    for statistic, values in (("F", full.f), ("rsquared", full.r_squared)):
-        about = {
-            "Description": "All conditions against the baseline of drift and confounds.",
-            "Statistic": statistic,
-            "DegreesOfFreedom": full.dof,
-            **noise.about_dof(model.fit),
-        }
-        path = output_path("statmap", entities, stat=statistic)
-        writer.map(path, model.locations, values, {**model.sidecar, **about}, (statistic, full.dof))
-
-
-def _warn_of_older_results(writer: Writer, model: FittedModel) -> None:
-    """Name what an earlier, different model of these runs left, and this one does not replace."""
-    sidecar, entities = model.sidecar, model.entities
-    if "node" in entities:
-        return
-    runs = [scan_of(uri) for uri in bold_sources(sidecar)]
-    older = []
-    for path in sorted(
-        (writer.root / f"sub-{entities['sub']}").rglob(f"*_task-{entities['task']}_*.json")
-    ):
+    mark = f"_desc-{bold.entities['desc']}_bold"
+    for path in (root / f"sub-{entities['sub']}").rglob("*_design.json"):
         named = name_entities(path.name)
-        alike = all(named.get(key) == entities.get(key) for key in _PLACES)
-        if alike and not writer.replaces(path):
-            about = read_json(path)
-            same = about.get("ModelID", sidecar["ModelID"]) == sidecar["ModelID"] or "Node" in about
-            if not same and any(scan_of(uri) in runs for uri in bold_sources(about)):
-                older.append(str(about.get("Contrast") or path.stem))
-    if older:
-        warn(
-            f"The output still holds {listing(dict.fromkeys(older), 8)} from an earlier, different "
-            "model or version of these runs. Delete them, or use one output folder for each model."
-        )
+        fitted_runs = bold_sources(read_json(path))
+        alike = all(named.get(key) == entities.get(key) for key in ("task", "space", "node"))
+        if alike and not any(mark in uri for uri in fitted_runs):
+            raise UsageError(
+                f"A fit of {bold.path} would replace the maps of the runs that it came from. Give "
+                "another OUTPUT_DIR, and this one among --derivatives."
+            )
 
 
-def _show_plan(
-    run_set: RunSet, scans: Sequence[Scan], design: Design, tests: Sequence[DesignContrast]
-) -> None:
-    from bidsapp.report.design import collinearity_tables
-
-    tables = [
-        runs_table(scans),
-        report.efficiency_table(design, tests),
-        *collinearity_tables(design),
-    ]
-    size = f"{design.keep.sum()} volumes, {len(design.labels)} regressors"
-    print(f"glm {stem(run_set.entities)}: {size}", *map(as_text, tables), sep="\n", end="\n\n")
+def read_predictors(run_set: RunSet, options: GlmOptions) -> Predictors:
+    """Read the runs' confounds and events, as the flags describe them."""
+    scans = prepare_scans(run_set, options.cleaning)
+    return Predictors(scans, read_conditions(scans, options.regression))
 
 
-def work(run_set: RunSet, level: FirstLevel, context: Context) -> Section | None:
-    options = replace(level.options, running=context.options.running)
-    context, predictors = replace(context, options=options), level.predictors(run_set, options)
+def _sub_models(items: Sequence[str], terms: Collection[str], design: Design) -> dict[str, Bools]:
+    """Mark the columns of each item of `--synthesize`. `terms` are those that anyone has."""
+    texts = named_items(items, "--synthesize")
+    sub_models = {}
+    for name, label in file_labels(texts).items():
+        text = texts[name]
+        try:
+            words = shlex.split(text) if re.search("[\"']", text) else text.split()
+            if label.lower() in _RESERVED or not words:
+                raise ValueError(
+                    "Give it another name, and list its parts, as in 'NAME=baseline face'."
+                )
+            if lacking := [word for word in words if word in terms and word not in design.slices]:
+                warn(f"The sub-model {name!r} is left out: these runs have no {lacking[0]}.")
+                continue
+            sub_models[label] = select_columns(design, words)
+        except ValueError as error:  # from shlex, or a MethodError
+            raise UsageError(f"--synthesize {name}: {error}") from None
+        for word in {"all", "baseline", "polort"} & set(words) & set(design.slices):
+            warn(
+                f"In the sub-model {name!r}, {word} is the condition of that name. Write "
+                f"{word.upper()} for the group of columns."
+            )
+    return sub_models
+
+
+def _warn_of_idle_flags(options: GlmOptions) -> None:
+    saves_series = options.synthesize or {"fitted", "residuals"} & set(options.save)
+    for flag, used in (("cenfill", saves_series), ("curve_step", "curves" in options.save)):
+        if flag in options.given and not used:
+            warn(f"--{flag.replace('_', '-')} has no effect without the --save that it is for.")
+
+
+def read_inputs(run_set: RunSet, level: FirstLevel) -> GlmInputs:
+    """Build the design of these runs, and check against it all that is to be made from the fit."""
+    options = level.options
+    predictors = level.predictors(run_set, options)
     scans = predictors.scans
     signals = condition_terms(predictors.conditions, scans)
     terms = [*signals, *predictors.terms, *baseline_terms(scans, options.cleaning)]
     design = join_design(terms, scans, options.regression.goforit, of_events=not level.denoises)
-    conditions = [each for each in predictors.conditions if each.name in design.slices]
-    tests = level.contrasts(design)
-    wanted = outputs.plan_extras(options, level.names, conditions, scans, design)
-    if options.running.dry_run:
-        _show_plan(run_set, scans, design, tests)
-        return None
+    conditions = [
+        condition for condition in predictors.conditions if condition.name in design.slices
+    ]
+    contrasts = level.contrasts(design)
 
-    series = load_series(scans, options.cleaning, context.threads, options.selection.mask)
-    with progress("fitting", len(series.locations), "voxels") as advance:
-        fit = fit_model(
-            series.matrix,
-            design,
-            noise=options.regression.noise,
-            threads=context.threads,
-            progress=advance,
-        )
-    noise.warn_of_limits(options.regression.noise, scans, fit)
-    sidecar = _sidecar(scans, series, fit, context, level)
-    model = FittedModel(run_set.entities, fit, series.locations, series.units, series.mean, sidecar)
-    with writing(context.root) as writer:
-        _write_model(writer, model, scans, series, tests)
-        z_maps = write_contrasts(writer, model, tests, context.threads)
-        if level.write_equivalent:
-            level.write_equivalent(writer, model, conditions, tests, level)
-        outputs.write_extras(writer, wanted, model, series, context)
-        _warn_of_older_results(writer, model)
-    if not context.wants_report:
-        return None
-    return report.fit_section(model, scans, conditions, tests, z_maps, options)
+    _warn_of_idle_flags(options)
+    trial_models = [
+        plan_trials(method, conditions, scans, design, options.regression)
+        for method in dict.fromkeys(options.single_trials)
+    ]
+    sub_models = {}
+    if "fitted" in options.save:
+        sub_models["fitted"] = np.ones(len(design.labels), dtype=bool)
+    sub_models |= _sub_models(options.synthesize, level.names, design)
+    return GlmInputs(scans, conditions, design, contrasts, sub_models, trial_models)

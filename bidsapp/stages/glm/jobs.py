@@ -1,76 +1,115 @@
-"""The glm stage: each person's runs of a task, fitted together, to statistical maps."""
+"""The glm stage's jobs: one for each participant and task, or for each saved fit."""
 
 from functools import partial
-from pathlib import Path
 
-from bidsapp.dataset.layout import THIS_TOOL, name_entities
-from bidsapp.dataset.lineage import bold_sources
+from bidsapp.dataset.layout import BidsFile
 from bidsapp.dataset.runs import RunSet
 from bidsapp.dataset.study import Study
-from bidsapp.dataset.text import read_json
-from bidsapp.engine.jobs import Job
-from bidsapp.errors import UsageError
-from bidsapp.stages.common.conditions import read_conditions, term_names
-from bidsapp.stages.common.scans import prepare_scans
-from bidsapp.stages.common.series import run_inputs, series_bytes
+from bidsapp.derivatives.writer import writing
+from bidsapp.engine.jobs import Context, Job
+from bidsapp.errors import UsageError, listing
+from bidsapp.options.regression import RegressionOptions
+from bidsapp.report.blocks import Section
+from bidsapp.stages.common.conditions import term_names
+from bidsapp.stages.common.series import load_series, run_inputs, series_bytes
 from bidsapp.stages.common.vocabulary import find_task_runs
-from bidsapp.stages.glm import reuse
-from bidsapp.stages.glm.contrasts import plan_contrasts, resolve_contrasts
-from bidsapp.stages.glm.description import EquivalentWriter, FirstLevel, Predictors
-from bidsapp.stages.glm.inputs import work
+from bidsapp.stages.common.wording import print_plan
+from bidsapp.stages.glm import outputs, report, saved_fit
+from bidsapp.stages.glm.compute import FittedModel, fit_runs
+from bidsapp.stages.glm.contrasts import TaskContrasts, plan_contrasts, resolve_contrasts
+from bidsapp.stages.glm.description import EquivalentWriter, FirstLevel
+from bidsapp.stages.glm.inputs import protect_originals, read_inputs, read_predictors
 from bidsapp.stages.glm.options import GlmOptions
-
-
-def _predictors(run_set: RunSet, options: GlmOptions) -> Predictors:
-    scans = prepare_scans(run_set, options.cleaning)
-    return Predictors(scans, read_conditions(scans, options.regression))
-
-
-def _protect_originals(run_set: RunSet, root: Path) -> None:
-    """A fit of this app's own series is named like that of the runs behind them."""
-    bold, entities = run_set.runs[0].bold, run_set.entities
-    if bold.dataset.tool != THIS_TOOL or "desc" not in bold.entities:
-        return
-    mark = f"_desc-{bold.entities['desc']}_bold"
-    for path in (root / f"sub-{entities['sub']}").rglob("*_design.json"):
-        named, runs = name_entities(path.name), bold_sources(read_json(path))
-        alike = all(named.get(key) == entities.get(key) for key in ("task", "space", "node"))
-        if alike and not any(mark in uri for uri in runs):
-            raise UsageError(
-                f"A fit of {bold.path} would replace the maps of the runs that it came from. Give "
-                "another OUTPUT_DIR, and this one among --derivatives."
-            )
-
-
-def glm_job(run_set: RunSet, level: FirstLevel) -> Job:
-    options = level.options
-    _protect_originals(run_set, options.selection.output_dir)
-    memory = series_bytes(run_set, options.selection.mask) * (2.5 if options.single_trials else 1.5)
-    inputs = (
-        *run_inputs(run_set, options.selection.mask),
-        *filter(None, [options.selection.model]),
-    )
-    return Job("glm", run_set.entities, partial(work, run_set, level), inputs, int(memory))
+from bidsapp.stages.glm.trials import estimate_trials
 
 
 def plan(
     study: Study, options: GlmOptions, write_equivalent: EquivalentWriter | None = None
 ) -> list[Job]:
+    """Plan the model that the flags describe. `write_equivalent` is as in `FirstLevel`."""
     if options.reuse_fit:
-        return reuse.plan(study, options)
+        return _plan_reuse(study, options)
     run_sets, vocabulary = find_task_runs(study, options.regression)
-    requests = plan_contrasts(options, vocabulary)
+    tasks = plan_contrasts(options.contrast, options.regression, vocabulary)
     if options.synthesize:  # a condition that only others have must not pass for a column
         vocabulary.widen()
-    levels = {
-        task: FirstLevel(
+    names = frozenset(term_names(vocabulary.names, options.regression))
+    jobs = []
+    for run_set in run_sets:
+        level = FirstLevel(
             options,
-            _predictors,
-            partial(resolve_contrasts, request),
-            frozenset(term_names(vocabulary.names, options.regression)),
+            read_predictors,
+            partial(resolve_contrasts, tasks[run_set.entities["task"]]),
+            names,
             filters=study.filters,
             write_equivalent=write_equivalent,
         )
-        for task, request in requests.items()
-    }
-    return [glm_job(each, levels[each.entities["task"]]) for each in run_sets]
+        jobs.append(glm_job(run_set, level))
+    return jobs
+
+
+def glm_job(run_set: RunSet, level: FirstLevel) -> Job:
+    """Make the job that fits a first-level model to these runs."""
+    selection = level.options.selection
+    protect_originals(run_set, selection.output_dir)
+    copies = 2.5 if level.options.single_trials else 1.5
+    memory = int(copies * series_bytes(run_set, selection.mask))
+    paths = (*run_inputs(run_set, selection.mask), *filter(None, [selection.model]))
+    return Job("glm", run_set.entities, partial(_fit, run_set, level), paths, memory)
+
+
+def _fit(run_set: RunSet, level: FirstLevel, context: Context) -> Section | None:
+    options, threads = level.options, context.threads
+    inputs = read_inputs(run_set, level)
+    if context.running.dry_run:
+        report.print_design(run_set.entities, inputs)
+        return None
+    series = load_series(inputs.scans, options.cleaning, threads, options.selection.mask)
+
+    noise = options.regression.noise
+    fit = fit_runs(series.matrix, inputs.design, inputs.scans, noise, threads)
+    sidecar = outputs.shared_sidecar(inputs.scans, series, fit, level)
+    model = FittedModel(run_set.entities, fit, series.locations, series.units, series.mean, sidecar)
+
+    # Contrasts and trials are estimated as they are written, so that few are in memory at once.
+    with writing(context.root) as writer:
+        outputs.write_model(writer, model, inputs, series)
+        z_maps = outputs.write_contrasts(writer, model, inputs.contrasts, threads)
+        if level.write_equivalent:
+            level.write_equivalent(writer, model, inputs.conditions, inputs.contrasts, level)
+        outputs.write_extras(writer, model, inputs, series, options)
+        for trials in inputs.trial_models:
+            estimates = estimate_trials(trials, series.matrix, fit, noise, threads)
+            outputs.write_trials(writer, model, trials, estimates)
+            del estimates  # before the next method makes its own
+        outputs.warn_of_older_results(writer, model)
+    return report.fit_section(model, inputs, z_maps, options) if context.wants_report else None
+
+
+def _plan_reuse(study: Study, options: GlmOptions) -> list[Job]:
+    """Plan new contrasts on saved fits, with no BOLD read."""
+    needing_bold = options.given & {"synthesize", "single_trials", "mask"}
+    if refused := needing_bold or set(options.save) - {"fit"}:
+        raise UsageError(f"--reuse-fit gives contrasts only. Drop it to use {listing(refused)}.")
+    fits = saved_fit.find_fits(study)
+    vocabulary = saved_fit.read_vocabulary(study, fits, options)
+    # The fits' terms already show any modulators and ignored conditions.
+    tasks = plan_contrasts(options.contrast, RegressionOptions(), vocabulary)
+    jobs = []
+    for file in fits:
+        work = partial(_reuse, file, tasks[file.entities["task"]])
+        memory = 3 * file.path.stat().st_size
+        jobs.append(Job("glm", {**file.entities, "desc": "reused"}, work, (file.path,), memory))
+    return jobs
+
+
+def _reuse(file: BidsFile, task: TaskContrasts, context: Context) -> Section | None:
+    model = saved_fit.load_fit(file, context.root)
+    contrasts = resolve_contrasts(task, model.fit.design)
+    if context.running.dry_run:
+        table = report.efficiency_table(model.fit.design, contrasts)
+        print_plan("glm", model.entities, f"from {file.path}", table)
+        return None
+    with writing(context.root) as writer:
+        z_maps = outputs.write_contrasts(writer, model, contrasts, context.threads)
+    return report.reuse_section(model, contrasts, z_maps) if context.wants_report else None

@@ -12,7 +12,7 @@ from bidsapp.options.stage import StageOptions
 
 @dataclass(frozen=True, kw_only=True)
 class GlmOptions(StageOptions):
-    """What is made from the fit."""
+    """The cleaning, the model, and what is made from the fit. `add_flags` describes each field."""
 
     cleaning: CleaningOptions
     regression: RegressionOptions
@@ -26,6 +26,7 @@ class GlmOptions(StageOptions):
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags that only this stage reads."""
     add = parser.add_argument_group("glm").add_argument
     add(
         "--contrast",
@@ -65,9 +66,9 @@ def add_flags(parser: ArgumentParser) -> None:
         type=str.lower,
         choices=("im", "lss", "im-concat", "lss-concat"),
         metavar="METHOD",
-        help="also estimate every trial from its own run: all in one model (im), or each in its "
-        "own (lss). im-concat and lss-concat fit the runs together as AFNI does, which does not "
-        "suit decoding across runs",
+        help="also estimate every trial from its own run (a beta series): all in one model (im), "
+        "or each in its own (lss). im-concat and lss-concat fit the runs together as AFNI does, "
+        "which does not suit decoding across runs",
     )
     add(
         "--reuse-fit",

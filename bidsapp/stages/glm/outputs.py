@@ -1,194 +1,265 @@
-"""What `--save`, `--synthesize` and `--single-trials` add to a fit's maps."""
+"""The glm stage's files: the design, the mask, the maps, and what `--save` and others add."""
 
-import re
-import shlex
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+import hashlib
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
+from bidsapp.dataset.layout import name_entities
+from bidsapp.dataset.lineage import bold_sources, scan_of
+from bidsapp.dataset.text import read_json
+from bidsapp.derivatives.encoding import json_bytes
 from bidsapp.derivatives.names import file_labels, output_path
 from bidsapp.derivatives.writer import Writer
-from bidsapp.engine.jobs import Context
-from bidsapp.errors import UsageError
+from bidsapp.errors import listing
 from bidsapp.messages import warn
-from bidsapp.methods.arrays import Bools, Floats
-from bidsapp.methods.design import Design
+from bidsapp.methods.arrays import Floats
+from bidsapp.methods.design import single_run
 from bidsapp.methods.diagnostics import is_estimable
-from bidsapp.methods.errors import MethodError
-from bidsapp.methods.events import curve_weights
-from bidsapp.methods.inference import TTest, t_test
+from bidsapp.methods.inference import f_test, t_test
 from bidsapp.methods.regression import Fit
-from bidsapp.methods.synthesis import select_columns, synthesize
-from bidsapp.options.values import named_items
-from bidsapp.stages.common.conditions import Condition
-from bidsapp.stages.common.scans import Scan
-from bidsapp.stages.common.series import Series, series_metadata
-from bidsapp.stages.glm import saved_fit, trials
+from bidsapp.options.stage import parameters
+from bidsapp.stages.common.scans import Scan, polynomial_order, scan_sources
+from bidsapp.stages.common.series import Series, series_metadata, spatial_metadata
+from bidsapp.stages.common.statmaps import discard_test, write_test
+from bidsapp.stages.glm import compute
 from bidsapp.stages.glm.compute import FittedModel
-from bidsapp.stages.glm.noise import about_dof
+from bidsapp.stages.glm.contrasts import DesignContrast
+from bidsapp.stages.glm.description import FirstLevel
+from bidsapp.stages.glm.inputs import GlmInputs
 from bidsapp.stages.glm.options import GlmOptions
+from bidsapp.stages.glm.saved_fit import save_fit
+from bidsapp.stages.glm.trials import DESCRIPTIONS, TRIAL_COLUMNS, TrialModel
 
-_ROWS_AT_ONCE = 32
-_RESERVED = ("fitted", "residuals", "preproc", "sync", "registered")
-
-
-@dataclass(frozen=True, eq=False)
-class Wanted:
-    """The extras, checked before any data are read. `parts` marks each series' columns by desc."""
-
-    conditions: Sequence[Condition]
-    scans: Sequence[Scan]
-    parts: dict[str, Bools]
-    trial_models: Sequence[trials.TrialModel]
+_SPATIAL_ENTITIES = ("hemi", "space", "cohort", "res", "den")
 
 
-def _parts(extras: GlmOptions, names: Collection[str], design: Design) -> dict[str, Bools]:
-    texts = named_items(extras.synthesize, "--synthesize")
-    parts = {"fitted": np.ones(len(design.labels), dtype=bool)} if "fitted" in extras.save else {}
-    for name, label in file_labels(texts).items():
-        try:
-            words = (
-                shlex.split(texts[name]) if re.search("[\"']", texts[name]) else texts[name].split()
-            )
-            lacking = [x for x in words if x in names and x not in design.slices]
-            if label.lower() in _RESERVED or not words:
-                raise ValueError(
-                    "Give it another name, and list its parts, as in 'NAME=baseline face'."
-                )
-            if lacking:
-                warn(f"The sub-model {name!r} is left out: these runs have no {lacking[0]}.")
-            else:
-                parts[label] = select_columns(design, words)
-                for word in {"all", "baseline", "polort"} & set(words) & set(design.slices):
-                    warn(
-                        f"In the sub-model {name!r}, {word} is the condition of that name. Write "
-                        f"{word.upper()} for the group of columns."
-                    )
-        except (MethodError, ValueError) as error:
-            raise UsageError(f"--synthesize {name}: {error}") from None
-    return parts
+def _about_registration(scans: Sequence[Scan]) -> dict[str, Any]:
+    """Pass on what registered runs' sidecars say, so that a group test of their maps heeds it."""
+    runs = [scan.timing.metadata for scan in scans if "TransformID" in scan.timing.metadata]
+    if not runs:
+        return {}
+    failed = [run for run in runs if run.get("Converged") is not True]
+    return {
+        "Converged": not failed,
+        "FellBackToIdentity": bool(failed) and all(run.get("FellBackToIdentity") for run in failed),
+        "Circular": any(run.get("Circular") for run in runs),
+        **{key: runs[0].get(key) for key in ("Reference", "Region", "RegistrationContrast")},
+    }
 
 
-def plan_extras(
-    options: GlmOptions,
-    names: Collection[str],
-    conditions: Sequence[Condition],
-    scans: Sequence[Scan],
-    design: Design,
-) -> Wanted:
-    extras = options
-    series = extras.synthesize or {"fitted", "residuals"} & set(extras.save)
-    for flag, used in (("cenfill", series), ("curve_step", "curves" in extras.save)):
-        if flag in options.given and not used:
-            warn(f"--{flag.replace('_', '-')} has no effect without the --save that it is for.")
-    models = [
-        trials.plan_trials(method, conditions, scans, design, options.regression)
-        for method in dict.fromkeys(options.single_trials)
-    ]
-    return Wanted(conditions, scans, _parts(options, names, design), models)
+def _about_dof(fit: Fit) -> dict[str, bool]:
+    """Mark the maps whose degrees of freedom are their contrast's own, not the residuals'."""
+    return {} if fit.spectrum is None else {"DegreesOfFreedomEffective": True}
 
 
-def curve_rows(
-    condition: Condition, scans: Sequence[Scan], fit: Fit, step: float
-) -> tuple[Floats, Floats]:
-    """The times of a condition's response curve, and the weights that give it at each."""
-    events, response = condition.events, condition.response
-    lags = response.sample_times(step, float(np.median(events.durations)))
-    rows = np.zeros((len(lags), len(fit.design.labels)))
-    weights = curve_weights(events, response, [scan.times for scan in scans], lags)
-    rows[:, fit.design.slices[condition.name]] = weights
-    return lags, rows
+def _without(sidecar: Mapping[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: value for key, value in sidecar.items() if key not in keys}
 
 
-def _write_curves(writer: Writer, wanted: Wanted, model: FittedModel, step: float) -> None:
-    labels = file_labels(each.name for each in wanted.conditions)
-    for each in wanted.conditions:
-        lags, rows = curve_rows(each, wanted.scans, model.fit, step)
-        curve: TTest = t_test(model.fit, rows)
-        known = np.array([is_estimable(model.fit.design, row) for row in rows])[:, None]
-        if not known.all():
-            warn(f"The design cannot give {(~known).sum()} points of the curve of {each.name!r}.")
+def shared_sidecar(
+    scans: Sequence[Scan], series: Series, fit: Fit, level: FirstLevel
+) -> dict[str, Any]:
+    """Give the keys that all of a fit's files share.
+
+    `ModelID` is a digest of the others, the design and the data. It tells files of different fits
+    apart.
+    """
+    options = level.options
+    sidecar: dict[str, Any] = {
+        "Sources": [*scan_sources(scans, events=True), *series.mask.sources],
+        "Parameters": parameters(options.cleaning, options.regression),
+    }
+    if len({scan.timing.tr for scan in scans}) == 1:
+        sidecar["RepetitionTime"] = scans[0].timing.tr
+    sidecar |= {
+        "PolynomialOrder": polynomial_order(scans, options.cleaning),
+        "DegreesOfFreedom": fit.dof,
+        **level.about,
+        **_about_registration(scans),
+    }
+    # Rounding makes the digest alike on every machine, and adding 0.0 turns -0.0 into 0.0.
+    fitted = {"Design": fit.design.matrix.round(6) + 0.0, "Data": series.digest}
+    sidecar["ModelID"] = hashlib.sha256(json_bytes(sidecar | fitted)).hexdigest()[:12]
+    return sidecar
+
+
+def write_model(writer: Writer, model: FittedModel, inputs: GlmInputs, series: Series) -> None:
+    """Write the design, the mask, and the F test of all conditions against the baseline."""
+    design, entities, locations = inputs.design, model.entities, model.locations
+    skipped = {contrast.name: contrast.reason for contrast in inputs.contrasts if contrast.reason}
+    sidecar = {
+        **model.sidecar,
+        "Runs": [scan.describe() for scan in inputs.scans],
+        "CensoredRows": np.flatnonzero(~design.keep),
+        "SkippedContrasts": skipped,
+    }
+    writer.table(output_path("design", entities), design.labels, design.matrix, sidecar)
+
+    sidecar = {
+        **model.sidecar,
+        "Type": "ROI" if series.mask.origin == "given" else "Brain",
+        "Origin": series.mask.origin,
+        "Voxels": len(locations),
+        "VoxelsLeftOut": series.left_out,
+        **spatial_metadata(inputs.scans[0]),
+    }
+    writer.mask(output_path("mask", entities), locations, np.ones(len(locations)), sidecar)
+
+    if not design.columns_of("signal").any():
+        return
+    omnibus = f_test(model.fit, np.eye(len(design.labels))[design.columns_of("signal")])
+    for statistic, values in (("F", omnibus.f), ("rsquared", omnibus.r_squared)):
         sidecar = {
             **model.sidecar,
-            "Condition": each.name,
-            "Response": each.response.name,
+            "Description": "All conditions against the baseline of drift and confounds.",
+            "Statistic": statistic,
+            "DegreesOfFreedom": omnibus.dof,
+            **_about_dof(model.fit),
+        }
+        path = output_path("statmap", entities, stat=statistic)
+        writer.map(path, locations, values, sidecar, (statistic, omnibus.dof))
+
+
+def write_contrasts(
+    writer: Writer, model: FittedModel, contrasts: Sequence[DesignContrast], threads: int
+) -> dict[str, Floats]:
+    """Test each contrast and write its maps. Give each one's z (location,) by name."""
+    labels = model.fit.design.labels
+
+    def write(contrast: DesignContrast) -> Floats | None:
+        entities = {**model.entities, "contrast": contrast.label}
+        if contrast.weights is None:
+            discard_test(writer, entities)
+            return None
+        sidecar = {
+            **model.sidecar,
+            **_about_dof(model.fit),
+            "Contrast": contrast.name,
+            "ContrastExpression": contrast.expression,
+            "ContrastWeights": [
+                {labels[i]: row[i] for i in np.flatnonzero(row)} for row in contrast.weights
+            ],
+        }
+        test = contrast.test(model.fit)
+        write_test(writer, entities, model.locations, test, sidecar, model.units)
+        return test.z.astype(np.float32)
+
+    with ThreadPoolExecutor(threads) as pool:
+        results = zip(contrasts, pool.map(write, contrasts), strict=True)
+        return {contrast.name: z for contrast, z in results if z is not None}
+
+
+def _write_curves(writer: Writer, model: FittedModel, inputs: GlmInputs, step: float) -> None:
+    """Write each condition's estimated HRF and its standard error, a volume every `step` s."""
+    labels = file_labels(condition.name for condition in inputs.conditions)
+    for condition in inputs.conditions:
+        name = condition.name
+        lags, weights = compute.curve_contrasts(condition, inputs.scans, inputs.design, step)
+        curve = t_test(model.fit, weights)
+        estimable = np.array([is_estimable(inputs.design, row) for row in weights])[:, None]
+        if not estimable.all():
+            warn(f"{(~estimable).sum()} points of the curve of {name!r} cannot be estimated.")
+        sidecar = {
+            **model.sidecar,
+            "Condition": name,
+            "Response": condition.response.name,
             "RepetitionTime": step,
             "StartTime": float(lags[0]),
             "Units": model.units,
             "DegreesOfFreedom": int(np.min(curve.dof)),
-            **about_dof(model.fit),
+            **_about_dof(model.fit),
         }
         for statistic, values in (("effect", curve.effect), ("stderr", np.sqrt(curve.variance))):
-            path = output_path("curve", model.entities, contrast=labels[each.name], stat=statistic)
-            writer.volumes(
-                path, model.locations, np.where(known, values, np.nan), len(lags), sidecar
-            )
-
-
-def _model_rows(fit: Fit, rows: range, columns: Bools | None, fill: Any) -> Iterator[Floats]:
-    for start in rows[::_ROWS_AT_ONCE]:
-        piece = slice(start, min(start + _ROWS_AT_ONCE, rows.stop))
-        yield from synthesize(fit.design, fit.coefficients, columns, fill=fill, rows=piece)
-
-
-def _run_model(fit: Fit, run: int) -> Fit:
-    """The fit over one run's rows, so that censored volumes are never filled from another run."""
-    design, rows = fit.design, fit.design.runs == run
-    terms = tuple(replace(term, columns=term.columns[rows]) for term in design.terms)
-    return replace(fit, design=Design(terms, (int(rows.sum()),), design.keep[rows]))
+            path = output_path("curve", model.entities, contrast=labels[name], stat=statistic)
+            volumes = np.where(estimable, values, np.nan)
+            writer.volumes(path, model.locations, volumes, len(lags), sidecar)
 
 
 def _write_series(
-    writer: Writer, wanted: Wanted, model: FittedModel, series: Series, extras: GlmOptions
+    writer: Writer, model: FittedModel, inputs: GlmInputs, series: Series, options: GlmOptions
 ) -> None:
-    for i, (scan, data) in enumerate(zip(wanted.scans, series.runs, strict=True)):
-        fit, entities = _run_model(model.fit, i), {**scan.run.bold.entities}
+    """Write each run's fitted series, sub-models and residuals."""
+    coefficients, fill = model.fit.coefficients, options.cenfill
+    for run, scan in enumerate(inputs.scans):
+        design = single_run(inputs.design, run)  # so that no volume is filled from another run
+        count = compute.count_volumes(design, fill)
+        entities = {**scan.run.bold.entities}
         if "node" in model.entities:
             entities["node"] = model.entities["node"]
-        shown = scan.keep | (extras.cenfill != "none")
-        count = int(shown.sum())
-        sidecar = {
-            **model.sidecar,
-            **scan.describe(),
-            **series_metadata(scan),
-            "Units": model.units,
-        }
-        for desc, columns in wanted.parts.items():
-            about = {"Regressors": np.array(fit.design.labels)[columns], "Fill": extras.cenfill}
-            rows = _model_rows(fit, range(count), columns, extras.cenfill)
+        shared = {**model.sidecar, **scan.describe(), **series_metadata(scan), "Units": model.units}
+        for desc, columns in inputs.sub_models.items():
             path = output_path("series", entities, desc=desc)
-            writer.volumes(path, model.locations, rows, count, {**sidecar, **about})
-        if "residuals" in extras.save:
-            fitted = _model_rows(fit, range(len(data)), None, "model")
-            rest = (
-                data[t] - row if scan.keep[t] else np.zeros_like(row)
-                for t, row in enumerate(fitted)
-                if shown[t]
-            )
-            about = {"Fill": "none" if extras.cenfill == "none" else "zero"}
+            volumes = compute.fitted_volumes(design, coefficients, columns, fill)
+            sidecar = {**shared, "Regressors": np.array(design.labels)[columns], "Fill": fill}
+            writer.volumes(path, model.locations, volumes, count, sidecar)
+        if "residuals" in options.save:
             path = output_path("series", entities, desc="residuals")
-            writer.volumes(path, model.locations, rest, count, {**sidecar, **about})
+            volumes = compute.residual_volumes(series.runs[run], design, coefficients, fill)
+            sidecar = {**shared, "Fill": "none" if fill == "none" else "zero"}
+            writer.volumes(path, model.locations, volumes, count, sidecar)
 
 
 def write_extras(
-    writer: Writer, wanted: Wanted, model: FittedModel, series: Series, context: Context
+    writer: Writer, model: FittedModel, inputs: GlmInputs, series: Series, options: GlmOptions
 ) -> None:
-    extras, fit = context.options, model.fit
-    untimed = {key: value for key, value in model.sidecar.items() if key != "RepetitionTime"}
+    """Write what `--save` and `--synthesize` ask for."""
+    fit = model.fit
     stacks = {
         "coefficients": (fit.design.labels, fit.coefficients),
         "noise": (("variance", "a", "b"), np.vstack([fit.variance, fit.arma])),
     }
     for kind, (names, values) in stacks.items():
-        if kind in extras.save:
-            path, sidecar = output_path(kind, model.entities), {**untimed, "Volumes": names}
+        if kind in options.save:
+            path = output_path(kind, model.entities)
+            sidecar = {**_without(model.sidecar, "RepetitionTime"), "Volumes": names}
             writer.volumes(path, model.locations, values, len(names), sidecar)
-    if "fit" in extras.save:
-        saved_fit.save_fit(writer, model)
-    if "curves" in extras.save:
-        _write_curves(writer, wanted, model, extras.curve_step or wanted.scans[0].timing.tr)
-    _write_series(writer, wanted, model, series, extras)
-    for each in wanted.trial_models:
-        trials.write_trials(writer, each, model, series, untimed, context)
+    if "fit" in options.save:
+        save_fit(writer, model)
+    if "curves" in options.save:
+        _write_curves(writer, model, inputs, options.curve_step or inputs.scans[0].timing.tr)
+    _write_series(writer, model, inputs, series, options)
+
+
+def write_trials(
+    writer: Writer, model: FittedModel, trials: TrialModel, estimates: Mapping[str, Floats]
+) -> None:
+    """Write the beta series of `estimate_trials`, and the table that says what each volume is."""
+    sidecar = _without(model.sidecar, "RepetitionTime", "DegreesOfFreedom")
+    sidecar["Description"] = DESCRIPTIONS[trials.method].replace(" also ", " ")
+    sidecar["RunsEstimatedApart"] = not trials.concatenated
+    desc = file_labels([trials.method])[trials.method]
+    for statistic, volumes in estimates.items():
+        units = model.units if statistic == "effect" else f"({model.units}) squared"
+        path = output_path("betaseries", model.entities, stat=statistic, desc=desc)
+        writer.volumes(path, model.locations, volumes, len(volumes), {**sidecar, "Units": units})
+    estimated = np.isfinite(estimates["effect"][:, 0])
+    header = ["volume", *TRIAL_COLUMNS, "estimated", "seen"]
+    rows = [(i, *row, int(estimated[i]), trials.seen[i]) for i, row in enumerate(trials.rows)]
+    writer.table(output_path("trials", model.entities, desc=desc), header, rows, sidecar)
+
+
+def warn_of_older_results(writer: Writer, model: FittedModel) -> None:
+    """Name what an earlier, different model of these runs left, and this one does not replace."""
+    entities, model_id = model.entities, model.sidecar["ModelID"]
+    if "node" in entities:  # a model file's nodes have names of their own
+        return
+    runs = [scan_of(uri) for uri in bold_sources(model.sidecar)]
+    folder = writer.root / f"sub-{entities['sub']}"
+    older = []
+    for path in sorted(folder.rglob(f"*_task-{entities['task']}_*.json")):
+        named = name_entities(path.name)
+        same_space = all(named.get(key) == entities.get(key) for key in _SPATIAL_ENTITIES)
+        if not same_space or writer.replaces(path):
+            continue
+        sidecar = read_json(path)
+        other_model = sidecar.get("ModelID", model_id) != model_id and "Node" not in sidecar
+        if other_model and any(scan_of(uri) in runs for uri in bold_sources(sidecar)):
+            older.append(str(sidecar.get("Contrast") or path.stem))
+    if older:
+        warn(
+            f"The output still holds {listing(dict.fromkeys(older), 8)} from an earlier, different "
+            "model or version of these runs. Delete them, or use one output folder for each model."
+        )

@@ -1,36 +1,55 @@
-"""The glm stage's part of a participant's report. Figures load matplotlib only when drawn."""
+"""The glm stage's section of a participant's report, and its dry run.
+
+The figures' modules are imported where they are used, since matplotlib is slow to load.
+"""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from bidsapp import __version__
-from bidsapp.derivatives.names import stem
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.design import Design
 from bidsapp.methods.diagnostics import unit_errors
 from bidsapp.methods.inference import f_test, t_test
 from bidsapp.report.blocks import Block, Heading, Paragraph, Section, Table
-from bidsapp.stages.common.conditions import Condition
-from bidsapp.stages.common.scans import Scan
-from bidsapp.stages.common.wording import cleaning_sentences, model_sentences, runs_table
-from bidsapp.stages.glm.compute import FittedModel
+from bidsapp.stages.common import wording
+from bidsapp.stages.glm.compute import FittedModel, curve_contrasts
 from bidsapp.stages.glm.contrasts import DesignContrast
-from bidsapp.stages.glm.noise import inference_sentences, overview_sentence
+from bidsapp.stages.glm.inputs import GlmInputs
 from bidsapp.stages.glm.options import GlmOptions
-from bidsapp.stages.glm.outputs import curve_rows
-from bidsapp.stages.glm.trials import trial_sentences
+from bidsapp.stages.glm.trials import DESCRIPTIONS
 
 _MOST_FIGURES = 24
+_POINTS_IN_A_CURVE = 150
+
+_SPECTRAL_METHODS = (
+    "Each contrast's variance was estimated from the spectrum of the whitened residuals at the "
+    "contrast's own frequencies, as a prewhitened sandwich estimator (Andrews and Monahan 1992), "
+    "with effective degrees of freedom for t (Satterthwaite 1946) and F (Kenward and Roger 1997)."
+)
+_SPECTRAL_REFERENCES = (
+    "Andrews DWK, Monahan JC (1992). An improved heteroskedasticity and autocorrelation "
+    "consistent covariance matrix estimator. Econometrica 60:953-966.",
+    "Satterthwaite FE (1946). An approximate distribution of estimates of variance components. "
+    "Biometrics Bulletin 2:110-114.",
+    "Kenward MG, Roger JH (1997). Small sample inference for fixed effects from restricted "
+    "maximum likelihood. Biometrics 53:983-997.",
+)
+_MUMFORD_2012 = (
+    "Mumford JA, Turner BO, Ashby FG, Poldrack RA (2012). Deconvolving BOLD activation in "
+    "event-related designs for multivoxel pattern classification analyses. NeuroImage 59:2636-2643."
+)
 
 
-def efficiency_table(design: Design, tests: Sequence[DesignContrast]) -> Table:
+def efficiency_table(design: Design, contrasts: Sequence[DesignContrast]) -> Table:
+    """Tabulate how precisely the design can estimate each contrast, whatever the data."""
     rows: list[list[object]] = []
-    for each in tests:
+    for contrast in contrasts:
         error = np.nan
-        if each.weights is not None:
-            error = float(np.sqrt(np.mean(unit_errors(design, each.weights) ** 2)))
-        rows.append([each.name, each.reason or each.expression, error, error**-2])
+        if contrast.weights is not None:
+            error = float(np.sqrt(np.mean(unit_errors(design, contrast.weights) ** 2)))
+        rows.append([contrast.name, contrast.reason or contrast.expression, error, error**-2])
     return Table(
         "Design efficiency: the standard error under white noise of unit variance, and its "
         "inverse square.",
@@ -39,116 +58,129 @@ def efficiency_table(design: Design, tests: Sequence[DesignContrast]) -> Table:
     )
 
 
+def print_design(entities: Mapping[str, str], inputs: GlmInputs) -> None:
+    """Print the runs, the contrasts' efficiency and the collinearity, for `--dry-run`."""
+    from bidsapp.report.design import collinearity_tables
+
+    design = inputs.design
+    size = f"{design.keep.sum()} volumes, {len(design.labels)} regressors"
+    tables = [wording.runs_table(inputs.scans), efficiency_table(design, inputs.contrasts)]
+    wording.print_plan("glm", entities, size, *tables, *collinearity_tables(design))
+
+
 def _map_blocks(
-    model: FittedModel, tests: Sequence[DesignContrast], z_maps: Mapping[str, Floats]
+    model: FittedModel, contrasts: Sequence[DesignContrast], z_maps: Mapping[str, Floats]
 ) -> list[Block]:
     from bidsapp.report.slices import Z_THRESHOLD, map_figure, peak_of
 
     rows: list[list[object]] = []
     figures: list[Block] = []
-    for each in tests:
-        if each.weights is None:
-            rows.append([each.name, each.reason, None, None, None, None, None])
+    for contrast in contrasts:
+        if contrast.weights is None:
+            rows.append([contrast.name, contrast.reason, None, None, None, None, None])
             continue
-        joint = each.joint or len(each.weights) > 1
-        z = np.maximum(z_maps[each.name], 0) if joint else z_maps[each.name]
+        z, statistic = z_maps[contrast.name], "t"
+        if contrast.joint or len(contrast.weights) > 1:
+            z, statistic = np.maximum(z, 0), "F"  # only a large F is evidence
+        # The degrees of freedom are the same everywhere, so one location is enough to find them.
+        dof = ", ".join(map(str, np.atleast_1d(contrast.test(model.fit.at([0])).dof)))
+        peak = peak_of(model.locations, z)
         beyond = int((np.abs(z) >= Z_THRESHOLD).sum())
-        dof = np.atleast_1d(each.test(model.fit.at([0])).dof)
-        rows.append(
-            [
-                each.name,
-                each.expression,
-                "F" if joint else "t",
-                ", ".join(map(str, dof)),
-                *peak_of(model.locations, z),
-                beyond,
-            ]
-        )
+        rows.append([contrast.name, contrast.expression, statistic, dof, *peak, beyond])
         if len(figures) < _MOST_FIGURES:
-            caption = f"{each.name}, uncorrected."
+            caption = f"{contrast.name}, uncorrected."
             figures.append(map_figure(model.locations, z, caption, background=model.mean))
     header = ["Contrast", "Definition", "Test", "Degrees of freedom", "Peak z", "At (mm)"]
-    header.append(f"Voxels past {Z_THRESHOLD}")
-    more = (
-        [Paragraph(f"The first {_MOST_FIGURES} are drawn.")] if len(z_maps) > len(figures) else []
-    )
-    return [Heading("Maps"), Table("Contrasts", header, rows), *more, *figures]
+    table = Table("Contrasts", [*header, f"Voxels past {Z_THRESHOLD}"], rows)
+    if len(z_maps) > len(figures):
+        figures.insert(0, Paragraph(f"The first {_MOST_FIGURES} are drawn."))
+    return [Heading("Maps"), table, *figures]
 
 
-def _curve_blocks(
-    model: FittedModel, scans: Sequence[Scan], conditions: Sequence[Condition]
-) -> list[Block]:
+def _curve_blocks(model: FittedModel, inputs: GlmInputs) -> list[Block]:
+    """Draw each condition's estimated HRF at the location where its F is largest."""
     from bidsapp.report.canvas import short
     from bidsapp.report.curves import response_figure
     from bidsapp.report.slices import peak_of
 
-    fit, curves = model.fit, {}
-    for each in conditions[:_MOST_FIGURES]:
-        f = f_test(fit, np.eye(len(fit.design.labels))[fit.design.slices[each.name]]).f
-        step = (each.response.stop - each.response.start + np.median(each.events.durations)) / 150
-        lags, rows = curve_rows(each, scans, fit, float(step))
-        curve = t_test(fit.at([int(np.nan_to_num(f).argmax())]), rows)
-        title = f"{short(each.name)}\nat {peak_of(model.locations, f)[1]}"
+    fit, design = model.fit, inputs.design
+    curves = {}
+    for condition in inputs.conditions[:_MOST_FIGURES]:
+        f = f_test(fit, np.eye(len(design.labels))[design.slices[condition.name]]).f
+        response = condition.response
+        seconds = float(response.stop - response.start + np.median(condition.events.durations))
+        step = seconds / _POINTS_IN_A_CURVE
+        lags, weights = curve_contrasts(condition, inputs.scans, design, step)
+        curve = t_test(fit.at([int(np.nan_to_num(f).argmax())]), weights)
+        title = f"{short(condition.name)}\nat {peak_of(model.locations, f)[1]}"
         curves[title] = lags, curve.effect[:, 0], np.sqrt(curve.variance[:, 0])
     return [Heading("Response curves"), response_figure(curves, model.units)]
 
 
-def _title(model: FittedModel, what: str) -> str:
-    return f"{what}: {stem(model.entities).partition('_')[2].replace('_', ' ')}"
+def _design_blocks(inputs: GlmInputs, fd_threshold: float | None) -> list[Block]:
+    from bidsapp.report import design as figures
+
+    scans, design = inputs.scans, inputs.design
+    displacements = [scan.displacement for scan in scans]
+    blocks: list[Block] = [
+        Heading("Runs and censored volumes"),
+        wording.runs_table(scans),
+        figures.motion_figure(displacements, [scan.keep for scan in scans], fd_threshold),
+        Heading("Design matrix and collinearity"),
+        figures.design_figure(design),
+    ]
+    if design.columns_of("signal").any():
+        blocks.append(figures.correlation_figure(design))
+    blocks += figures.collinearity_tables(design)
+    return [*blocks, efficiency_table(design, inputs.contrasts)]
+
+
+def _methods(model: FittedModel, inputs: GlmInputs, options: GlmOptions) -> tuple[str, list[str]]:
+    """Give the methods paragraph, and its references."""
+    modelling, references = wording.model_sentences(inputs.conditions, options.regression)
+    sentences = [
+        f"{len(inputs.scans)} run(s) were analysed in one general linear model by boldalign "
+        f"{__version__}, which follows AFNI's 3dDeconvolve (Cox 1996).",
+        wording.cleaning_sentences(inputs.scans, options.cleaning, model.units),
+        modelling,
+    ]
+    if model.fit.spectrum is not None:
+        sentences.append(_SPECTRAL_METHODS)
+        references += _SPECTRAL_REFERENCES
+    if model_file := options.selection.model:
+        sentences.append(f"The model is that of the BIDS Stats Models file {model_file.name}.")
+    for trials in inputs.trial_models:
+        sentences.append(DESCRIPTIONS[trials.method])
+        if trials.method.startswith("lss"):
+            references.append(_MUMFORD_2012)
+    return " ".join(sentences), references
 
 
 def fit_section(
-    model: FittedModel,
-    scans: Sequence[Scan],
-    conditions: Sequence[Condition],
-    tests: Sequence[DesignContrast],
-    z_maps: Mapping[str, Floats],
-    options: GlmOptions,
+    model: FittedModel, inputs: GlmInputs, z_maps: Mapping[str, Floats], options: GlmOptions
 ) -> Section:
-    from bidsapp.report import design as design_figures
-
-    fit, design = model.fit, model.fit.design
+    """Report a fit: its maps, its response curves, its runs and its design."""
+    design, noise = inputs.design, options.regression.noise
     overview = (
         f"{len(model.locations)} voxels, {design.keep.sum()} volumes, {len(design.labels)} "
-        f"regressors and {fit.dof} residual degrees of freedom. Unit of effect: {model.units}. "
-        f"{overview_sentence(options.regression.noise, fit)}"
+        f"regressors and {model.fit.dof} residual degrees of freedom. Unit of effect: "
+        f"{model.units}. Noise model: {noise}"
     )
-    shaped = "curves" in options.save or any(each.response.size > 1 for each in conditions)
-    moved, keeps = [scan.displacement for scan in scans], [scan.keep for scan in scans]
-    blocks = [
-        Paragraph(overview),
-        *_map_blocks(model, tests, z_maps),
-        *(_curve_blocks(model, scans, conditions) if shaped and conditions else []),
-        Heading("Runs and censored volumes"),
-        runs_table(scans),
-        design_figures.motion_figure(moved, keeps, options.cleaning.fd_threshold),
-        Heading("Design matrix and collinearity"),
-        design_figures.design_figure(design),
-        *([design_figures.correlation_figure(design)] if design.columns_of("signal").any() else []),
-        *design_figures.collinearity_tables(design),
-        efficiency_table(design, tests),
-    ]
-    modelling, references = model_sentences(conditions, options.regression)
-    testing, testing_references = inference_sentences(fit)
-    modelling = " ".join([modelling, *testing])
-    references += testing_references
-    if options.selection.model:
-        modelling += (
-            f" The model is that of the BIDS Stats Models file {options.selection.model.name}."
-        )
-    trial_methods, trial_references = trial_sentences(options.single_trials)
-    modelling = " ".join([modelling, *trial_methods])
-    references += trial_references
-    methods = (
-        f"{len(scans)} run(s) were analysed in one general linear model by boldalign "
-        f"{__version__}, which follows AFNI's 3dDeconvolve (Cox 1996). "
-        f"{cleaning_sentences(scans, options.cleaning, model.units)} {modelling}"
-    )
-    return Section(_title(model, "Regression"), blocks, methods, references)
+    if noise != "ols":
+        a, b = np.median(model.fit.arma, axis=1)
+        overview += f", with a median a of {a:g} and b of {b:g}"
+    blocks = [Paragraph(f"{overview}."), *_map_blocks(model, inputs.contrasts, z_maps)]
+    has_basis_set = any(condition.response.size > 1 for condition in inputs.conditions)
+    if inputs.conditions and (has_basis_set or "curves" in options.save):
+        blocks += _curve_blocks(model, inputs)
+    blocks += _design_blocks(inputs, options.cleaning.fd_threshold)
+    title = wording.section_title("Regression", model.entities)
+    return Section(title, blocks, *_methods(model, inputs, options))
 
 
 def reuse_section(
-    model: FittedModel, tests: Sequence[DesignContrast], z_maps: Mapping[str, Floats]
+    model: FittedModel, contrasts: Sequence[DesignContrast], z_maps: Mapping[str, Floats]
 ) -> Section:
-    blocks = [*_map_blocks(model, tests, z_maps), efficiency_table(model.fit.design, tests)]
-    return Section(_title(model, "Contrasts from the saved fit"), blocks)
+    """Report the contrasts that were tested on a saved fit."""
+    blocks = [*_map_blocks(model, contrasts, z_maps), efficiency_table(model.fit.design, contrasts)]
+    return Section(wording.section_title("Contrasts from the saved fit", model.entities), blocks)
