@@ -82,12 +82,15 @@ class AttenuatedPairs:
 
     @property
     def x(self) -> Floats:
+        """What the covariates leave of the variable (participant,)."""
         return self.model.x
 
     def residuals(self, values: Floats) -> Floats:
+        """Remove the factors, levels and covariates from distances (pair, location)."""
         return unexplained(self.model, values)
 
     def effect(self, residuals: Floats) -> Floats:
+        """Give the slope (location,) of the `residuals`, with no margin taken off."""
         return self.model.effect(residuals)
 
     def _levels(self, distances: Floats) -> Floats:
@@ -109,6 +112,7 @@ class AttenuatedPairs:
         return np.maximum(np.abs(slopes) - errors, 0) / 2
 
     def statistic(self, residuals: Floats, distances: Floats) -> Statistic:
+        """Rank by the t of the slope beyond the margin that each permutation's `_gap` sets."""
         local, overall = self._levels(distances), self._levels(self.mean_distances[:, None])
 
         def margin(orders: Ints, contrasts: Floats) -> Floats:

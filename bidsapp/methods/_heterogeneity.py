@@ -1,4 +1,4 @@
-"""The variance between people, by REML, given the variance within each (Viechtbauer 2005).
+"""The variance between participants, by REML, given the variance within each (Viechtbauer 2005).
 
 Arrays are (location, row). A row that a location lacks has the effect 0 and an infinite variance.
 """
@@ -25,16 +25,15 @@ class _Likelihood:
     lost: Floats
 
     def part(self, chosen: Ints) -> "_Likelihood":
+        """The same for some of the locations."""
         return _Likelihood(self.data[chosen], self.variances[chosen], self.basis, self.lost[chosen])
 
     def _pieces(self, level: Floats) -> tuple[Floats, Floats, Floats]:
+        """Give the weights, the residuals and tr P."""
         weights = 1 / (self.variances + np.expm1(level)[:, None])
         _, covariance, residuals = solve(self.data, weights, self.basis, self.lost)
-        squares = weights * weights
-        trace = weights.sum(axis=1) - np.einsum(
-            "vij,vij->v", covariance, grams(squares, self.basis)
-        )
-        return weights, residuals, trace
+        fitted = np.einsum("vij,vij->v", covariance, grams(weights * weights, self.basis))
+        return weights, residuals, weights.sum(axis=1) - fitted
 
     def trace(self, level: Floats) -> Floats:
         """tr P, where P = W - W X (X'WX)^-1 X'W."""
@@ -48,6 +47,7 @@ class _Likelihood:
         return np.log(np.maximum(squares, 1e-300)) - np.log(np.maximum(trace, 1e-300))
 
     def value(self, level: Floats) -> Floats:
+        """Twice the log likelihood, up to a constant."""
         weights = 1 / (self.variances + np.expm1(level)[:, None])
         residuals = solve(self.data, weights, self.basis, self.lost)[2]
         volume = np.linalg.slogdet(grams(weights, self.basis) + self.lost)[1]
@@ -84,7 +84,8 @@ def _best_level(likelihood: _Likelihood, top: Floats) -> Floats:
         falls[step, at] = False
         pair = np.array([step, step + 1]), at
         peak = _root(likelihood.part(at), levels[pair], slopes[pair])
-        if len(rivals := np.flatnonzero(taken[at])):
+        rivals = np.flatnonzero(taken[at])  # those that have a peak already, or one at 0
+        if len(rivals):
             part, earlier = likelihood.part(at[rivals]), best[at[rivals]]
             higher = part.value(peak[rivals]) > part.value(earlier)
             peak[rivals] = np.where(higher, peak[rivals], earlier)

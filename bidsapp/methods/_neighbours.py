@@ -20,11 +20,9 @@ def _merge(cells: Ints, offsets: Ints, space: int) -> tuple[Ints, Ints]:
     """
     count = len(cells)
     occupant = np.full(space, -1, np.int32)
-    link, members, newest = (
-        np.empty(count, np.int32),
-        np.empty(count, np.int32),
-        np.empty(count, np.int32),
-    )
+    # A union-find forest. Each root knows its cluster's size, and the cell that last joined it.
+    link = np.empty(count, np.int32)
+    members, newest = np.empty_like(link), np.empty_like(link)
     successor, size = np.full(count, -1, np.int32), np.empty(count, np.int32)
     for i in range(count):
         root = link[i] = i
@@ -62,6 +60,7 @@ def _integrate(successor: Ints, support: Floats, area: Floats) -> Floats:
 
 @compiled
 def _number(successor: Ints) -> Ints:
+    """Give each cell the number of its cluster, counted from 0."""
     labels, found = np.empty(len(successor), np.int64), 0
     for i in range(len(successor) - 1, -1, -1):
         if successor[i] < 0:
@@ -94,6 +93,7 @@ class Lattice:
 
     @classmethod
     def of(cls, voxels: Ints, connectivity: int) -> "Lattice":
+        """Lay out `voxels` (location, 3), with 6, 18 or 26 neighbours each."""
         if connectivity not in _STEPS_APART:
             raise MethodError(f"The connectivity is {connectivity}; choose 6, 18 or 26.")
         inside = voxels - voxels.min(axis=0) + 1 if len(voxels) else voxels
@@ -105,6 +105,7 @@ class Lattice:
         return cls(inside @ strides, near @ strides, int(shape.prod()))
 
     def _tree(self, values: Floats, order: Ints) -> tuple[Ints, Ints]:
+        """Give what `_merge` does, for the locations in `order`."""
         cells = self.cells[order] + self.space * (values[order] < 0)
         return _merge(cells, self.offsets, 2 * self.space)
 

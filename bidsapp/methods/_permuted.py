@@ -14,7 +14,7 @@ from bidsapp.methods._compiled import compiled
 from bidsapp.methods._sample import Sample
 from bidsapp.methods._weighted import LOST, estimable, grams, lost_directions, patterns, solve
 from bidsapp.methods._welch import Welch
-from bidsapp.methods.arrays import Bools, Floats, Ints, for_blocks
+from bidsapp.methods.arrays import Bools, Floats, Ints, for_blocks, slices
 from bidsapp.methods.distributions import f_to_p_z
 
 _TILE = 1024
@@ -134,6 +134,7 @@ def _mean_squares(squares: Floats, present: Bools, members: Floats) -> Floats:
 
 
 def _inverse_root(gram: Floats) -> Floats:
+    """Give each matrix's symmetric inverse root, which is 0 in the directions that are lost."""
     values, vectors = np.linalg.eigh(gram)
     scales = np.where(values > LOST, values, np.inf) ** -0.5
     return (vectors * scales[:, None]) @ vectors.mT
@@ -237,8 +238,7 @@ class Refits:
     def statistics(self, draws: Ints, flips: bool) -> Floats:
         """Give t, or the root of F, (draw, location), as at the greatest degrees of freedom."""
         result, top = np.empty((len(draws), len(self.data)), np.float32), self.dof.max()
-        for start in range(0, len(self.data), _TILE):
-            at = slice(start, start + _TILE)
+        for at in slices(len(self.data), _TILE):
             if self.members is not None:
                 values, dof = self._welch(at, draws, flips)
             else:
@@ -279,21 +279,27 @@ def _null_fit(sample: Sample, basis: Floats, q: int, at: slice) -> tuple[Floats,
 
 
 def prepare(sample: Sample, basis: Floats, q: int) -> Refits:
-    """Under mixed effects the weights are the null model's, and stay the same in every draw."""
+    """Fit the model without the last `q` columns of `basis` (row, rank), ready for refitting.
+
+    Under mixed effects the weights are that null model's, and stay the same in every draw.
+    """
     count, size = sample.effects.shape
-    data, dof, mixed = np.empty((size, count)), np.empty(size), sample.estimator == "mixed"
-    weighted = np.empty((size if mixed else 0, basis.shape[1], basis.shape[1]))
-    kept = np.empty((size, count)) if mixed else None
+    data, dof = np.empty((size, count)), np.empty(size)
+    # Mixed effects give each location its own weights. Otherwise those with the same rows share.
+    mixed = sample.estimator == "mixed"
+    own_factors = np.empty((size if mixed else 0, basis.shape[1], basis.shape[1]))
+    own_weights = np.empty((size, count)) if mixed else None
 
     def work(at: slice) -> None:
         weights, data[at], dof[at] = _null_fit(sample, basis, q, at)
-        if kept is not None:
-            kept[at], weighted[at] = weights, _orthonormalisers(grams(weights, basis), q)
+        if own_weights is not None:
+            own_weights[at] = weights
+            own_factors[at] = _orthonormalisers(grams(weights, basis), q)
 
     for_blocks(work, size, 2 * _TILE)
     columns = np.flatnonzero(dof > 0)
     present, dof = sample.present(slice(None))[columns], dof[columns]
-    factors: Floats = weighted
+    factors: Floats = own_factors
     index: Ints = columns
     if not mixed:
         distinct, index = patterns(present)
@@ -301,7 +307,8 @@ def prepare(sample: Sample, basis: Floats, q: int) -> Refits:
     varies = len(dof) and (sample.members is not None or np.ptp(dof))
     table = _equivalents(q, dof.max()) if varies else None
     if len(columns) < size:
-        data, kept = data[columns], None if kept is None else kept[columns]
+        data = data[columns]
+        own_weights = None if own_weights is None else own_weights[columns]
     return Refits(
-        columns, data, present, basis, q, factors, index, dof, sample.members, table, kept
+        columns, data, present, basis, q, factors, index, dof, sample.members, table, own_weights
     )

@@ -1,6 +1,6 @@
 """The products and solutions that BrainSync is made of, on time-by-location matrices."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -10,7 +10,6 @@ from bidsapp.methods.arrays import Bools, Floats, Ints, for_blocks, unmasked
 from bidsapp.methods.errors import MethodError
 
 Method: TypeAlias = Literal["orthogonal", "permutation"]
-Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 # The locations in one block of work.
 _WIDTH = 2048

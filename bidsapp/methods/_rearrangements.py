@@ -41,6 +41,7 @@ def _placements(places: tuple[int, ...], sizes: list[int]) -> Iterator[tuple[int
 
 
 def _ways(classes: list[Ints]) -> int:
+    """The number of distinct relabellings of one block's classes."""
     sizes = [len(each) for each in classes]
     return math.factorial(sum(sizes)) // math.prod(map(math.factorial, sizes))
 
@@ -65,25 +66,23 @@ def _every_shuffle(blocks: list[list[Ints]], rng: np.random.Generator) -> Ints:
     return np.vstack([np.arange(len(unchanged)), rows])
 
 
-def _classes(design: Floats, members: list[Ints]) -> list[list[Ints]]:
+def _classes(design: Floats, blocks: Ints) -> list[list[Ints]]:
     """Part each block's rows into classes that are alike in the design."""
     kinds = np.unique(design, axis=0, return_inverse=True)[1].ravel()
-    return [[rows[at] for _, at in group_indices(kinds[rows])] for rows in members]
+    return [[rows[at] for _, at in group_indices(kinds[rows])] for _, rows in group_indices(blocks)]
 
 
 def count_shuffles(design: Floats, blocks: Ints) -> int:
     """The number of distinct designs that shuffling within blocks gives, the unchanged one too."""
-    members = [rows for _, rows in group_indices(blocks)]
-    return math.prod(map(_ways, _classes(design, members)))
+    return math.prod(map(_ways, _classes(design, blocks)))
 
 
 def shuffles(design: Floats, blocks: Ints, count: int, rng: np.random.Generator) -> Rearrangements:
     """Shuffle rows within blocks: in all distinct ways if those are at most `count`."""
-    members = [rows for _, rows in group_indices(blocks)]
-    classes = _classes(design, members)
+    classes = _classes(design, blocks)
     if math.prod(map(_ways, classes)) <= count:
         return Rearrangements(_every_shuffle(classes, rng).astype(np.int32), False, True)
     order = np.tile(np.arange(len(design), dtype=np.int32), (count + 1, 1))
-    for rows in members:
+    for _, rows in group_indices(blocks):
         order[1:, rows] = rng.permuted(order[1:, rows], axis=1)
     return Rearrangements(order, False, False)

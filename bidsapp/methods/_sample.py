@@ -18,7 +18,22 @@ Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
 
 @dataclass(frozen=True, eq=False)
 class BlockFit:
-    """Arrays are (location, ...). `covariance` is unscaled, and `squares` is 0 for an exact fit."""
+    """A weighted least-squares fit of an orthonormal basis, at a block of locations.
+
+    Attributes
+    ----------
+    present, weights, residuals : array (location, row)
+        A row that is not present has the weight 0 and the residual 0.
+    lost : array (location, rank, rank)
+        The projector on the coefficients that the present rows cannot estimate.
+    coefficients : array (location, rank)
+    covariance : array (location, rank, rank)
+        (X'WX)^+, not scaled by the residuals' variance.
+    dof, squares : array (location,)
+        The residuals' degrees of freedom and weighted sum of squares, which is 0 for an exact fit.
+    tau2, i2 : array (location,)
+        NaN but for mixed effects.
+    """
 
     present: Bools
     weights: Floats
@@ -42,12 +57,14 @@ class Sample:
     members: Floats | None
 
     def present(self, at: slice) -> Bools:
-        found = np.isfinite(self.effects[:, at])
+        """Mark the usable effects (location, row) of the locations `at`."""
+        usable = np.isfinite(self.effects[:, at])
         if self.variances is not None:
-            found &= np.isfinite(self.variances[:, at]) & (self.variances[:, at] > 0)
-        return np.ascontiguousarray(found.T)
+            usable &= np.isfinite(self.variances[:, at]) & (self.variances[:, at] > 0)
+        return np.ascontiguousarray(usable.T)
 
     def fit(self, basis: Floats, at: slice) -> BlockFit:
+        """Fit `basis` (row, rank) at the locations `at`, with the estimator's weights."""
         present = self.present(at)
         data = np.ascontiguousarray(np.where(present, self.effects[:, at].T, 0), dtype=float)
         lost, missing = lost_directions(present, basis)
@@ -56,7 +73,8 @@ class Sample:
         weights = present.astype(float)
         if self.variances is not None:
             variances = np.where(present, self.variances[:, at].T, np.inf).astype(float)
-            if self.estimator == "mixed" and (free := dof > 0).any():
+            free = dof > 0
+            if self.estimator == "mixed" and free.any():
                 tau2[free], i2[free] = heterogeneity(
                     data[free], variances[free], basis, lost[free], dof[free]
                 )
@@ -70,13 +88,30 @@ class Sample:
 
 
 def direction_of(alternative: Alternative) -> int:
-    """The sign of the effects that a one-sided test looks for, or 0 if it is two-sided."""
+    """Give the sign of the effects that a test looks for.
+
+    Parameters
+    ----------
+    alternative : {"two-sided", "greater", "less"}
+        The alternative hypothesis.
+
+    Returns
+    -------
+    int
+        0, 1 or -1, in that order.
+
+    Raises
+    ------
+    MethodError
+        For any other name.
+    """
     if alternative not in get_args(Alternative):
         raise MethodError(f"The alternative {alternative!r} is none of {get_args(Alternative)}.")
     return {"two-sided": 0, "greater": 1, "less": -1}[alternative]
 
 
 def _matrix(values: ArrayLike) -> Floats:
+    """Convert to floating point. Single precision stays, to spare a copy of all the maps."""
     array = np.asarray(unmasked(values))
     return array if array.dtype.kind == "f" else array.astype(float)
 
@@ -84,6 +119,7 @@ def _matrix(values: ArrayLike) -> Floats:
 def checked_sample(
     effects: ArrayLike, estimator: Estimator, variances: ArrayLike | None, groups: ArrayLike | None
 ) -> Sample:
+    """Check that the effects, variances and groups suit each other and the estimator."""
     data = _matrix(effects)
     if data.ndim != 2 or not data.size:
         raise MethodError(f"The effects have shape {data.shape}; give a row-by-location matrix.")

@@ -7,7 +7,7 @@ orthonormal basis (row, rank), so its cross-products are well conditioned.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods.arrays import Bools, Floats, Ints, unmasked
+from bidsapp.methods.arrays import Bools, Floats, Ints, as_floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import Decomposition, column_norms, decompose
 
@@ -24,9 +24,15 @@ def grams(weights: Floats, basis: Floats) -> Floats:
     return (weights @ products).reshape(len(weights), rank, rank)
 
 
-def apply(matrices: Floats, vectors: Floats) -> Floats:
-    """Multiply each location's matrix by its vector."""
-    return np.einsum("vij,vj->vi", matrices, vectors)
+def leverages(weights: Floats, projector: Floats, basis: Floats) -> Floats:
+    """The hat matrix's diagonal (location, row), given `projector` = (X'WX)^-1 X'."""
+    return weights * np.einsum("vjn,nj->vn", projector, basis)
+
+
+def wald_f(effects: Floats, covariance: Floats) -> Floats:
+    """F = e' V^-1 e / q, for `effects` (location, q) and their `covariance` (location, q, q)."""
+    whitened = np.linalg.solve(covariance, effects[..., None])[..., 0]
+    return (effects * whitened).sum(axis=1) / effects.shape[1]
 
 
 def patterns(present: Bools) -> tuple[Bools, Ints]:
@@ -58,12 +64,13 @@ def solve(
 ) -> tuple[Floats, Floats, Floats]:
     """Give the coefficients, their unscaled covariance, and the residuals, 0 in rows left out."""
     covariance = inverse(grams(weights, basis), lost)
-    coefficients = apply(covariance, (weights * data) @ basis)
+    coefficients = np.einsum("vij,vj->vi", covariance, (weights * data) @ basis)
     return coefficients, covariance, (data - coefficients @ basis.T) * (weights > 0)
 
 
 def checked_design(design: ArrayLike, count: int) -> Floats:
-    matrix = np.asarray(unmasked(design), dtype=float)
+    """Give the design matrix (row, p), if it has `count` finite rows that are not all zero."""
+    matrix = as_floats(design)
     if matrix.ndim != 2 or len(matrix) != count or not np.isfinite(matrix).all():
         raise MethodError(
             f"The design has shape {matrix.shape}; give {count} rows of finite numbers, one for "
@@ -94,6 +101,6 @@ def basis_weights(design: Floats, parts: Decomposition, weights: ArrayLike) -> F
     return restated if np.ndim(weights) == 1 else decompose(restated.T).basis.T
 
 
-def estimable(rows: Floats, lost: Floats) -> Bools:
+def estimable(contrast: Floats, lost: Floats) -> Bools:
     """Whether each location's rows can estimate the contrast."""
-    return np.einsum("qi,vij,qj->v", rows, lost, rows) < LOST * (rows**2).sum()
+    return np.einsum("qi,vij,qj->v", contrast, lost, contrast) < LOST * (contrast**2).sum()

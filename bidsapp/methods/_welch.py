@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bidsapp.methods._compiled import compiled
-from bidsapp.methods._weighted import LOST
+from bidsapp.methods._weighted import LOST, leverages
 from bidsapp.methods.arrays import Bools, Floats, Ints
 from bidsapp.methods.errors import MethodError
 
@@ -126,15 +126,14 @@ class Welch:
 
     @classmethod
     def of(
-        cls, weights: Floats, members: Floats, basis: Floats, inverse: Floats, rows: Floats
+        cls, weights: Floats, members: Floats, basis: Floats, inverse: Floats, contrast: Floats
     ) -> "Welch":
         """`weights` is (location, row), 0 for a missing row, and `inverse` is that of X'WX."""
         projector = inverse @ basis.T
-        leverage = weights * np.einsum("vkn,nk->vn", projector, basis)
-        dof = ((weights > 0) - leverage) @ members.T
-        influence = (rows @ projector) * np.sqrt(weights)[:, None]
+        dof = ((weights > 0) - leverages(weights, projector, basis)) @ members.T
+        influence = (contrast @ projector) * np.sqrt(weights)[:, None]
         own_rows = (influence[..., member > 0] for member in members)
-        units = np.stack([each @ each.mT for each in own_rows], axis=1)
+        units = np.stack([own @ own.mT for own in own_rows], axis=1)
         share = np.trace(units, axis1=2, axis2=3)
         needed = share > LOST * share.sum(axis=1, keepdims=True)
         testable = ~(needed & (dof < _LEAST_DOF)).any(axis=1)

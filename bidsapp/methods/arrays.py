@@ -15,7 +15,7 @@ Progress : type
     method of a tqdm bar is one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias
 
@@ -31,6 +31,8 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Progress: TypeAlias = Callable[[int], object]
+# Works as `map` does, and may make its calls side by side.
+Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 def unmasked(values: Any) -> Any:
@@ -51,6 +53,11 @@ def require_whole(value: object, name: str) -> None:
         raise MethodError(f"{name} is {value!r}; give a whole number of at least 0.")
 
 
+def slices(count: int, width: int) -> list[slice]:
+    """Cut `range(count)` into consecutive slices of `width`; the last may be shorter."""
+    return [slice(start, min(start + width, count)) for start in range(0, count, width)]
+
+
 def for_blocks(
     work: Callable[[slice], None],
     count: int,
@@ -63,7 +70,7 @@ def for_blocks(
     The slices do not depend on `threads`, and BLAS runs on one thread in each, so the result is
     the same to the last bit for any number of threads.
     """
-    blocks = [slice(start, min(start + width, count)) for start in range(0, count, width)]
+    blocks = slices(count, width)
     with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
         finished = pool.map(work, blocks) if threads > 1 else map(work, blocks)
         for block, _ in zip(blocks, finished, strict=True):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bidsapp.methods._neighbours import Lattice
-from bidsapp.methods.arrays import Bools, Floats, Ints, unmasked
+from bidsapp.methods.arrays import Bools, Floats, Ints, as_floats
 from bidsapp.methods.errors import MethodError
 
 __all__ = ["Clusters", "find_clusters", "tfce"]
@@ -16,10 +16,18 @@ _MOST_STEPS = 1e6
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """Clusters, the largest first. `labels` numbers them from 1 in the volume, and is 0 elsewhere.
+    """The clusters of a volume, the largest first. Of two equally large, the heavier is first.
 
-    A cluster's mass is the sum of its values' excess over the threshold (Bullmore et al. 1999).
-    `peaks` (cluster, 3) holds the voxels of greatest magnitude.
+    Attributes
+    ----------
+    labels : array of int (x, y, z)
+        Numbers the clusters from 1, and is 0 elsewhere.
+    sizes : array of int (cluster,)
+        In voxels.
+    masses : array (cluster,)
+        The sum of the magnitudes' excess over the threshold (Bullmore et al. 1999).
+    peaks : array of int (cluster, 3)
+        The indices of each cluster's voxel of greatest magnitude.
     """
 
     labels: Ints
@@ -29,7 +37,8 @@ class Clusters:
 
 
 def _prepared(volume: ArrayLike, connectivity: int) -> tuple[Floats, Bools, Lattice]:
-    values = np.asarray(unmasked(volume), dtype=float)
+    """Give the checked volume, the mask of its numbers, and their neighbourhoods."""
+    values = as_floats(volume)
     if values.ndim != 3 or np.isinf(values).any():
         raise MethodError(
             f"The volume has shape {values.shape}; give three dimensions of finite values or NaN."
@@ -39,24 +48,43 @@ def _prepared(volume: ArrayLike, connectivity: int) -> tuple[Floats, Bools, Latt
 
 
 def find_clusters(volume: ArrayLike, threshold: float, *, connectivity: int = 6) -> Clusters:
-    """Find the connected voxels above `threshold`, and those below its negative.
+    """Find the connected voxels above a threshold, and those below its negative.
 
-    `connectivity` is 6 for faces, 18 with edges too, and 26 with corners.
+    Parameters
+    ----------
+    volume : array (x, y, z)
+        A map of a statistic, such as t or z. NaN marks the voxels outside the mask.
+    threshold : float
+        The magnitude that a voxel must exceed, in the volume's units; 0 or more.
+    connectivity : {6, 18, 26}
+        Voxels are neighbours if they share a face (6), also an edge (18), or also a corner (26).
 
+    Returns
+    -------
+    Clusters
+        Of both signs. A cluster never joins positive and negative voxels.
+
+    Raises
+    ------
+    MethodError
+        If the volume is not 3D or has an infinite value, or an argument is out of range.
+
+    Examples
+    --------
     >>> find_clusters([[[3.0, 4.0, -5.0, 0.0]]], 2).sizes.tolist()
     [2, 1]
     """
     if not threshold >= 0:
         raise MethodError(f"The threshold is {threshold}; give a magnitude of 0 or more.")
     values, known, lattice = _prepared(volume, connectivity)
-    beyond, found, sizes, masses = lattice.cluster(values[known], threshold)
+    beyond, numbers, sizes, masses = lattice.cluster(values[known], threshold)
     ranking = np.lexsort((-masses, -sizes))
-    ranks, voxels = np.argsort(ranking)[found], np.argwhere(known)[beyond]
+    ranks, voxels = np.argsort(ranking)[numbers], np.argwhere(known)[beyond]
     labels = np.zeros(values.shape, dtype=int)
     labels[tuple(voxels.T)] = ranks + 1
     by_height = np.argsort(-np.abs(values[known][beyond]), kind="stable")
-    peaks = voxels[by_height[np.unique(ranks[by_height], return_index=True)[1]]]
-    return Clusters(labels, sizes[ranking], masses[ranking], peaks)
+    _, highest = np.unique(ranks[by_height], return_index=True)  # each cluster's first
+    return Clusters(labels, sizes[ranking], masses[ranking], voxels[by_height[highest]])
 
 
 def tfce(
@@ -67,12 +95,43 @@ def tfce(
     height: float = 2.0,
     step: float | None = None,
 ) -> Floats:
-    """Give the threshold-free cluster enhancement of Smith and Nichols (2009), with its sign.
+    """Compute threshold-free cluster enhancement (TFCE).
 
-    It is the integral of size(h)^extent h^height dh from 0 to the voxel's magnitude, where size(h)
-    counts the voxels of its cluster at the threshold h. The integral is exact, unless `step` asks
-    for the sum over multiples of that step which other programs take. NaN stays NaN.
+    Parameters
+    ----------
+    volume : array (x, y, z)
+        A map of a statistic, such as t or z. NaN marks the voxels outside the mask.
+    connectivity : {6, 18, 26}
+        Voxels are neighbours if they share a face (6), also an edge (18), or also a corner (26).
+    extent, height : float
+        The powers E and H, neither below 0.
+    step : float, optional
+        Sum over the multiples of this height, in the volume's units, as other programs do. By
+        default the integral is exact.
 
+    Returns
+    -------
+    array (x, y, z)
+        The enhanced values, each with its voxel's sign. NaN stays NaN.
+
+    Raises
+    ------
+    MethodError
+        If the volume is not 3D or has an infinite value, or an argument is out of range.
+
+    Notes
+    -----
+    With size(h) the number of voxels in a voxel's cluster at the threshold h:
+
+        TFCE = integral from 0 to |value| of size(h)^E h^H dh
+
+    References
+    ----------
+    - Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing problems of
+      smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44:83-98.
+
+    Examples
+    --------
     >>> tfce([[[3.0, 3.0, 3.0, 3.0, -3.0]]]).tolist()
     [[[18.0, 18.0, 18.0, 18.0, -9.0]]]
     """

@@ -19,10 +19,36 @@ def _ranked(p: ArrayLike) -> tuple[Floats, Ints]:
 
 
 def fdr(p: ArrayLike) -> Floats:
-    """Give the q values of Benjamini and Hochberg (1995), in the shape of `p`.
+    """Adjust p values for the false discovery rate (FDR), by Benjamini and Hochberg.
 
-    All of `p` is one family. A NaN is not counted as a test, and stays NaN.
+    Parameters
+    ----------
+    p : array of any shape
+        Uncorrected p values, all of one family. A NaN is not counted as a test, and stays NaN.
 
+    Returns
+    -------
+    array
+        The q values, in the shape of `p`.
+
+    Raises
+    ------
+    MethodError
+        If a value lies outside 0 to 1.
+
+    Notes
+    -----
+    For m values in rising order, the i-th becomes:
+
+        min over j >= i of p_j m / j
+
+    References
+    ----------
+    - Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and powerful
+      approach to multiple testing. Journal of the Royal Statistical Society B 57:289-300.
+
+    Examples
+    --------
     >>> fdr([0.01, 0.04, np.nan, 0.03]).tolist()
     [0.03, 0.04, nan, 0.04]
     """
@@ -33,10 +59,36 @@ def fdr(p: ArrayLike) -> Floats:
 
 
 def holm(p: ArrayLike) -> Floats:
-    """Give the family-wise p values of Holm (1979), in the shape of `p`.
+    """Adjust p values for the family-wise error rate (FWE), by Holm's step-down method.
 
-    All of `p` is one family. A NaN is not counted as a test, and stays NaN.
+    Parameters
+    ----------
+    p : array of any shape
+        Uncorrected p values, all of one family. A NaN is not counted as a test, and stays NaN.
 
+    Returns
+    -------
+    array
+        The adjusted p values, in the shape of `p`.
+
+    Raises
+    ------
+    MethodError
+        If a value lies outside 0 to 1.
+
+    Notes
+    -----
+    For m values in rising order, the i-th becomes:
+
+        min(1, max over j <= i of p_j (m - j + 1))
+
+    References
+    ----------
+    - Holm S (1979). A simple sequentially rejective multiple test procedure. Scandinavian Journal
+      of Statistics 6:65-70.
+
+    Examples
+    --------
     >>> holm([0.01, 0.04, np.nan, 0.03]).tolist()
     [0.03, 0.06, nan, 0.06]
     """

@@ -4,10 +4,10 @@ The scheme is that of Winkler et al. (2014): the residuals of the untested part 
 shuffled or flipped in sign, the model is fitted again, and each map's maximum is kept.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ from bidsapp.methods._permuted import Refits, prepare
 from bidsapp.methods._rearrangements import Rearrangements, shuffles, sign_flips
 from bidsapp.methods._sample import Alternative, Sample, checked_sample, direction_of
 from bidsapp.methods._weighted import basis_weights, checked_design
-from bidsapp.methods.arrays import Floats, Ints, Progress, require_whole
+from bidsapp.methods.arrays import Floats, Ints, Mapper, Progress, require_whole, slices
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import decompose
 
@@ -31,18 +31,34 @@ _BATCH, _MOST_TASKS, _MOST_DRAWS = 64, 32, 1_000_000
 _TIE = 1e-6
 _BINS = 32_768
 
+# The draws' maxima (draw, correction) and, for pooling, how many statistics fell in each bin.
+_Tally = tuple[Floats, Ints]
+
 
 @dataclass(frozen=True, eq=False)
 class PermutationTest:
-    """Each correction's family-wise `p` in each location, and its `null` maximum in each draw.
+    """The result of `permutation_test`. Its maps are NaN where there could be no test.
 
-    `statistic` is what was permuted: t, or the root of F, restated where a location has fewer
-    degrees of freedom as the value with the same p at the most. Clusters lie beyond `threshold`
-    on that scale, and p is 1 outside them. The first draw is the data as they are. `flips` says
-    that signs were flipped and not rows shuffled, and `exact` that every distinct way was taken.
-
-    Under unequal variances, mixed effects and whole blocks, where the parametric p is at best
-    approximate, `pooled` is each location's uncorrected p among all locations of all draws.
+    Attributes
+    ----------
+    statistic : array (location,)
+        What was permuted: t, or the root of F. Where a location has fewer degrees of freedom than
+        the most, it is restated as the value with the same p at the most.
+    threshold : float
+        The cluster-forming threshold, on the scale of `statistic`.
+    tfce : array (location,) or None
+        The enhanced statistic, with its sign, if that correction was made.
+    p : mapping of str to array (location,)
+        Each correction's family-wise p. For size and mass it is 1 outside the clusters.
+    null : mapping of str to array (draw,)
+        Each correction's maximum in each draw. The first draw is the data as they are.
+    flips : bool
+        Whether signs were flipped, and not rows shuffled.
+    exact : bool
+        Whether every distinct rearrangement was taken.
+    pooled : array (location,) or None
+        Each location's uncorrected p among all locations of all draws. It is given under unequal
+        variances, mixed effects and whole blocks, where the parametric p is at best approximate.
     """
 
     statistic: Floats
@@ -57,7 +73,10 @@ class PermutationTest:
 
 @dataclass(frozen=True, eq=False)
 class _Measures:
-    """`direction` is the sign that a one-sided test looks for, or 0 for both."""
+    """What each correction measures in a map of the statistic.
+
+    `direction` is the sign that a one-sided test looks for, or 0 for both.
+    """
 
     corrections: tuple[str, ...]
     lattice: Lattice | None
@@ -74,25 +93,27 @@ class _Measures:
         return np.maximum(self.evidence(values), 0) if self.direction else values
 
     def maxima(self, values: Floats) -> list[float]:
-        found = {"voxel": self.evidence(values).max()}
+        """Give each correction's greatest value in one draw's map."""
+        maxima = {"voxel": self.evidence(values).max()}
         values = self._clustered(values)
         if self.lattice and {"size", "mass"} & set(self.corrections):
             *_, sizes, masses = self.lattice.cluster(values, self.threshold)
-            found |= {"size": sizes.max(initial=0), "mass": masses.max(initial=0)}
+            maxima |= {"size": sizes.max(initial=0), "mass": masses.max(initial=0)}
         if self.lattice and "tfce" in self.corrections:
-            found["tfce"] = self.lattice.enhance(values)[1].max()
-        return [float(found[name]) for name in self.corrections]
+            maxima["tfce"] = self.lattice.enhance(values)[1].max()
+        return [float(maxima[name]) for name in self.corrections]
 
     def maps(self, values: Floats) -> dict[str, Floats]:
-        found = {name: np.zeros(len(values)) for name in _CORRECTIONS}
-        found["voxel"][:] = self.evidence(values)
+        """Give each correction's value at every location."""
+        maps = {name: np.zeros(len(values)) for name in _CORRECTIONS}
+        maps["voxel"][:] = self.evidence(values)
         values = self._clustered(values)
         if self.lattice:
             beyond, labels, sizes, masses = self.lattice.cluster(values, self.threshold)
-            found["size"][beyond], found["mass"][beyond] = sizes[labels], masses[labels]
+            maps["size"][beyond], maps["mass"][beyond] = sizes[labels], masses[labels]
             order, enhanced = self.lattice.enhance(values)
-            found["tfce"][order] = enhanced
-        return {name: found[name] for name in self.corrections}
+            maps["tfce"][order] = enhanced
+        return {name: maps[name] for name in self.corrections}
 
 
 def _bins(values: Floats) -> Ints:
@@ -101,13 +122,11 @@ def _bins(values: Floats) -> Ints:
     return half + ((half - 1) * values / (4 + np.abs(values))).astype(np.intp)
 
 
-def _null_maxima(
-    refits: Refits, measures: _Measures, flips: bool, draws: Ints
-) -> tuple[Floats, Ints]:
-    """Give the maxima (draw, correction) and, for pooling, how many statistics fell in each bin."""
+def _null_maxima(refits: Refits, measures: _Measures, flips: bool, draws: Ints) -> _Tally:
+    """Refit under `draws` (draw, row), a batch at a time, and tally the statistics."""
     maxima, counts = [], np.zeros(_BINS, dtype=np.int64)
-    for start in range(0, len(draws), _BATCH):
-        for values in refits.statistics(draws[start : start + _BATCH], flips):
+    for batch in slices(len(draws), _BATCH):
+        for values in refits.statistics(draws[batch], flips):
             maxima.append(measures.maxima(values))
             if measures.pools:
                 counts += np.bincount(_bins(measures.evidence(values)), minlength=_BINS)
@@ -142,6 +161,7 @@ def _is_shuffled(sample: Sample, basis: Floats, q: int, blocks: Ints) -> bool:
 
 
 def _block_numbers(blocks: ArrayLike | None, whole: bool, count: int) -> Ints:
+    """Number each row's exchangeability block from 0. Without blocks, all are in one."""
     labels = np.zeros(count) if blocks is None and not whole else np.asarray(blocks)
     if labels.shape != (count,):
         raise MethodError(f"`blocks` needs a label for each of the {count} rows.")
@@ -151,6 +171,7 @@ def _block_numbers(blocks: ArrayLike | None, whole: bool, count: int) -> Ints:
 def _checked_corrections(
     corrections: Sequence[str] | None, voxels: ArrayLike | None, size: int
 ) -> tuple[str, ...]:
+    """Give the corrections to make: those asked for, or else all that are possible."""
     offered = _CORRECTIONS[: 1 if voxels is None else None]
     chosen = offered if corrections is None else tuple(dict.fromkeys(corrections))
     if not chosen or not set(chosen) <= set(offered):
@@ -168,46 +189,44 @@ def _run(
     refits: Refits,
     measures: _Measures,
     draws: Rearrangements,
-    mapper: Callable[..., Iterable[Any]],
+    mapper: Mapper,
     progress: Progress | None,
-) -> tuple[Floats, Ints]:
-    """Give all that `_null_maxima` does, in tasks that do not depend on the number of workers."""
+) -> _Tally:
+    """Tally all the draws, in tasks that do not depend on the number of workers."""
     width = _BATCH * -(-len(draws.rows) // (_BATCH * _MOST_TASKS))
-    tasks = [draws.rows[start : start + width] for start in range(0, len(draws.rows), width)]
-    found, counts = [], np.zeros(_BINS, dtype=np.int64)
+    tasks = [draws.rows[at] for at in slices(len(draws.rows), width)]
+    parts, counts = [], np.zeros(_BINS, dtype=np.int64)
     for maxima, more in mapper(partial(_null_maxima, refits, measures, draws.flips), tasks):
-        found.append(maxima)
+        parts.append(maxima)
         counts += more
         if progress:
             progress(len(maxima))
-    return np.vstack(found), counts
+    return np.vstack(parts), counts
 
 
 def _result(
-    refits: Refits,
-    measures: _Measures,
-    draws: Rearrangements,
-    maxima: Floats,
-    counts: Ints,
-    size: int,
+    refits: Refits, measures: _Measures, draws: Rearrangements, tally: _Tally, size: int
 ) -> PermutationTest:
-    def spread(values: Floats) -> Floats:
+    """Rank the observed maps among the draws' maxima, and expand them to all `size` locations."""
+
+    def expand(values: Floats) -> Floats:
         full = np.full(size, np.nan)
         full[refits.columns] = values
         return full
 
+    maxima, counts = tally
     observed = refits.statistics(draws.rows[:1], draws.flips)[0]
     maps, null = measures.maps(observed), dict(zip(measures.corrections, maxima.T, strict=True))
     p = {}
     for name, values in maps.items():
         below = np.searchsorted(np.sort(null[name]), values - _TIE * np.abs(values))
-        p[name] = spread(np.maximum(len(maxima) - below, 1) / len(maxima))
-    enhanced = spread(np.copysign(maps["tfce"], observed)) if "tfce" in maps else None
+        p[name] = expand(np.maximum(len(maxima) - below, 1) / len(maxima))
+    enhanced = expand(np.copysign(maps["tfce"], observed)) if "tfce" in maps else None
     beyond = np.maximum(counts[::-1].cumsum()[::-1], 1)
     own_bins = _bins(measures.evidence(observed))
-    pooled = spread(beyond[own_bins] / beyond[0]) if measures.pools else None
+    pooled = expand(beyond[own_bins] / beyond[0]) if measures.pools else None
     return PermutationTest(
-        spread(observed), measures.threshold, enhanced, p, null, draws.flips, draws.exact, pooled
+        expand(observed), measures.threshold, enhanced, p, null, draws.flips, draws.exact, pooled
     )
 
 
@@ -228,25 +247,86 @@ def permutation_test(
     variances: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     alternative: Alternative = "two-sided",
-    mapper: Callable[..., Iterable[Any]] = map,
+    mapper: Mapper = map,
     progress: Progress | None = None,
 ) -> PermutationTest:
-    """Test a contrast of the model that `group.fit_group` fits.
+    """Test a contrast of the model that `group.fit_group` fits, with family-wise error control.
 
-    A t contrast is two-sided, unless the `alternative` is greater or less. Then only that sign
-    counts in the maxima, clusters and TFCE, and `cluster_p` is one-sided too. F has no direction.
+    Parameters
+    ----------
+    effects : array (row, location)
+        A row for each participant. NaN leaves a row out of that location, in every draw.
+    design : array (row, p)
+        No intercept is added.
+    weights : array (p,) or (q, p)
+        The contrast. A vector gives a t test, and a matrix an F test.
+    permutations : int
+        The number of random draws, from 1 to a million. If there are no more distinct
+        rearrangements than this, each is taken once.
+    seed : int
+        Fixes the draws.
+    voxels : array of int (location, 3), optional
+        Each location's indices in the volume, for clusters and TFCE.
+    corrections : sequence of {"voxel", "size", "mass", "tfce"}, optional
+        By default all if `voxels` are given, which the last three need, and otherwise the first.
+    cluster_p : float
+        The uncorrected p at which clusters form. It is one-sided if the test is.
+    connectivity : {6, 18, 26}
+        As in `clusters.find_clusters`.
+    blocks : array (row,), optional
+        The labels of exchangeability blocks, within which rows are shuffled.
+    whole_blocks : bool
+        Flip the signs of each block's rows together instead.
+    estimator : {"ols", "unequal", "mixed"}
+        As in `group.fit_group`. Mixed effects keep the weights of the model without the contrast in
+        every draw.
+    variances : array (row, location), optional
+        The effects' squared standard errors, for `mixed`.
+    groups : array (row,), optional
+        Labels of the rows that share a variance, for `unequal` or `mixed`.
+    alternative : {"two-sided", "greater", "less"}
+        With the last two, only that sign of a t contrast counts in the maxima, clusters and TFCE. F
+        has no direction.
+    mapper : callable
+        Works as `map` does, and may run the batches of draws side by side. It does not change the
+        result.
+    progress : callable, optional
+        Called with each count of draws done.
 
-    `corrections` are any of voxel, size, mass and tfce. The last three need `voxels` (location, 3),
-    each location's indices, and with them the default is all. Clusters form at the uncorrected
-    `cluster_p`.
+    Returns
+    -------
+    PermutationTest
+        The corrected p values, and the null distributions.
+
+    Raises
+    ------
+    MethodError
+        If the arguments do not match each other, or no location can be tested.
+
+    Notes
+    -----
+    The untested part of the design is fitted first, and each draw rearranges its residuals and fits
+    the whole design to them. Counting the data as they are among the draws:
+
+        p = (draws whose maximum over the map is at least the location's value) / draws
 
     Rows are shuffled within `blocks`. Signs are flipped instead where shuffling cannot test the
     contrast, as for a mean, and where the estimator gives rows different variances. But with
     `blocks`, or with untested columns for a third of the rows or more, such residuals are still
-    shuffled, and rescaled to the variance of the row that they join. With `whole_blocks`,
-    each block's rows are flipped together. A location's missing rows stay missing.
-    Mixed effects keep the weights of the model without the contrast in every draw.
-    If there are no more distinct ways than `permutations`, each is taken once.
+    shuffled, and rescaled to the variance of the row that they join.
+
+    References
+    ----------
+    - Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance levels.
+      Journal of Business and Economic Statistics 1:292-298.
+    - Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). Permutation inference for the
+      general linear model. NeuroImage 92:381-397.
+    - Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing problems of
+      smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44:83-98.
+
+    Examples
+    --------
+    Of the 16 ways to flip four signs, two give a mean as far from 0:
 
     >>> permutation_test([[1.0], [2.0], [3.0], [5.0]], np.ones((4, 1)), [1]).p["voxel"].tolist()
     [0.125]
@@ -280,11 +360,11 @@ def permutation_test(
         lattice = None
         if chosen != ("voxel",):
             lattice = Lattice.of(np.asarray(voxels).astype(int)[refits.columns], connectivity)
+        # The cluster-forming threshold: the root of the F that has this p at the greatest dof.
         top = refits.dof.max()
         share = special.betaincinv(top / 2, q / 2, 2 * cluster_p if direction else cluster_p)
         threshold = float(np.sqrt((1 / share - 1) * top / q))
         pools = estimator != "ols" or whole_blocks
         measures = _Measures(chosen, lattice, threshold, pools, direction)
-        return _result(
-            refits, measures, draws, *_run(refits, measures, draws, mapper, progress), size
-        )
+        tally = _run(refits, measures, draws, mapper, progress)
+        return _result(refits, measures, draws, tally, size)

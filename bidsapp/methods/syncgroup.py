@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bidsapp.methods import _procrustes as core
-from bidsapp.methods._procrustes import Mapper, Method
-from bidsapp.methods.arrays import Bools, Floats, Ints, Progress
+from bidsapp.methods._procrustes import Method
+from bidsapp.methods.arrays import Bools, Floats, Ints, Mapper, Progress
 from bidsapp.methods.brainsync import transform_series
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.synctemplate import correlate_after, correlate_held_out, joint_template, match

@@ -174,10 +174,10 @@ def test_everyone_has_as_many_partners(people, reach):
     [
         (np.ones(8), None, "same for everyone"),
         (np.arange(8), 3 * np.arange(8) + 1, "covariates determine"),
-        (np.arange(8) == 0, None, "One person alone"),
-        (np.arange(8), np.eye(8)[:, :5], "needs 9 people"),
+        (np.arange(8) == 0, None, "One participant alone"),
+        (np.arange(8), np.eye(8)[:, :5], "needs 9 participants"),
         ([np.nan, *range(7)], None, "not finite"),
-        (np.arange(7), None, "Give 7 people"),
+        (np.arange(7), None, "Give 7 participants"),
     ],
 )
 def test_designs_that_cannot_be_tested(rng, x, z, message):
