@@ -402,7 +402,7 @@ def test_tiles_threads_and_single_precision_change_nothing(method, monkeypatch):
     y, x1, x2, z = sample()
     y = y.astype(np.float32)
     whole = compare_effects(y.astype(float), x1, x2, z, method=method, draws=600, seed=0)
-    monkeypatch.setattr(_space, "_PEOPLE_AT_ONCE", 7)
+    monkeypatch.setattr(_space, "_PARTICIPANTS_AT_ONCE", 7)
     monkeypatch.setattr(_space, "_EDGES_AT_ONCE", 50)
     tiled = compare_effects(y, x1, x2, z, method=method, draws=600, seed=0)
     with ThreadPoolExecutor(3) as pool:
@@ -435,13 +435,13 @@ Y, X1, X2, Z = sample()
         ({"edges": np.tile(Y[:, :1], 5)}, "same at every edge"),
         ({"edges": np.tile(Y[0], (30, 1))}, "do not vary"),
         ({"edges": np.tile(Y[0], (30, 1)), "method": "signflip"}, "do not vary"),
-        ({"x1": X1[1:]}, "30 people"),
+        ({"x1": X1[1:]}, "30 participants"),
         ({"x1": ["a"] * 30}, "numbers"),
         ({"x1": np.full(30, 0.1)}, "constant"),
         ({"x2": np.where(np.arange(30), X2, np.nan)}, "x2 has 1 values"),
         ({"x2": 2 * X1 + Z[:, 0]}, "collinear"),
         ({"covariates": X1}, "explain all"),
-        ({"covariates": np.eye(30)[:, :26]}, "needs 31 people"),
+        ({"covariates": np.eye(30)[:, :26]}, "needs 31 participants"),
         ({"method": "other"}, "matched or signflip"),
         ({"draws": -1}, "draws"),
         ({"seed": None}, "seed"),

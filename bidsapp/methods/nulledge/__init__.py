@@ -1,4 +1,4 @@
-"""Whether two traits have alike effects on the edges of people's connectomes.
+"""Whether two traits have alike effects on the edges of participants' connectomes.
 
 The model, its projections and the `signflip` null are those of nulledge, by the Dosenbach and
 Greene laboratories (github.com/DosenbachGreene/nulledge). That null rejects too often when the
@@ -29,11 +29,46 @@ def compare_effects(
     blocks: ArrayLike | None = None,
     whole_blocks: bool = False,
 ) -> Comparison:
-    """Test the similarity of the effects of `x1` and `x2` (people,) on `edges` (people, edge).
+    """Test whether two traits have alike effects on the edges, in one call.
 
-    An intercept is added to `covariates` (people, k). `EdgeModel` explains the other arguments,
-    and shares the costly steps between several tests.
+    For several tests of the same edges use `EdgeModel`, which shares the costly steps.
 
+    Parameters
+    ----------
+    edges : array (participant, edge)
+        Each participant's connectivity, such as the Fisher z of a matrix's upper triangle: finite,
+        with three edges or more.
+    x1, x2 : array (participant,)
+        The two traits, which are fitted together.
+    covariates : array (participant,) or (participant, k), optional
+        What is adjusted for. An intercept is always added.
+    method : {"matched", "joint", "signflip"}
+        The null. Report `matched`. See the notes of `EdgeModel.compare`.
+    draws : int
+        The number of null values. With 0 there is no p.
+    seed : int
+        Fixes the draws.
+    similarity : {"pearson", "spearman"} or callable
+        How alike two maps are, as in `EdgeModel`.
+    weights : array (edge,), optional
+        Weights for Pearson's r, none negative.
+    blocks : array (participant,), optional
+        The labels of exchangeability blocks, as in `EdgeModel`.
+    whole_blocks : bool
+        Flip each block as one, as in `EdgeModel`.
+
+    Returns
+    -------
+    Comparison
+        The effects, their similarity and its p value.
+
+    Raises
+    ------
+    MethodError
+        Where `EdgeModel` or its `compare` does.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> rng = np.random.default_rng(0)
     >>> x1, x2 = rng.standard_normal((2, 50))

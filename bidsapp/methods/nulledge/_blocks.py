@@ -12,7 +12,7 @@ from bidsapp.methods.errors import MethodError
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """`numbers` (participants,) count the blocks from 0.
+    """`numbers` (participant,) count the blocks from 0.
 
     A trait is shuffled within each block or, if `whole`, has its sign flipped block by block.
     Unlike an exchange of whole blocks, that needs no two of them to be of one size.
@@ -33,13 +33,13 @@ class Blocks:
         return (self.numbers[:, None] == adjusted).astype(float)
 
     def count(self, trait: Floats) -> int:
-        """The number of distinct rearrangements of a trait (participants,)."""
+        """The number of distinct rearrangements of a trait (participant,)."""
         if self.whole:
             return int(2 ** (int(self.numbers.max()) + 1))
         return count_shuffles(trait[:, None], self.numbers)
 
     def rearrange(self, values: Floats, rng: np.random.Generator, count: int) -> Floats:
-        """Draw rearrangements (count, participants) of `values`, with replacement."""
+        """Draw rearrangements (count, participant) of `values`, with replacement."""
         if self.whole:
             drawn = sign_flips(self.numbers, count, rng)
         else:
@@ -52,6 +52,7 @@ class Blocks:
 
 
 def as_blocks(labels: ArrayLike | None, whole: bool, participants: int) -> Blocks:
+    """Check and number the labels of blocks. Without any, all participants are in one."""
     if labels is None and not whole:
         return Blocks(np.zeros(participants, dtype=int), False)
     given = np.asarray(labels)

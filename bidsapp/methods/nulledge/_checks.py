@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods.arrays import Floats, unmasked
+from bidsapp.methods.arrays import Floats, as_floats, unmasked
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import decompose
 
@@ -12,14 +12,16 @@ _FEWEST_EDGES = 3
 
 def _numbers(values: ArrayLike, name: str) -> Floats:
     try:
-        return np.asarray(unmasked(values), dtype=float)
+        return as_floats(values)
     except (TypeError, ValueError) as error:
         raise MethodError(
             f"{name} must be numbers ({error}); code categories as 0 and 1."
         ) from None
 
 
-def as_columns(values: ArrayLike, name: str, length: int | None, of: str = "people") -> Floats:
+def as_columns(
+    values: ArrayLike, name: str, length: int | None, of: str = "participants"
+) -> Floats:
     """Give a vector or a matrix as finite columns (length, k)."""
     array = _numbers(values, name)
     if array.ndim not in (1, 2) or length not in (None, len(array)):
@@ -29,7 +31,8 @@ def as_columns(values: ArrayLike, name: str, length: int | None, of: str = "peop
     return array[:, None] if array.ndim == 1 else array
 
 
-def as_vector(values: ArrayLike, name: str, length: int, of: str = "people") -> Floats:
+def as_vector(values: ArrayLike, name: str, length: int, of: str = "participants") -> Floats:
+    """Give one finite number for each of so many participants, or edges."""
     columns = as_columns(values, name, length, of)
     if columns.shape[1] != 1:
         raise MethodError(f"{name} has {columns.shape[1]} columns; give one.")
@@ -42,22 +45,23 @@ def as_edges(values: ArrayLike) -> Floats:
     edges = np.asarray(unmasked(values)) if floating else _numbers(values, "edges")
     if edges.ndim != 2 or edges.shape[1] < _FEWEST_EDGES or not len(edges):
         raise MethodError(
-            f"edges has the shape {edges.shape}; give a row for each person and a column for "
-            f"each of {_FEWEST_EDGES} or more edges."
+            f"edges has the shape {edges.shape}; give a row for each participant and a column "
+            f"for each of {_FEWEST_EDGES} or more edges."
         )
     least, most = edges.min(axis=0), edges.max(axis=0)
     finite = np.isfinite(least) & np.isfinite(most)
     if not finite.all():
         raise MethodError(
             f"{(~finite).sum()} edges are not finite in someone, such as column "
-            f"{finite.argmin()}; drop those edges or those people."
+            f"{finite.argmin()}; drop those edges or those participants."
         )
     if (least == most).all():
-        raise MethodError("The edges do not vary between people; give each person's own.")
+        raise MethodError("The edges do not vary between participants; give each one's own.")
     return edges
 
 
 def as_weights(values: ArrayLike, count: int) -> Floats:
+    """Check the weights of `count` edges, and scale them to a mean of 1."""
     weights = as_vector(values, "weights", count, "edges")
     if weights.min() < 0 or np.count_nonzero(weights) < _FEWEST_EDGES:
         raise MethodError(

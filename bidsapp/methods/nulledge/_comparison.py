@@ -21,15 +21,16 @@ class Comparison:
 
     Attributes
     ----------
-    method : str
-        The null.
+    method : {"matched", "joint", "signflip"}
+        The null that was drawn.
     r : float
         The similarity of the estimated effects.
     p : float
         Two-sided and never 0; with no draws it is NaN.
-    null : (draws,)
+    null : array (draw,)
         Null values of `r`. Of the two nulls that `matched` draws, it is the one with the larger p.
-    effects : (2, edge)
+    effects : array (2, edge)
+        The two maps that were compared. An effect is in the edges' units for each unit of a trait.
     p_floor : float
         The least p that the draws allow and, for `matched`, the traits' distinct rearrangements.
     corrected : CorrectedSimilarity or None
@@ -79,6 +80,6 @@ def conclude(
     """Test `r` against `nulls` (null, draw), and keep the one that it departs from least."""
     if not nulls.size:
         return Comparison(method, r, np.nan, nulls[0], effects, floor, corrected)
-    null = max(nulls, key=lambda each: (_p_value(method, r, each), each.std()))
+    null = max(nulls, key=lambda draws: (_p_value(method, r, draws), draws.std()))
     p = max(_p_value(method, r, null), floor)
     return Comparison(method, r, p, null, effects, floor, corrected)

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import stdtrit
 
-from bidsapp.methods.arrays import Floats, Ints
-from bidsapp.methods.nulledge._noise import Fit
+from bidsapp.methods.arrays import Floats, Ints, slices
+from bidsapp.methods.nulledge._noise import TraitFit
 from bidsapp.methods.nulledge._space import without
 
 _CONFIDENCE = 0.95
@@ -35,6 +35,22 @@ class CorrectedSimilarity:
         Its 95% confidence interval, over samples of participants.
     reason : str or None
         Why the three numbers are NaN, where they are.
+
+    Notes
+    -----
+    With C the inner products of the centred effects, and N the part of them that is noise:
+
+        r = S_12 / sqrt(S_11 S_22),    S = C - N
+
+    N comes from each participant's own residuals. The interval is that of a linearised jackknife
+    over participants, or over whole blocks, on Satterthwaite's degrees of freedom.
+
+    References
+    ----------
+    - Spearman C (1904). The proof and measurement of association between two things. American
+      Journal of Psychology 15:72-101.
+    - Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression with
+      multi-stage samples. Survey Methodology 28:169-181.
     """
 
     r: float = np.nan
@@ -48,14 +64,14 @@ def _by_unit(values: Floats, units: Ints) -> Floats:
     return np.apply_along_axis(lambda row: np.bincount(units, row), -1, values)
 
 
-def _degrees_of_freedom(fit: Fit, units: Ints) -> float:
+def _degrees_of_freedom(fit: TraitFit, units: Ints) -> float:
     """Satterthwaite's, which are few where a few participants carry a trait, as with motion."""
     weights = _by_unit(fit.influence**2, units)
     effective = (weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1)).min()
     return float(np.clip(effective - 1, 1, len(fit.basis) - fit.basis.shape[1]))
 
 
-def _chance_size(gram: Floats, fit: Fit, units: Ints, trait: int) -> float:
+def _chance_size(gram: Floats, fit: TraitFit, units: Ints, trait: int) -> float:
     """The standard error of S_kk for a trait with no effect.
 
     S_kk is then a sum over pairs of different units, of the inner products of their parts of the
@@ -65,8 +81,7 @@ def _chance_size(gram: Floats, fit: Fit, units: Ints, trait: int) -> float:
     either = mapped - fit.basis @ (fit.basis.T @ mapped) / 2  # of the two sides of M (G - W) M
     parts = csr_array((fit.influence[trait], (units, np.arange(len(units)))))
     basis, half, total = parts @ fit.basis, parts @ either, 0.0
-    for start in range(0, len(basis), _UNITS_AT_ONCE):
-        some = slice(start, start + _UNITS_AT_ONCE)
+    for some in slices(len(basis), _UNITS_AT_ONCE):
         inner = parts @ (parts[some] @ gram).T - basis @ half[some].T - half @ basis[some].T
         np.fill_diagonal(inner[some], 0)
         total += (inner**2).sum()
@@ -74,7 +89,7 @@ def _chance_size(gram: Floats, fit: Fit, units: Ints, trait: int) -> float:
 
 
 def correct(
-    gram: Floats, fit: Fit, units: Ints, map_scores: Floats | None = None
+    gram: Floats, fit: TraitFit, units: Ints, map_scores: Floats | None = None
 ) -> CorrectedSimilarity:
     """Correct the r of two traits' effects, or of one and a map that is taken to be exact.
 

@@ -11,8 +11,8 @@ and the statistic is
 
 with r0 = V_12 / sqrt(C_11 C_22). Whitened by V + diag(tau), the rows of B are distributed as the
 residuals are. So each draw puts them back among the residuals, fits the traits in a shuffled order
-of people, and gives that fit the covariance V + diag(tau). With no effects this is a permutation
-test.
+of participants, and gives that fit the covariance V + diag(tau). With no effects this is a
+permutation test.
 """
 
 from dataclasses import dataclass
@@ -24,9 +24,9 @@ from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.nulledge._matched import as_correlations
 from bidsapp.methods.nulledge._noise import NEGLIGIBLE, NO_NOISE
-from bidsapp.methods.nulledge._signflip import Sampler
-from bidsapp.methods.nulledge._similarity import Similarity, correlation, measure
-from bidsapp.methods.nulledge._space import Space, combine_people, products, without
+from bidsapp.methods.nulledge._signflip import Sampler, from_maps
+from bidsapp.methods.nulledge._similarity import Similarity, correlation
+from bidsapp.methods.nulledge._space import Space, products, without
 
 
 def _power(matrices: Floats, exponent: float) -> Floats:
@@ -37,12 +37,13 @@ def _power(matrices: Floats, exponent: float) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class _Fit:
+class _JointFit:
     """The fit of k traits, one or two.
 
-    `frame` (k, people) is their orthonormal basis, and `whitened` the loadings of the whitened
-    effects. `root` is that of V + diag(tau), and `observed` is BB'. `noise` is the residuals'
-    total variance, and `total` the sum of squares of the residuals and the whitened effects.
+    `frame` (k, participant) is their orthonormal basis, and `whitened` the loadings of the whitened
+    effects. `covariance` is V, `root` is that of V + diag(tau), and `observed` is BB'. `noise` is
+    the residuals' total variance, and `total` the sum of squares of the residuals and the whitened
+    effects.
     """
 
     gram: Floats
@@ -57,9 +58,8 @@ class _Fit:
     dof: int
 
     def shuffle(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats, Floats]:
-        """Draw the loadings (draw, k, people) of null effects, their BB', and the noise left."""
-        people = len(self.gram)
-        orders = rng.permuted(np.tile(np.arange(people), (count, 1)), axis=1)
+        """Draw null effects' loadings (draw, k, participant), their BB', and the noise left."""
+        orders = rng.permuted(np.tile(np.arange(len(self.gram)), (count, 1)), axis=1)
         frames = without(self.frame[:, orders].swapaxes(0, 1), self.nuisance)
         # An order that turns a trait into a covariate has no fit, and counts as a tie.
         frames[np.linalg.eigvalsh(frames @ frames.mT)[:, 0] < NEGLIGIBLE] = self.frame
@@ -70,7 +70,7 @@ class _Fit:
         return self.root @ loadings, self.root @ inner @ self.root, noise
 
 
-def _fit(space: Space, traits: Floats) -> _Fit:
+def _fit(space: Space, traits: Floats) -> _JointFit:
     covariance = np.linalg.inv(traits @ traits.T)
     loadings, frame = covariance @ traits, _power(covariance, 0.5) @ traits
     modelled = np.vstack([space.nuisance.T, frame])
@@ -84,75 +84,58 @@ def _fit(space: Space, traits: Floats) -> _Fit:
     whitened = np.linalg.solve(root, loadings)
     total = residual + float(np.trace(products(whitened, space.gram)))
     fixed = space.gram, space.nuisance, frame, whitened, root, covariance
-    return _Fit(*fixed, observed, residual / dof, total, dof)
+    return _JointFit(*fixed, observed, residual / dof, total, dof)
 
 
-def _noise_correlation(fit: _Fit, inner: Floats, noise: Floats | float) -> Floats:
+def _noise_correlation(fit: _JointFit, inner: Floats, noise: Floats | float) -> Floats:
     """r0: the part of r that the errors' covariance accounts for."""
     return fit.covariance[0, 1] * noise / np.sqrt(inner[..., 0, 0] * inner[..., 1, 1])
 
 
-def _as_correlations(fit: _Fit, inner: Floats, noise: Floats) -> Floats:
+def _as_correlations(fit: _JointFit, inner: Floats, noise: Floats) -> Floats:
     """Give the r at which the observed maps would have each draw's t."""
     r = correlation(inner)
     t = (r - _noise_correlation(fit, inner, noise)) / np.hypot(1, r)
     return as_correlations(t, _noise_correlation(fit, fit.observed, fit.noise))
 
 
-def _pair_pearson(fit: _Fit, rng: np.random.Generator, count: int) -> Floats:
+def _pair_pearson(fit: _JointFit, rng: np.random.Generator, count: int) -> Floats:
     return _as_correlations(fit, *fit.shuffle(rng, count)[1:])
 
 
-def _pair_maps(
-    fit: _Fit,
-    edges: Floats,
-    scales: Floats,
-    similarity: Similarity,
-    rng: np.random.Generator,
-    count: int,
-) -> Floats:
-    """Mix each pair of null maps to the observed lengths and the null's r, and measure that."""
+def _pair_loadings(fit: _JointFit, rng: np.random.Generator, count: int) -> Floats:
+    """Mix each pair of null effects to the observed lengths and the null's r."""
     loadings, inner, noise = fit.shuffle(rng, count)
     wanted = np.tile(fit.observed, (count, 1, 1))
     lengths = np.sqrt(np.diag(fit.observed).prod())
     wanted[:, 0, 1] = wanted[:, 1, 0] = lengths * _as_correlations(fit, inner, noise)
-    mixed = _power(wanted, 0.5) @ _power(inner, -0.5) @ loadings
-    maps = combine_people(mixed / scales[:, None], edges)
-    return np.array([measure(first, second, similarity) for first, second in maps])
+    return _power(wanted, 0.5) @ _power(inner, -0.5) @ loadings
 
 
 def sampler(space: Space, traits: Floats, scales: Floats, similarity: Similarity) -> Sampler:
-    """`traits` (2, people) are free of the covariates, and were divided by their `scales`."""
+    """`traits` (2, participant) are free of the covariates, and were divided by their `scales`."""
     fit = _fit(space, traits)
     if similarity == "pearson":
         return partial(_pair_pearson, fit)
-    return partial(_pair_maps, fit, space.edges, scales, similarity)
+    return partial(from_maps, partial(_pair_loadings, fit), space.edges, scales, similarity, None)
 
 
-def _map_pearson(fit: _Fit, scores: Floats, rng: np.random.Generator, count: int) -> Floats:
+def _map_pearson(fit: _JointFit, scores: Floats, rng: np.random.Generator, count: int) -> Floats:
     loadings, inner, _ = fit.shuffle(rng, count)
     return loadings[:, 0] @ scores / np.sqrt(inner[:, 0, 0])
 
 
-def _map_maps(
-    fit: _Fit,
-    edges: Floats,
-    scale: float,
-    other: Floats,
-    similarity: Similarity,
-    rng: np.random.Generator,
-    count: int,
-) -> Floats:
+def _map_loadings(fit: _JointFit, rng: np.random.Generator, count: int) -> Floats:
+    """Scale each null effect to the observed length."""
     loadings, inner, _ = fit.shuffle(rng, count)
-    maps = combine_people(loadings[:, 0] * np.sqrt(fit.observed / inner)[:, 0] / scale, edges)
-    return np.array([measure(each, other, similarity) for each in maps])
+    return loadings * np.sqrt(fit.observed / inner)
 
 
 def map_sampler(
-    space: Space, trait: Floats, scale: float, other: Floats, similarity: Similarity
+    space: Space, trait: Floats, scales: Floats, other: Floats, similarity: Similarity
 ) -> Sampler:
-    """Hold another study's map fixed, and draw the effect of `trait` (1, people)."""
+    """Hold another study's map fixed, and draw the effect of `trait` (1, participant)."""
     fit = _fit(space, trait)
-    if similarity != "pearson":
-        return partial(_map_maps, fit, space.edges, scale, other, similarity)
-    return partial(_map_pearson, fit, space.score_map(other))
+    if similarity == "pearson":
+        return partial(_map_pearson, fit, space.score_map(other))
+    return partial(from_maps, partial(_map_loadings, fit), space.edges, scales, similarity, other)

@@ -26,10 +26,10 @@ import numpy as np
 
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.nulledge._blocks import Blocks
-from bidsapp.methods.nulledge._noise import NEGLIGIBLE, Fit
+from bidsapp.methods.nulledge._noise import NEGLIGIBLE, TraitFit
 from bidsapp.methods.nulledge._signflip import Sampler
 from bidsapp.methods.nulledge._similarity import Similarity, measure_against, standardise
-from bidsapp.methods.nulledge._space import Space, combine_people, without
+from bidsapp.methods.nulledge._space import Space, combine_edges, without
 
 # Makes this many null values of Pearson's r, and the loadings (draw, n) of the redrawn maps.
 Redraw: TypeAlias = Callable[[np.random.Generator, int], tuple[Floats, Floats]]
@@ -44,7 +44,7 @@ class _Pool:
     """
 
     gram: Floats
-    fit: Fit
+    fit: TraitFit
     blocks: Blocks
     frame: Floats
     length: float
@@ -61,7 +61,7 @@ class _Pool:
         return frames, shrunken * (self.length / self.shrinkage)
 
 
-def _pool(gram: Floats, fit: Fit, blocks: Blocks, trait: int) -> _Pool:
+def _pool(gram: Floats, fit: TraitFit, blocks: Blocks, trait: int) -> _Pool:
     length = float(np.linalg.norm(fit.loadings[trait]))
     error, observed = fit.error[trait, trait], fit.observed[trait, trait]
     shrinkage = float(np.sqrt(error / max(observed, error)))
@@ -69,6 +69,7 @@ def _pool(gram: Floats, fit: Fit, blocks: Blocks, trait: int) -> _Pool:
 
 
 def _dot(first: Floats, second: Floats) -> Floats:
+    """The inner product of each row of `first` with the same row of `second`."""
     return np.asarray(np.einsum("ij,ij->i", first, second))
 
 
@@ -84,6 +85,7 @@ def as_correlations(t: Floats, r0: Floats | float) -> Floats:
 def _redraw_in_pair(
     pool: _Pool, trait: int, rng: np.random.Generator, count: int
 ) -> tuple[Floats, Floats]:
+    """Redraw the effect of `trait`, 0 or 1, and hold what is independent of it in the other's."""
     fit, gram, error = pool.fit, pool.gram, pool.fit.error
     size = error[trait, trait] / pool.shrinkage**2
     slope = error[0, 1] / size
@@ -107,7 +109,7 @@ def _redraw_in_pair(
     return as_correlations(t, r0), drawn
 
 
-def pair_nulls(gram: Floats, fit: Fit, blocks: Blocks) -> list[Redraw]:
+def pair_nulls(gram: Floats, fit: TraitFit, blocks: Blocks) -> list[Redraw]:
     """The nulls that redraw the first effect, and the second."""
     return [partial(_redraw_in_pair, _pool(gram, fit, blocks, trait), trait) for trait in (0, 1)]
 
@@ -115,6 +117,7 @@ def pair_nulls(gram: Floats, fit: Fit, blocks: Blocks) -> list[Redraw]:
 def _redraw_effect(
     pool: _Pool, map_scores: Floats, rng: np.random.Generator, count: int
 ) -> tuple[Floats, Floats]:
+    """Redraw a trait's effect, and hold another study's map."""
     _, drawn = pool.draw(rng, count)
     return drawn @ map_scores / np.sqrt(_dot(drawn @ pool.gram, drawn)), drawn
 
@@ -122,7 +125,7 @@ def _redraw_effect(
 def _redraw_map(
     gram: Floats,
     nuisance: Floats,
-    fit: Fit,
+    fit: TraitFit,
     map_scores: Floats,
     rng: np.random.Generator,
     count: int,
@@ -143,7 +146,7 @@ def _redraw_map(
     return np.clip(product / np.sqrt(square * drawn_square), -1, 1), drawn
 
 
-def map_nulls(space: Space, fit: Fit, blocks: Blocks, map_scores: Floats) -> list[Redraw]:
+def map_nulls(space: Space, fit: TraitFit, blocks: Blocks, map_scores: Floats) -> list[Redraw]:
     """The nulls that redraw a trait's effect, and another study's map.
 
     `map_scores` (n,) are the inner products of the participants' edges with the standardised map.
@@ -173,11 +176,13 @@ def _from_maps(
     length = np.linalg.norm(replaced - mean)
     measure = measure_against(held, similarity, held_first=redrawn == 1)
     correlations, loadings = redraw(rng, count)
-    found = []
-    for r, drawn in zip(correlations, combine_people(loadings, edges), strict=True):
+    similarities = []
+    for r, drawn in zip(correlations, combine_edges(loadings, edges), strict=True):
         across = standardise(drawn - (drawn @ along) * along, None)
-        found.append(measure(mean + length * (r * along + np.sqrt(max(1 - r**2, 0)) * across)))
-    return np.array(found)
+        similarities.append(
+            measure(mean + length * (r * along + np.sqrt(max(1 - r**2, 0)) * across))
+        )
+    return np.array(similarities)
 
 
 def samplers(

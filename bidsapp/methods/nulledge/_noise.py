@@ -27,7 +27,7 @@ _NO_RESIDUAL = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class TraitFit:
     """The least-squares fit of k traits, one or two, to n participants.
 
     Attributes
@@ -77,8 +77,8 @@ def _members(units: Ints) -> Iterator[Ints]:
         yield order[sizes == size].reshape(-1, size)
 
 
-def fit_traits(space: Space, traits: Floats, units: Ints) -> Fit | None:
-    """Fit `traits` (k, n), which are free of the covariates. Give None if no noise is left.
+def fit_traits(space: Space, traits: Floats, units: Ints) -> TraitFit | None:
+    """TraitFit `traits` (k, n), which are free of the covariates. Give None if no noise is left.
 
     Participants with different `units` (n,) have independent noise.
     """
@@ -113,4 +113,4 @@ def fit_traits(space: Space, traits: Floats, units: Ints) -> Fit | None:
     noise = csr_array((np.concatenate(squares), tuple(np.hstack(places))), shape=gram.shape)
     unchecked = bool((unseen > _NO_RESIDUAL * (loadings**2).sum(axis=1)).any())
     observed = loadings @ gram @ loadings.T
-    return Fit(loadings, basis, observed, noise, residual, influence, unchecked)
+    return TraitFit(loadings, basis, observed, noise, residual, influence, unchecked)

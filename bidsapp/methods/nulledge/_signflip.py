@@ -8,13 +8,14 @@ import numpy as np
 
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.nulledge._similarity import Similarity, correlation, measure
-from bidsapp.methods.nulledge._space import Space, combine_people, products, without
+from bidsapp.methods.nulledge._space import Space, combine_edges, products, without
 
 # Makes this many null similarities.
 Sampler: TypeAlias = Callable[[np.random.Generator, int], Floats]
 
 
 def random_signs(rng: np.random.Generator, count: int, components: int) -> Floats:
+    """Draw 1 or -1 for each trait and singular component (count, 2, components)."""
     return 2.0 * rng.integers(0, 2, (count, 2, components), dtype=np.int8) - 1
 
 
@@ -26,7 +27,7 @@ def _in_singular_basis(
     rng: np.random.Generator,
     count: int,
 ) -> Floats:
-    """Pearson's r at a cost linear in people: in this basis G is diagonal less one outer product.
+    """Pearson's r at a cost linear in the participants: here G is diagonal less one outer product.
 
     The back-projected traits are not rescaled, since r does not depend on their scale.
     """
@@ -40,7 +41,7 @@ def _in_singular_basis(
 def _loadings(
     separate: Floats, basis: Floats, nuisance: Floats, rng: np.random.Generator, count: int
 ) -> Floats:
-    """The people's loadings (draw, 2, people) in the joint fit of the back-projected traits."""
+    """The loadings (draw, 2, participant) in the joint fit of the back-projected traits."""
     flipped = separate * random_signs(rng, count, separate.shape[1])
     flipped /= (separate**2).sum(axis=1, keepdims=True)
     traits = without(flipped.reshape(2 * count, -1) @ basis.T, nuisance).reshape(count, 2, -1)
@@ -51,25 +52,27 @@ def _from_gram(loadings: Sampler, gram: Floats, rng: np.random.Generator, count:
     return correlation(products(loadings(rng, count), gram))
 
 
-def _from_maps(
+def from_maps(
     loadings: Sampler,
     edges: Floats,
     scales: Floats,
     similarity: Similarity,
+    held: Floats | None,
     rng: np.random.Generator,
     count: int,
 ) -> Floats:
-    maps = combine_people(loadings(rng, count) / scales[:, None], edges)
-    return np.array([measure(first, second, similarity) for first, second in maps])
+    """Build each draw's two maps and measure them, or else its one map against the `held` one."""
+    maps = combine_edges(loadings(rng, count) / scales[:, None], edges)
+    return np.array([measure(own[0], own[1] if held is None else held, similarity) for own in maps])
 
 
 def sampler(space: Space, traits: Floats, scales: Floats, similarity: Similarity) -> Sampler:
-    """`traits` (2, people) are free of the covariates, and were divided by their `scales`."""
+    """`traits` (2, participant) are free of the covariates, and were divided by their `scales`."""
     squares, basis = space.spectrum
     separate = traits @ basis  # a trait of unit length is its own pseudoinverse
     loadings = partial(_loadings, separate, basis, space.nuisance)
     if similarity != "pearson":
-        return partial(_from_maps, loadings, space.edges, scales, similarity)
+        return partial(from_maps, loadings, space.edges, scales, similarity, None)
     if space.weights is not None:
         return partial(_from_gram, loadings, space.gram)
     means = np.sqrt(space.edges.shape[1]) * space.means @ basis

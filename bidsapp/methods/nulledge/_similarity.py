@@ -36,6 +36,7 @@ def _ranks(values: Floats) -> Floats:
 def measure(
     first: Floats, second: Floats, similarity: Similarity, weights: Floats | None = None
 ) -> float:
+    """Give the similarity of two maps (edge,). Only Pearson's r takes `weights`."""
     if callable(similarity):
         value = np.asarray(similarity(first.copy(), second.copy()))
         if value.shape or value.dtype.kind not in "iuf" or not np.isfinite(value):
