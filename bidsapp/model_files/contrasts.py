@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -11,84 +12,115 @@ from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.design import Design
 from bidsapp.model_files.schema import INTERCEPT, ModelContrast, Node, refuse
-from bidsapp.model_files.variables import matches
+from bidsapp.model_files.variables import is_glob, matches
 from bidsapp.stages.glm.contrasts import DesignContrast, check_estimable
 
-# The endings by which a model names a response's further basis functions.
+# The endings by which a model names an HRF's further basis functions.
 DERIVATIVES = {"derivative": 1, "dispersion": 2}
 
 
 def all_contrasts(node: Node, columns: Sequence[str]) -> list[ModelContrast]:
-    """The dummy contrasts on these columns, then the named ones, which may replace them."""
-    names = [] if node.dummies is None else list(node.dummies or columns)
-    matched = [
-        [name]
-        if name in columns or not set(name) & set("*?")
-        else [x for x in columns if matches(x, name)]
-        for name in names
-    ]
-    if idle := [name for name, each in zip(names, matched, strict=True) if not each]:
-        warn(f"The dummy contrasts {listing(idle)} match no column.")
-    dummies = {
-        x: ModelContrast(x, (x,), ((1.0,),), node.dummies_joint) for each in matched for x in each
-    }
-    return list((dummies | {each.name: each for each in node.contrasts}).values())
+    """List the dummy contrasts on these columns, then the named ones, which may replace them."""
+    dummies: list[str] = []
+    unmatched = []
+    patterns = () if node.dummies is None else node.dummies or columns
+    for pattern in patterns:
+        if pattern in columns or not is_glob(pattern):
+            dummies.append(pattern)
+        elif matching := [column for column in columns if matches(column, pattern)]:
+            dummies += matching
+        else:
+            unmatched.append(pattern)
+    if unmatched:
+        warn(f"The dummy contrasts {listing(unmatched)} match no column.")
+    by_name = {x: ModelContrast(x, (x,), ((1.0,),), node.dummies_joint) for x in dummies}
+    by_name |= {contrast.name: contrast for contrast in node.contrasts}
+    return list(by_name.values())
 
 
 def weights_of(
     contrast: ModelContrast, vector: Callable[[str], Floats | None]
 ) -> tuple[Floats | None, list[str]]:
-    """Give the matrix (row, column), or else the conditions that are lacking."""
+    """Turn a contrast's weights on conditions into weights on a design's columns.
+
+    Parameters
+    ----------
+    contrast : ModelContrast
+        Its conditions whose weights are all 0 are passed over.
+    vector : callable
+        Gives a condition's (column,) weights, or None if the design lacks it.
+
+    Returns
+    -------
+    weights : (row, column) array, or None
+        None if any condition is lacking.
+    lacking : list of str
+        The conditions that are.
+    """
     given = np.array(contrast.weights)
-    used = {i: vector(contrast.conditions[i]) for i in np.flatnonzero(given.any(axis=0)).tolist()}
-    if lacking := [contrast.conditions[i] for i, found in used.items() if found is None]:
+    used = np.flatnonzero(given.any(axis=0)).tolist()
+    names = [contrast.conditions[i] for i in used]
+    vectors = [vector(name) for name in names]
+    lacking = [name for name, found in zip(names, vectors, strict=True) if found is None]
+    if lacking:
         return None, lacking
-    return given[:, list(used)] @ np.array(list(used.values())), []
+    return given[:, used] @ np.array(vectors), []
 
 
-def expression(contrast: ModelContrast) -> str:
-    rows = (zip(row, contrast.conditions, strict=True) for row in contrast.weights)
-    return " \\ ".join(" ".join(f"{x:+g}*{name}" for x, name in row if x) for row in rows)
+def _expression(contrast: ModelContrast) -> str:
+    """Write a contrast as `--contrast` would, for its sidecar."""
+    rows = []
+    for weights in contrast.weights:
+        pairs = zip(weights, contrast.conditions, strict=True)
+        rows.append(" ".join(f"{weight:+g}*{name}" for weight, name in pairs if weight))
+    return " \\ ".join(rows)
 
 
 def _vector(design: Design, name: str) -> Floats | None:
-    """A confound, or the intercept, has a column in each run, and stands for their mean."""
-    vector, terms = np.zeros(len(design.labels)), {term.name: term for term in design.terms}
-    aliases = {re.sub(r"\.[^.\[]+\[([^\]]*)\]", r".\1", x): x for x in terms}  # of Split's parts
-    name = name if name in terms else aliases.get(name, name)
-    stem, _, ending = name.rpartition("_")
+    """Give the weights on a first-level design that a name stands for, if it has the name.
+
+    A confound, or the intercept, has a column in each run, and stands for their mean.
+    """
+    terms = {term.name: term for term in design.terms}
+    # Drafts wrote a part of a Split, x.by[level], as x.level.
+    aliases = {re.sub(r"\.[^.\[]+\[([^\]]*)\]", r".\1", full): full for full in terms}
+    if name not in terms:
+        name = aliases.get(name, name)
+    vector = np.zeros(len(design.labels))
     if name in terms:
         term = terms[name]
-        vector[design.slices[name]] = term.summary / (
-            1 if term.kind == "signal" else len(term.labels)
-        )
+        count = 1 if term.kind == "signal" else len(term.labels)
+        vector[design.slices[name]] = term.summary / count
     elif name == INTERCEPT:
         constants = design.columns_of("drift") & [x.endswith("_poly0") for x in design.labels]
         vector[constants] = 1 / max(constants.sum(), 1)
-    else:
-        label = (
-            f"{stem}[{DERIVATIVES[ending]}]"
-            if ending in DERIVATIVES and name not in design.labels
-            else name
-        )
-        vector[[x == label for x in design.labels]] = 1.0
+    else:  # one column, such as face[1], which a model may call face_derivative
+        stem, _, ending = name.rpartition("_")
+        if ending in DERIVATIVES and name not in design.labels:
+            name = f"{stem}[{DERIVATIVES[ending]}]"
+        vector[[label == name for label in design.labels]] = 1.0
     return vector if vector.any() else None
 
 
 def first_level_tests(node: Node, design: Design) -> list[DesignContrast]:
-    """Dummy contrasts that list nothing take every column made from events."""
+    """Give a first-level node's contrasts on one participant's design.
+
+    Dummy contrasts that list nothing take every column made from events.
+    """
     offered = [
-        x.name for x in design.terms if x.kind == "signal" or (node.dummies and x.kind != "drift")
+        term.name
+        for term in design.terms
+        if term.kind == "signal" or (node.dummies and term.kind != "drift")
     ]
     contrasts = all_contrasts(node, offered)
-    labels, tests = file_labels(each.name for each in contrasts), []
-    for each in contrasts:
-        weights, lacking = weights_of(each, lambda name: _vector(design, name))
+    labels = file_labels(contrast.name for contrast in contrasts)
+    tests = []
+    for contrast in contrasts:
+        weights, lacking = weights_of(contrast, partial(_vector, design))
         for name in lacking:
             if re.sub(r"(_derivative|_dispersion|\[\d+\])$", "", name) in design.slices:
-                refuse(node.where, f"a contrast uses {name!r}, which its response does not have")
-        test = DesignContrast(
-            each.name, labels[each.name], expression(each), weights, joint=each.joint
-        )
+                refuse(node.where, f"a contrast uses {name!r}, which its HRF does not have")
+        label, expression = labels[contrast.name], _expression(contrast)
+        test = DesignContrast(contrast.name, label, expression, weights, joint=contrast.joint)
         tests.append(check_estimable(test, lacking, design))
     return tests

@@ -11,38 +11,32 @@ from bidsapp.stages.secondlevel.options import SecondLevelOptions
 from bidsapp.stages.secondlevel.terms import formula_of, used_columns
 
 # What a model file says in its own terms, and so not as settings.
-_IN_THE_FILE = (
-    "formula",
-    "covariates",
-    "group-contrast",
-    "within",
-    "mixed-effects",
-    "analysis-label",
-)
+_IN_THE_FILE = ("formula", "covariates", "group-contrast", "within", "mixed-effects")
 
 
 def _contrast(test: PlannedTest, analysis: SecondLevelAnalysis) -> dict[str, Any]:
     return {
         "Name": test.entities.get("term", INTERCEPT),
         "ConditionList": [1 if name == "Intercept" else name for name in analysis.columns],
-        "Weights": np.round(test.weights, 12) + 0.0,
+        "Weights": np.round(test.weights, 12) + 0.0,  # the sum makes -0.0 plain 0.0
         "Test": "t" if test.weights.ndim == 1 else "F",
     }
 
 
 def equivalent_model(analysis: SecondLevelAnalysis, options: SecondLevelOptions) -> dict[str, Any]:
-    """One Dataset node, which reads the study's effect maps."""
-    chosen, formula = options, formula_of(options)
-    settings = {k: v for k, v in parameters(options.group, chosen).items() if k not in _IN_THE_FILE}
-    if isinstance(chosen.min_people, float):
-        settings["min-people"] = f"{100 * chosen.min_people:g}%"
+    """Give a model file's content: one Dataset node, which reads the study's effect maps."""
+    formula = formula_of(options)
+    flags = parameters(options.group, options, without=["analysis_label"])
+    settings = {flag: value for flag, value in flags.items() if flag not in _IN_THE_FILE}
+    if isinstance(options.min_people, float):
+        settings["min-people"] = f"{100 * options.min_people:g}%"
     settings["mask"] = options.selection.mask and str(options.selection.mask)
     node = {
         "Level": "Dataset",
         "Name": "group",
         "GroupBy": ["contrast"],
         "Model": {
-            "Type": "meta" if chosen.mixed_effects else "glm",
+            "Type": "meta" if options.mixed_effects else "glm",
             "X": [1, *used_columns(options)[0]],
             **({"Formula": formula} if formula else {}),
             "Software": {"boldalign": settings},
@@ -50,11 +44,11 @@ def equivalent_model(analysis: SecondLevelAnalysis, options: SecondLevelOptions)
         "Contrasts": [_contrast(test, analysis) for test in analysis.tests],
     }
     shared = {k: [v] for k, v in analysis.entities.items() if k not in ("model", "desc", "hemi")}
-    people = list(dict.fromkeys(row.participant for row in analysis.rows))
+    participants = list(dict.fromkeys(row.participant for row in analysis.rows))
     return {
         "Name": "group",
         "BIDSModelVersion": "1.0.0",
         "Description": "The model that boldalign's flags described.",
-        "Input": {**shared, "subject": people, "contrast": [analysis.maps[0].contrast]},
+        "Input": {**shared, "subject": participants, "contrast": [analysis.maps[0].contrast]},
         "Nodes": [node],
     }

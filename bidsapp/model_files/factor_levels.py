@@ -1,16 +1,16 @@
-"""The levels that a first-level node names, set against those of the whole study's events."""
+"""The levels that a first-level node names, checked against the whole study's events."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from bidsapp.dataset.formulas import level_name
 from bidsapp.dataset.runs import RunSet
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.tables import in_order
 from bidsapp.dataset.text import listed
 from bidsapp.model_files.schema import Node, refuse
-from bidsapp.model_files.variables import level_name
 from bidsapp.stages.common.vocabulary import Vocabulary
 
 
@@ -26,8 +26,8 @@ def _results(step: Mapping[str, Any]) -> list[str]:
     return _names(step, "output") or _names(step, "input")
 
 
-def _levelled(node: Node) -> Iterator[tuple[str, str]]:
-    """Give each column that is factored or split by as it was read, and its levels' prefix."""
+def _columns_with_levels(node: Node) -> Iterator[tuple[str, str]]:
+    """Give each untransformed column that is factored or split by, and its levels' prefix."""
     changed = {name for step in node.instructions for name in _names(step, "output")}
     for step in node.instructions:
         by = _names(step, "by")
@@ -40,34 +40,37 @@ def _levelled(node: Node) -> Iterator[tuple[str, str]]:
 
 
 def check_levels(node: Node, study: Study, run_sets: Sequence[RunSet]) -> None:
-    """A level that someone lacks is passed over, so a misspelt one must be caught here."""
-    made = [name for step in node.instructions for name in _names(step, "output")]
-    split = [
-        f"{x}." for step in node.instructions if _kind(step) == "split" for x in _results(step)
-    ]
-    inputs = (name for step in node.instructions for name in _names(step, "input"))
-    named = {*node.x, *inputs, *(name for each in node.contrasts for name in each.conditions)}
-    for column, prefix in _levelled(node):
+    """Refuse a level that nobody in the study has.
+
+    A level that one participant lacks is passed over, so a misspelt one must be caught here.
+    """
+    named = {*node.x, *(name for contrast in node.contrasts for name in contrast.conditions)}
+    outputs, split_prefixes = [], []
+    for step in node.instructions:
+        named.update(_names(step, "input"))
+        outputs += _names(step, "output")
+        if _kind(step) == "split":
+            split_prefixes += [f"{name}." for name in _results(step)]
+
+    for column, prefix in _columns_with_levels(node):
         vocabulary = Vocabulary(study, column, run_sets)
-        if prefix in split and not vocabulary.names:  # by an entity, such as run
-            continue
+        known = set(vocabulary.names)
+        if prefix in split_prefixes:
+            if not known:  # it is split by an entity, such as run
+                continue
+            # Split names the level 1.0 as 1.
+            known |= {level_name(float(x)) for x in known if re.fullmatch(r"-?\d+\.\d+", x)}
         # What a later step makes, or splits further, may begin alike.
-        others = tuple(x for x in (*made, *split) if not prefix.startswith(x))
-        rests = (
-            x.removeprefix(prefix)
-            for x in named
-            if x.startswith(prefix) and not x.startswith(others)
-        )
-        levels = {re.sub(rf"^{re.escape(column)}\[(.*?)\]", r"\1", rest) for rest in rests}
-        numbers = {
-            level_name(float(x)) for x in vocabulary.names if re.fullmatch(r"-?[\d]+\.\d+", x)
-        }
-        known = vocabulary.names | (numbers if prefix in split else set())
-        # A convolved level goes on as level_derivative or level_2.
-        unknown = {x for x in levels if not {x, x.rpartition("_")[0]} & known}
-        vocabulary.require(
-            {x for x in unknown if not set(x) & set("*?[")}, f"{node.where}, by {column},"
-        )
+        others = tuple(x for x in (*outputs, *split_prefixes) if not prefix.startswith(x))
+        unknown = set()
+        for name in named:
+            if not name.startswith(prefix) or name.startswith(others):
+                continue
+            level = re.sub(rf"^{re.escape(column)}\[(.*?)\]", r"\1", name.removeprefix(prefix))
+            # A convolved level goes on as level_derivative or level_2.
+            if not {level, level.rpartition("_")[0]} & known and not set(level) & set("*?["):
+                unknown.add(level)
+        vocabulary.require(unknown, f"{node.where}, by {column},")
 
 
 def with_references(node: Node, study: Study, run_sets: Sequence[RunSet]) -> Node:
@@ -77,17 +80,14 @@ def with_references(node: Node, study: Study, run_sets: Sequence[RunSet]) -> Nod
     """
     steps: list[Mapping[str, Any]] = []
     for step in node.instructions:
-        if (
-            _kind(step) != "factor"
-            or step.get("constraint", "none") == "none"
-            or "reflevel" in step
-        ):
+        constrained = _kind(step) == "factor" and step.get("constraint", "none") != "none"
+        if not constrained or "reflevel" in step:
             steps.append(step)
             continue
         for column in _names(step, "input"):
             vocabulary = Vocabulary(study, column, run_sets)
             vocabulary.widen()
-            remade = any(column in _results(each) for each in steps if _kind(each) != "dropna")
+            remade = any(column in _results(done) for done in steps if _kind(done) != "dropna")
             if remade or not vocabulary.names:
                 refuse(node.where, f"Factor of {column!r} with a Constraint needs a RefLevel")
             steps.append({**step, "input": column, "reflevel": in_order(vocabulary.names)[0]})

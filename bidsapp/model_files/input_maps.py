@@ -1,37 +1,33 @@
-"""The maps that reach a node along its edges, and the groups that it parts them into."""
+"""The maps that reach a node along its edges, and the groups that it splits them into."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
+from bidsapp.dataset.formulas import NO_LEVEL, level_name
 from bidsapp.dataset.layout import ENTITY_ORDER, comparable
-from bidsapp.dataset.maps import (
-    EffectMap,
-    find_map_sets,
-    require_current,
-)
+from bidsapp.dataset.maps import EffectMap, find_map_sets, require_current
 from bidsapp.dataset.staleness import stale_reasons
 from bidsapp.dataset.study import Study
-from bidsapp.errors import (
-    DataError,
-    MissingInputError,
-    NothingSelectedError,
-    listing,
-)
+from bidsapp.errors import DataError, MissingInputError, NothingSelectedError, listing
 from bidsapp.messages import warn
-from bidsapp.model_files.map_variables import Traits, modelled
+from bidsapp.methods.arrays import Bools
+from bidsapp.model_files.map_variables import MapColumns, modelled
 from bidsapp.model_files.schema import Edge, Node, StatsModel, refuse
-from bidsapp.model_files.variables import level_name
 from bidsapp.stages.common.wording import command_for
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
 
+# The entities that a level groups by, whatever GroupBy says.
+_IMPLIED = {"run": ["sub", "ses", "run"], "session": ["sub", "ses"], "subject": ["sub"]}
 
-def _passing(frame: pd.DataFrame, edge: Edge, node: Node) -> Any:
-    chosen = np.ones(len(frame), dtype=bool)
+
+def _passing(frame: pd.DataFrame, edge: Edge, node: Node) -> Bools:
+    """Mark the maps that meet an edge's filters."""
+    passing = np.ones(len(frame), dtype=bool)
     for key, values in edge.filters.items():
         offered = [level_name(x) for x in frame.get(key, ())]
         allowed = {comparable(key, value) for value in values}
@@ -43,81 +39,90 @@ def _passing(frame: pd.DataFrame, edge: Edge, node: Node) -> Any:
             )
         if absent := allowed - set(offered):
             warn(f"{node.where}: no incoming map has {key} {listing(absent)}.")
-        chosen &= [value in allowed for value in offered]
-    return chosen
+        passing &= [value in allowed for value in offered]
+    return passing
+
+
+def _maps_from(study: Study, source: str | None, desc: str | None, stale: bool) -> list[EffectMap]:
+    """Find the maps of the node whose label is `source`, or else the study's."""
+    if source:
+        study = replace(study, filters={**study.filters, "node": (source,)})
+    try:
+        map_sets = find_map_sets(study, desc, keep_stale=stale)
+    except NothingSelectedError:
+        return []
+    return [effect_map for map_set in map_sets for effect_map in map_set.maps]
 
 
 def incoming_maps(
-    model: StatsModel, node: Node, labels: Mapping[str, str], traits: Traits
+    model: StatsModel, node: Node, labels: Mapping[str, str], columns: MapColumns
 ) -> list[EffectMap]:
-    """The maps along the node's edges. A Dataset node with none takes the study's maps.
+    """Find the maps along the node's edges. A Dataset node with none takes the study's maps.
 
-    A participant's own node gets stale maps too, for `refuse_outdated` to fail its job on.
+    `labels` are the nodes' labels in file names. A participant's own node gets stale maps too, for
+    `refuse_outdated` to fail its job on.
     """
-    study, of_group = traits.study, node.level == "dataset"
-    desc = "registered" if traits.options.registered and of_group else None
-    contrasts = {key: values for key, values in model.filters.items() if key == "contrast"}
+    study = columns.study
+    desc = "registered" if columns.options.registered and node.group_level else None
     command = command_for(study, "participant", "register" if desc else "glm")
     how = f"with: {command}" if desc else f"by t contrasts with: {command} --model {model.path}"
-    found, having = [], set()
+    contrasts = {key: values for key, values in model.filters.items() if key == "contrast"}
+    by_path, participants = {}, set()
     for edge in node.edges or [Edge("", contrasts)]:
-        own = {"node": (labels[edge.source],)} if edge.source else {}
-        try:
-            narrowed = replace(study, filters={**study.filters, **own})
-            sets = find_map_sets(narrowed, desc, keep_stale=not of_group)
-        except NothingSelectedError:
-            sets = []
-        if not (maps := [each for one in sets for each in one.maps]):
+        source = labels[edge.source] if edge.source else None
+        maps = _maps_from(study, source, desc, stale=not node.group_level)
+        if not maps:
             among = f" with {study.describe_filters()}" if study.filters else ""
             raise MissingInputError(
                 f"{node.where} has no maps{study.of_whom} to read{among} in "
-                f"{listing(each.root for each in study.datasets)}. Make them {how}"
+                f"{listing(dataset.root for dataset in study.datasets)}. Make them {how}"
             )
         require_current(study, maps)
-        having |= {each.effect.entities["sub"] for each in maps}
-        found += [
-            x
-            for x, passes in zip(maps, _passing(traits.frame(maps), edge, node), strict=True)
-            if passes
-        ]
-    study.require_named(having, f"map for the node {node.name!r}", f"make theirs {how}")
-    if not found:
+        participants |= {effect_map.effect.entities["sub"] for effect_map in maps}
+        for effect_map in compress(maps, _passing(columns.frame(maps), edge, node)):
+            by_path[effect_map.effect.path] = effect_map
+    study.require_named(participants, f"map for the node {node.name!r}", f"make theirs {how}")
+    if not by_path:
         refuse(node.where, "no incoming map meets all of an edge's filters at once. Loosen them")
-    return list({each.effect.path: each for each in found}.values())
+    return list(by_path.values())
 
 
 def group_maps(
     node: Node, frame: pd.DataFrame, options: SecondLevelOptions
 ) -> dict[tuple[tuple[str, str], ...], list[int]]:
-    """Part the maps by GroupBy, by task and hemisphere, and by what the level implies."""
+    """Split the maps by GroupBy, by what the level implies, by hemisphere and by task.
+
+    Tasks stay together only if the model uses `task`.
+
+    Returns
+    -------
+    dict
+        The rows of `frame` in each group, under the group's pairs of key and value.
+    """
     for key in node.group_by:
         if key not in frame and key not in ENTITY_ORDER:
             refuse(
                 node.where,
                 f"GroupBy has {key!r}, which is no entity and no column of participants.tsv",
             )
-    implied = {"run": ["sub", "ses", "run"], "session": ["sub", "ses"], "subject": ["sub"]}
-    keys = [
-        *node.group_by,
-        *implied.get(node.level, []),
-        "hemi",
-        *([] if "task" in modelled(node, options) else ["task"]),
-    ]
-    keys, groups = [key for key in dict.fromkeys(keys) if key in frame], defaultdict(list)
+    keys = [*node.group_by, *_IMPLIED.get(node.level, []), "hemi"]
+    if "task" not in modelled(node, options):
+        keys.append("task")
+    keys = [key for key in dict.fromkeys(keys) if key in frame]
+    groups = defaultdict(list)
     for i, row in enumerate(frame[keys].itertuples(index=False)):
         cell = tuple(zip(keys, map(level_name, row), strict=True))
-        if blank := [key for key, value in cell if value == "n/a" and key not in ENTITY_ORDER]:
-            warn(
-                f"sub-{frame['sub'].iloc[i]} has no {blank[0]}, and is left out of {node.name!r}.",
-                about=[frame["sub"].iloc[i]],
-            )
+        blank = [key for key, value in cell if value == NO_LEVEL and key not in ENTITY_ORDER]
+        if blank:
+            who = frame["sub"].iloc[i]
+            warn(f"sub-{who} has no {blank[0]}, and is left out of {node.name!r}.", about=[who])
         else:
             groups[cell].append(i)
     return groups
 
 
 def refuse_outdated(study: Study, maps: Sequence[EffectMap]) -> None:
-    """A participant's map is made from all of its parts, or is stale like them."""
+    """Refuse to make a participant's map if any of its parts is stale, so that it is stale too."""
     for file, why in stale_reasons(study, [each.effect for each in maps]).items():
         raise DataError(
             f"It needs {file.path.name}, a stale result {why}. Mend that, or leave the run out "

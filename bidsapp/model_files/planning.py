@@ -1,4 +1,7 @@
-"""`--model`: a BIDS Stats Models file's nodes, as the descriptions that flags also become."""
+"""The steps of the glm and secondlevel stages, from a model file's nodes or from the flags.
+
+What loads a stage's libraries is imported only when that stage's turn comes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -34,15 +37,8 @@ _SETTINGS = {
 # Flags for what the file says in its own terms.
 _REPLACED = {
     *("hrf", "condition_column", "ignore_condition", "modulate", "modulation", "confounds"),
-    *(
-        "contrast",
-        "reuse_fit",
-        "formula",
-        "covariates",
-        "group_contrast",
-        "within",
-        "mixed_effects",
-    ),
+    *("contrast", "reuse_fit"),
+    *("formula", "covariates", "group_contrast", "within", "mixed_effects"),
 }
 
 
@@ -52,33 +48,32 @@ def _flags(names: set[str]) -> str:
 
 def _narrowed(study: Study, model: StatsModel, node: Node) -> Study:
     """Apply the model's Input. It chooses what the first nodes read; flags narrow it further."""
-    filters, people = dict(study.filters), study.participants
+    filters = dict(study.filters)
+    participants = study.participants
     for key, values in model.filters.items():
-        allowed = tuple(None if x == ABSENT else comparable(key, x) for x in values)
         if key not in ENTITY_ORDER:
             refuse(f"{model.path}, Input", f"{key!r} is not an entity. Use {listing(ENTITY_ORDER)}")
         if key == "sub":
-            people = tuple(label for label in people if label in values)
+            participants = tuple(label for label in participants if label in values)
         elif key != "contrast" and (not node.edges or key in _INHERITED):
+            allowed = tuple(None if x == ABSENT else comparable(key, x) for x in values)
             filters[key] = tuple(x for x in filters.get(key, allowed) if x in allowed)
-        if not people or filters.get(key) == ():
+        if not participants or filters.get(key) == ():
             raise NothingSelectedError(
                 f"{model.path} takes only {key} {listing(values)}, and none of those is selected."
             )
-    return replace(study, participants=people, filters=filters)
+    return replace(study, participants=participants, filters=filters)
 
 
 def _plan(model: StatsModel, node: Node, command: Command, study: Study) -> list[Job]:
+    """Give one node's jobs, with its Software settings added to the command's flags."""
     try:
         command = with_settings(command, node.flags, _SETTINGS)
     except UsageError as error:
         refuse(node.where, f"in Software, {str(error).rstrip('.')}")
     if clashing := command.flags.keys() & _REPLACED:
-        refuse(
-            node.where,
-            f"{_flags(set(clashing))} cannot be Software settings. Use the model's terms",
-        )
-    labels = file_labels(each.name for each in model.nodes)
+        refuse(node.where, f"{_flags(clashing)} cannot be Software settings. Use the model's terms")
+    labels = file_labels(other.name for other in model.nodes)
     narrowed = _narrowed(study, model, node)
     if node.first_level:
         from bidsapp.model_files.first_level import plan_first
@@ -88,21 +83,22 @@ def _plan(model: StatsModel, node: Node, command: Command, study: Study) -> list
         from bidsapp.model_files.higher_level import plan_higher
 
         jobs = plan_higher(model, node, labels, narrowed, command.options(SecondLevelOptions))
-    if node.level != "dataset" and not command.running.dry_run:
+    if not node.group_level and not command.running.dry_run:
         # The next node would take a job's earlier files for current ones.
         jobs = [replace(job, removes_leftovers=True) for job in jobs]
         # Another file's node of the same name may serve another task or space.
         scope = {key: values for key, values in narrowed.filters.items() if key in _INHERITED}
-        _retire(
-            replace(study, filters={**study.filters, **scope}).of_results(), labels[node.name], jobs
-        )
+        results = replace(study, filters={**study.filters, **scope}).of_results()
+        _remove_dropped(results, labels[node.name], jobs)
     return jobs
 
 
-def _retire(study: Study, node: str, jobs: Sequence[Job]) -> None:
+def _remove_dropped(study: Study, node: str, jobs: Sequence[Job]) -> None:
     """Remove the selected results that a node no longer gives, or the next would use them."""
-    root, planned = study.selection.output_dir, {job.key for job in jobs}
-    for page in (f"sub-{label}" for label in study.participants):
+    root = study.selection.output_dir
+    planned = {job.key for job in jobs}
+    for participant in study.participants:
+        page = f"sub-{participant}"
         for key, record in records_of(root, page).items():
             entities = record.get("entities", {})
             selected = all(
@@ -139,9 +135,9 @@ def _node_steps(stage: str, command: Command) -> list[Step]:
     """The participant level runs the Run, Session and Subject nodes, and the group the others."""
     assert command.selection.model
     if clashing := command.flags.keys() & _REPLACED:
-        raise UsageError(f"--model says what {_flags(set(clashing))} would. Use one or the other.")
+        raise UsageError(f"--model says what {_flags(clashing)} would. Use one or the other.")
     model = read_model(command.selection.model)
-    nodes = [node for node in model.nodes if (node.level == "dataset") == (stage == "secondlevel")]
+    nodes = [node for node in model.nodes if node.group_level == (stage == "secondlevel")]
     if not nodes:
         level = "participant" if stage == "secondlevel" else "group"
         raise NothingSelectedError(f"{model.path} has nodes for the {level} level only. Run that.")

@@ -1,4 +1,7 @@
-"""The Filter transformation's queries, worked out here: pybids would hand them to `eval`."""
+"""The Filter transformation's queries, worked out here: pybids would hand them to `eval`.
+
+The logic has three values: 1 is true, 0 is false, and NaN is unknown because of an n/a.
+"""
 
 import ast
 import operator
@@ -47,6 +50,7 @@ def _compare(kind: ast.cmpop, left: Any, right: Any) -> Any:
 
 
 def _truth(value: Any) -> Any:
+    """Give 0 for 0, NaN for NaN, and 1 for any other number."""
     return np.sign(np.abs(np.asarray(value, dtype=float)))
 
 
@@ -60,10 +64,12 @@ def _negates(node: ast.expr) -> TypeGuard[ast.UnaryOp]:
 
 
 def _value(node: ast.expr, columns: Mapping[str, Any]) -> Any:
+    """Work out a part of a query, for all rows at once."""
     if isinstance(node, ast.Constant) and isinstance(node.value, str | int | float):
         return node.value
     if isinstance(node, ast.Name | ast.Attribute):
-        if (name := ast.unparse(node)) not in columns:
+        name = ast.unparse(node)
+        if name not in columns:
             raise ValueError(f"{name!r} is none of {listing(x for x in columns if x[:1] != '_')}")
         return columns[name]
     if isinstance(node, ast.List | ast.Tuple):
@@ -72,7 +78,7 @@ def _value(node: ast.expr, columns: Mapping[str, Any]) -> Any:
         truths = [_truth(_value(item, columns)) for item in node.values]
         if isinstance(node.op, ast.And):
             return reduce(_both, truths)
-        return 1 - reduce(_both, (1 - each for each in truths))
+        return 1 - reduce(_both, (1 - truth for truth in truths))  # De Morgan's law
     if _negates(node):
         return 1 - _truth(_value(node.operand, columns))
     if isinstance(node, ast.Compare) and all(type(kind) in _OPERATORS for kind in node.ops):
@@ -92,9 +98,10 @@ def truth_of(query: str, columns: Mapping[str, Any]) -> Floats:
     """
     known = dict(columns)
 
-    def plain(match: re.Match[str]) -> str:
+    def as_python(match: re.Match[str]) -> str:
         if match[1] in columns:
-            known[alias := f"_{len(known)}"] = columns[match[1]]
+            alias = f"_{len(known)}"
+            known[alias] = columns[match[1]]
             return alias
         return {"&": " and ", "|": " or "}.get(match[2], match[0])
 
@@ -102,7 +109,7 @@ def truth_of(query: str, columns: Mapping[str, Any]) -> Floats:
         raise ValueError(f"it is longer than {_MOST_CHARACTERS} characters")
     try:
         with np.errstate(all="ignore"):
-            tree = ast.parse(_SPECIAL.sub(plain, query).strip(), mode="eval")
+            tree = ast.parse(_SPECIAL.sub(as_python, query).strip(), mode="eval")
             result = np.asarray(_value(tree.body, known))
     except (SyntaxError, TypeError, RecursionError, OverflowError, MemoryError) as error:
         raise ValueError(f"it cannot be read ({error})") from None

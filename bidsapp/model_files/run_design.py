@@ -14,11 +14,10 @@ from bidsapp.dataset.lineage import content_mark
 from bidsapp.dataset.runs import RunSet
 from bidsapp.errors import AppError, listing
 from bidsapp.messages import silenced, warn
-from bidsapp.methods.arrays import Floats
 from bidsapp.methods.cleaning import stopband_columns
 from bidsapp.methods.design import Term, cosine_columns, make_term
 from bidsapp.model_files.contrasts import DERIVATIVES
-from bidsapp.model_files.run_variables import EVENTS, TimeSeries, Use
+from bidsapp.model_files.run_variables import EVENTS, RunVariables, Use
 from bidsapp.model_files.schema import INTERCEPT, Node, fields_of
 from bidsapp.stages.common.scans import Scan, open_scans, with_confounds
 from bidsapp.stages.glm.description import Predictors
@@ -28,7 +27,7 @@ from bidsapp.stages.glm.options import GlmOptions
 _TIMED: dict[tuple[object, ...], set[Use]] = {}
 
 
-def _apply_hrf(node: Node, variables: TimeSeries) -> dict[str, list[str]]:
+def _apply_hrf(node: Node, variables: RunVariables) -> dict[str, list[str]]:
     """Convolve Model.HRF's variables. Give the names that replace one under the fir model."""
     parameters = fields_of(node.where, node.hrf.get("parameters", {}), ["FirDelays"])
     arguments = {"model": node.hrf.get("model", "spm"), "fir_delays": parameters.get("firdelays")}
@@ -41,8 +40,8 @@ def _apply_hrf(node: Node, variables: TimeSeries) -> dict[str, list[str]]:
     return replaced
 
 
-def _resolve(patterns: Sequence[str], variables: TimeSeries) -> tuple[list[str], list[list[str]]]:
-    """Give the variables that X names, and each run's confounds that it names as they stand."""
+def _resolve(patterns: Sequence[str], variables: RunVariables) -> tuple[list[str], list[list[str]]]:
+    """Give the variables that X names, and each run's untransformed confounds that it names."""
     names: list[str] = []
     confounds: list[list[str]] = [[] for _ in variables.scans]
     for pattern in patterns:
@@ -51,52 +50,56 @@ def _resolve(patterns: Sequence[str], variables: TimeSeries) -> tuple[list[str],
             if variables.convolved[stem].response.size <= DERIVATIVES[ending]:
                 variables.fail(f"X has {pattern!r}, but {stem!r} is convolved without it")
             pattern = stem
-        raw, found = variables.confounds_like(pattern), variables.find(pattern)
-        if not found and not any(raw):
+        by_run = variables.confounds_like(pattern)
+        matching = variables.find(pattern)
+        if not matching and not any(by_run):
             variables.require(pattern)  # refuses a name, and warns of a glob
-        if any(raw) and not all(raw) and not set(pattern) & set("*?["):
+        if any(by_run) and not all(by_run) and not set(pattern) & set("*?["):
             warn(f"The confound {pattern} is not there for every run.")
-        names += found
-        for own, more in zip(confounds, raw, strict=True):
+        names += matching
+        for own, more in zip(confounds, by_run, strict=True):
             own += more
     return list(dict.fromkeys(names)), confounds
 
 
 def _filter_terms(node: Node, scans: Sequence[Scan]) -> Iterator[Term]:
     """Filters are regressors, so the degrees of freedom that they cost are counted."""
-    for name, build in (
-        ("highpass", cosine_columns),
-        ("lowpass", lambda count, tr, cutoff: stopband_columns(count, tr, 0.0, cutoff)),
-    ):
-        if (cutoff := node.options.get(f"{name}filtercutoffhz")) is not None:
-            blocks = [build(len(scan.keep), scan.timing.tr, cutoff) for scan in scans]
-            labels = [
-                f"run{i + 1}_{name}{k + 1}" for i, x in enumerate(blocks) for k in range(x.shape[1])
-            ]
-            yield make_term(name, block_diag(*blocks), "nuisance", labels)
+    for name in ("highpass", "lowpass"):
+        cutoff = node.options.get(f"{name}filtercutoffhz")
+        if cutoff is None:
+            continue
+        blocks, labels = [], []
+        for run, scan in enumerate(scans, 1):
+            if name == "highpass":
+                block = cosine_columns(len(scan.keep), scan.timing.tr, cutoff)
+            else:
+                block = stopband_columns(len(scan.keep), scan.timing.tr, 0.0, cutoff)
+            blocks.append(block)
+            labels += [f"run{run}_{name}{k + 1}" for k in range(block.shape[1])]
+        yield make_term(name, block_diag(*blocks), "nuisance", labels)
 
 
-def _warn_of_unconvolved(names: Sequence[str], variables: TimeSeries) -> None:
+def _warn_of_unconvolved(names: Sequence[str], variables: RunVariables) -> None:
     sparse = (name for name in names if variables.is_sparse(name))
     if unconvolved := [name for name in sparse if np.nan_to_num(variables.numbers(name)).any()]:
-        warn(f"These events enter the model with no response function: {listing(unconvolved)}.")
+        warn(f"These events enter the model with no HRF: {listing(unconvolved)}.")
 
 
-def _formula_terms(node: Node, variables: TimeSeries) -> list[Term]:
+def _formula_terms(node: Node, variables: RunVariables) -> list[Term]:
+    """Make a term of each column of the Formula. One that any events enter is signal."""
     assert node.formula
     names = variables.require(formula_columns(node.formula)[0])
-    if several := [
-        x for x in names if x in variables.convolved and variables.convolved[x].response.size > 1
-    ]:
+    if several := list(filter(variables.has_several_bases, names)):
         variables.fail(f"a Formula cannot take the several basis functions of {listing(several)}")
     _warn_of_unconvolved(names, variables)
     design = formula_design(node.formula, pd.DataFrame({x: variables.column(x) for x in names}))
     events = [name for name in names if variables.all[name].source == EVENTS]
-    return [
-        make_term(name, column, "signal" if any(x in name for x in events) else "nuisance")
-        for name, column in zip(design.columns, design.matrix.T, strict=True)
-        if name != FORMULA_INTERCEPT
-    ]
+    terms = []
+    for label, column in zip(design.columns, design.matrix.T, strict=True):
+        if label != FORMULA_INTERCEPT:
+            from_events = any(name in label for name in events)
+            terms.append(make_term(label, column, "signal" if from_events else "nuisance"))
+    return terms
 
 
 def _nonzero(terms: Sequence[Term], scans: Sequence[Scan]) -> list[Term]:
@@ -115,7 +118,7 @@ def _timed_in(node: Node, others: Sequence[RunSet], options: GlmOptions) -> set[
             key = (repr(node), repr(options.cleaning), *run_set.paths, *events)
             if key not in _TIMED:
                 scans = open_scans(run_set, options.cleaning)
-                variables = TimeSeries(node.where, scans, options.regression)
+                variables = RunVariables(node.where, scans, options.regression)
                 _predictors(node, variables, options)
                 _TIMED[key] = variables.timed
             timed |= _TIMED[key]
@@ -125,41 +128,45 @@ def _timed_in(node: Node, others: Sequence[RunSet], options: GlmOptions) -> set[
 def node_predictors(
     node: Node, run_set: RunSet, options: GlmOptions, others: Sequence[RunSet] = ()
 ) -> Predictors:
-    """`others` are the participant's runs of the task that the node fits apart from these.
+    """Read the runs' events and confounds, and make of them what the node's X names.
 
-    They are read only if a variable's durations are all 0 here, to tell impulses from misses.
+    `others` are the participant's runs of the task that the node fits apart from these. They are
+    read only if a variable's durations are all 0 here, to tell impulses from missed responses.
     """
     scans = open_scans(run_set, options.cleaning)
     timed_elsewhere = cache(partial(_timed_in, node, others, options))
     where = f"{node.where}, on {scans[0].name}"
-    return _predictors(node, TimeSeries(where, scans, options.regression, timed_elsewhere), options)
+    return _predictors(
+        node, RunVariables(where, scans, options.regression, timed_elsewhere), options
+    )
 
 
-def _predictors(node: Node, variables: TimeSeries, options: GlmOptions) -> Predictors:
+def _predictors(node: Node, variables: RunVariables, options: GlmOptions) -> Predictors:
     scans = variables.scans
     variables.apply(node.instructions)
-    replaced, filters = _apply_hrf(node, variables), list(_filter_terms(node, scans))
+    replaced = _apply_hrf(node, variables)
+    filters = list(_filter_terms(node, scans))
     if INTERCEPT not in node.x and options.cleaning.polort != -1:
         warn("X has no intercept, so one was added for each run. '--polort -1' leaves it out.")
     if node.formula:
         return Predictors(scans, [], [*_nonzero(_formula_terms(node, variables), scans), *filters])
 
     patterns = [x for name in node.x if name != INTERCEPT for x in replaced.get(name, [name])]
-    names, raw = _resolve(patterns, variables)
+    names, untransformed = _resolve(patterns, variables)
     _warn_of_unconvolved(names, variables)
-    conditions = [variables.convolved[name] for name in names if name in variables.convolved]
-    columns = {name: variables.column(name) for name in names if name not in variables.convolved}
-    signals = [make_term(x, columns[x]) for x in columns if variables.all[x].source == EVENTS]
-    edges = np.cumsum([len(scan.keep) for scan in scans])[:-1]
-    nuisance: dict[str, list[Floats]] = {
-        name: np.split(values, edges)
-        for name, values in columns.items()
-        if variables.all[name].source != EVENTS
-    }
-    scans = [
-        with_confounds(
-            scan, {x: scan.confound(x) for x in raw[i]} | {x: v[i] for x, v in nuisance.items()}
-        )
-        for i, scan in enumerate(scans)
-    ]
+    run_starts = np.cumsum([len(scan.keep) for scan in scans])[:-1]
+    conditions, signals, transformed = [], [], {}
+    for name in names:
+        if name in variables.convolved:
+            conditions.append(variables.convolved[name])
+        elif variables.all[name].source == EVENTS:
+            signals.append(make_term(name, variables.column(name)))
+        else:  # a confound gets a column in each run
+            transformed[name] = np.split(variables.column(name), run_starts)
+    prepared = []
+    for i, scan in enumerate(scans):
+        confounds = {name: scan.confound(name) for name in untransformed[i]}
+        confounds |= {name: by_run[i] for name, by_run in transformed.items()}
+        prepared.append(with_confounds(scan, confounds))
+    scans = prepared
     return Predictors(scans, conditions, [*_nonzero(signals, scans), *filters])

@@ -18,8 +18,15 @@ from bidsapp.messages import warn
 
 INTERCEPT = "intercept"
 LEVELS = ("run", "session", "subject", "dataset")
-_NO_FILTERS = ("Description", "datatype", "suffix", "extension")
+# In a filter, the value for a file name that lacks the entity.
 ABSENT = "n/a"
+_NO_FILTERS = ("Description", "datatype", "suffix", "extension")
+_FILE_KEYS = ("Name", "BIDSModelVersion", "Input", "Nodes", "Edges", "Steps")
+_NODE_KEYS = ("Level", "Name", "GroupBy", "Transformations", "Model", "Contrasts", "DummyContrasts")
+_MODEL_KEYS = ("Type", "X", "Formula", "HRF", "Options", "Software")
+_OPTION_KEYS = ("HighPassFilterCutoffHz", "LowPassFilterCutoffHz", "Mask")
+_DUMMY_KEYS = ("Contrasts", "Conditions", "ConditionList", "Test", "Type")
+# The draft had no GroupBy: a step's level implied it.
 _DRAFT_GROUPS = {
     "run": ["run", "session", "subject"],
     "session": ["session", "subject", "contrast"],
@@ -30,7 +37,19 @@ _DRAFT_GROUPS = {
 
 @dataclass(frozen=True)
 class ModelContrast:
-    """`weights` has a row for each test; `joint` makes it an F test."""
+    """A contrast as the file gives it.
+
+    Attributes
+    ----------
+    name : str
+        Its Name.
+    conditions : tuple of str
+        Its ConditionList.
+    weights : tuple of tuple of float
+        One row for a t test, or several for an F test, with a weight for each condition.
+    joint : bool
+        Whether it is an F test.
+    """
 
     name: str
     conditions: tuple[str, ...]
@@ -40,16 +59,44 @@ class ModelContrast:
 
 @dataclass(frozen=True)
 class Edge:
+    """What feeds a node: the `source` node, by name, and the `filters` that its maps must meet."""
+
     source: str
     filters: Mapping[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
 class Node:
-    """`where` names it in messages. `dummies` is None for no dummy contrasts, and empty for all.
+    """One node of a model. Keys in `instructions`, `hrf` and `options` are as from `fields_of`.
 
-    Keys of `instructions`, `hrf` and `options` are in lower case with no underscores. `flags` are
-    boldalign's own, from Model.Software.
+    Attributes
+    ----------
+    where : str
+        Names the file and the node, for messages.
+    name, level : str
+        Its Name, and its Level in lower case.
+    group_by : tuple of str
+        GroupBy, with entities under their short names.
+    x : tuple of str
+        Model.X, with `INTERCEPT` for 1.
+    formula : str or None
+        Model.Formula.
+    meta : bool
+        Whether it weights maps by their variances.
+    instructions : tuple of mapping
+        The transformations, in order.
+    hrf, options : mapping
+        Model.HRF and Model.Options.
+    flags : mapping
+        boldalign's own settings, from Model.Software.
+    contrasts : tuple of ModelContrast
+        Its Contrasts.
+    dummies : tuple of str, or None
+        The columns that get a dummy contrast: empty for all, and None for none.
+    dummies_joint : bool
+        Whether the dummy contrasts are F tests.
+    edges : tuple of Edge
+        What feeds it.
     """
 
     where: str
@@ -70,18 +117,26 @@ class Node:
 
     @property
     def digest(self) -> str:
-        """The same for the same definition, in whichever file."""
+        """The sidecars' NodeID: the same for the same definition, in whichever file.
+
+        It is a hash of the `repr`, so renaming a field or class here changes every stored ID.
+        """
         return hashlib.sha256(repr(replace(self, where="")).encode()).hexdigest()[:12]
 
     @property
     def first_level(self) -> bool:
         """Whether it fits time series, and not maps."""
-        return not self.edges and self.level != "dataset"
+        return not self.edges and not self.group_level
+
+    @property
+    def group_level(self) -> bool:
+        """Whether it is a Dataset node, which fits the maps of several participants."""
+        return self.level == "dataset"
 
 
 @dataclass(frozen=True)
 class StatsModel:
-    """Each node comes after those that feed it."""
+    """A model file. `filters` are its Input, and each node comes after those that feed it."""
 
     path: Path
     filters: Mapping[str, tuple[str, ...]]
@@ -89,6 +144,7 @@ class StatsModel:
 
 
 def refuse(where: str, why: str) -> NoReturn:
+    """Raise the error for a fault in a model file. `why` has no full stop."""
     raise DataError(f"{where}: {why}.")
 
 
@@ -97,7 +153,10 @@ def _plain(key: str) -> str:
 
 
 def fields_of(where: str, content: Any, known: Collection[str] | None) -> dict[str, Any]:
-    """An object's entries under plain keys, without its Description."""
+    """Give a JSON object's entries, with keys in lower case and without underscores.
+
+    Description and null values are dropped. Unless `known` is None, any other key is refused.
+    """
     if not isinstance(content, dict):
         refuse(where, f"expected an object in braces, not {str(content)[:60]!r}")
     allowed = {_plain(name) for name in known or ()} | {"description", "$schema"}
@@ -116,20 +175,21 @@ def _names(where: str, value: Any) -> tuple[str, ...]:
 
 
 def _filters(where: str, content: Any) -> dict[str, tuple[str, ...]]:
-    fields_of(where, content, None)
-    pairs = ((key, value) for key, value in content.items() if key not in _NO_FILTERS)
-    return {
-        LONG_NAMES.get(key, key): tuple(
-            ABSENT if x is None else str(x) for x in listed(value) or [None]
-        )
-        for key, value in pairs
-    }
+    fields_of(where, content, None)  # only checks: a column's name keeps its letter case
+    filters = {}
+    for key, given in content.items():
+        if key not in _NO_FILTERS:
+            values = listed(given) or [None]
+            filters[LONG_NAMES.get(key, key)] = tuple(
+                ABSENT if value is None else str(value) for value in values
+            )
+    return filters
 
 
 def _weight(where: str, value: Any) -> float:
     try:
-        short = isinstance(value, str) and "/" in value and len(value) < 40
-        number = float(Fraction(value) if short else value)
+        is_fraction = isinstance(value, str) and "/" in value and len(value) < 40
+        number = float(Fraction(value) if is_fraction else value)
     except (ValueError, TypeError, ArithmeticError):
         number = math.nan
     return number if math.isfinite(number) else refuse(where, f"{value!r} is not a weight")
@@ -144,15 +204,13 @@ def _test(where: str, parts: Mapping[str, Any]) -> str:
 
 def _contrast(where: str, content: Any) -> ModelContrast:
     parts = fields_of(where, content, ("Name", "ConditionList", "Weights", "Test", "Type"))
-    name, conditions = parts.get("name"), _names(where, parts.get("conditionlist"))
+    name = parts.get("name")
+    conditions = _names(where, parts.get("conditionlist"))
     given = listed(parts.get("weights"))
     rows = given if all(isinstance(row, list) for row in given) else [given]
     weights = tuple(tuple(_weight(where, value) for value in row) for row in rows)
-    if (
-        not name
-        or not weights
-        or any(len(row) != len(conditions) or not any(row) for row in weights)
-    ):
+    sound_rows = all(len(row) == len(conditions) and any(row) for row in weights)
+    if not (name and weights and sound_rows):
         refuse(
             where,
             f"the contrast {name!r} needs a Name, and in each row one weight for each of its "
@@ -174,73 +232,69 @@ def _instructions(where: str, content: Any) -> tuple[Mapping[str, Any], ...]:
 
 
 def _flags(where: str, software: Any) -> Mapping[str, Any]:
+    """Give boldalign's entry of Model.Software."""
     fields_of(where, software, None)
     if others := [name for name in software if name.lower() not in ("boldalign", "description")]:
         warn(
             f"{where}: the Software settings for {listing(others)} are not boldalign's, and unused."
         )
-    flags: Any = next(
-        (value for name, value in software.items() if name.lower() == "boldalign"), {}
-    )
-    fields_of(where, flags, None)
-    return flags
+    for name, flags in software.items():
+        if name.lower() == "boldalign":
+            fields_of(where, flags, None)
+            return flags
+    return {}
+
+
+def _dummies(where: str, content: Any) -> tuple[tuple[str, ...] | None, str]:
+    """Read DummyContrasts, which drafts gave as true or false: `Node.dummies`, and their test."""
+    if content is None or content is False:
+        return None, "t"
+    parts = fields_of(where, {} if content is True else content, _DUMMY_KEYS)
+    names = parts.get("contrasts", parts.get("conditions", parts.get("conditionlist")))
+    return _names(where, names), _test(where, parts)
 
 
 def _node(path: Path, content: Any, draft: bool) -> Node:
-    node_keys = (
-        "Level",
-        "Name",
-        "GroupBy",
-        "Transformations",
-        "Model",
-        "Contrasts",
-        "DummyContrasts",
-    )
-    parts = fields_of(str(path), content, node_keys)
+    parts = fields_of(str(path), content, _NODE_KEYS)
     level = str(parts.get("level")).lower()
     name = str(parts.get("name", level))
     where = f"{path}, node {name!r}"
     if level not in LEVELS or not (draft or {"groupby", "model"} <= set(parts)):
         refuse(where, "a node needs a Level (Run, Session, Subject or Dataset), GroupBy and Model")
-    keys: tuple[str, ...] = ("Type", "X", "Formula", "HRF", "Options", "Software")
-    model = fields_of(where, parts.get("model", {"X": [1]}), keys)
-    if str(model.get("type", "glm")).lower() not in ("glm", "meta"):
+    model = fields_of(where, parts.get("model", {"X": [1]}), _MODEL_KEYS)
+    model_type = str(model.get("type", "glm")).lower()
+    if model_type not in ("glm", "meta"):
         refuse(where, f"the model type {model['type']!r} is not supported. Use glm or meta")
-    given, keys = (
-        parts.get("dummycontrasts"),
-        ("Contrasts", "Conditions", "ConditionList", "Test", "Type"),
-    )
-    dummy = fields_of(where, {} if isinstance(given, bool | None) else given, keys)
-    chosen = dummy.get("contrasts", dummy.get("conditions", dummy.get("conditionlist")))
-    x, groups = _names(where, model.get("x")), listed(parts.get("groupby", _DRAFT_GROUPS[level]))
+    dummies, dummy_test = _dummies(where, parts.get("dummycontrasts"))
+    x = _names(where, model.get("x"))
     if not x:
         refuse(where, "Model.X lists nothing")
+    group_by = listed(parts.get("groupby", _DRAFT_GROUPS[level]))
     if draft and x != (INTERCEPT,):  # there the contrasts in X are compared with each other
-        groups = [key for key in groups if key != "contrast"]
-    options = ("HighPassFilterCutoffHz", "LowPassFilterCutoffHz", "Mask")
+        group_by = [key for key in group_by if key != "contrast"]
     node = Node(
-        where,
-        name,
-        level,
-        tuple(LONG_NAMES.get(key, key) for key in _names(where, groups)),
-        x,
-        str(model["formula"]) if model.get("formula") else None,
-        str(model.get("type")).lower() == "meta" or _test(where, dummy) == "fema",
-        _instructions(where, parts.get("transformations")),
-        fields_of(where, model.get("hrf", {}), ("Variables", "Model", "Parameters")),
-        fields_of(where, model.get("options", {}), options),
-        _flags(where, model.get("software", {})),
-        tuple(_contrast(where, each) for each in listed(parts.get("contrasts"))),
-        None if given is None or given is False else _names(where, chosen),
-        _test(where, dummy) == "f",
+        where=where,
+        name=name,
+        level=level,
+        group_by=tuple(LONG_NAMES.get(key, key) for key in _names(where, group_by)),
+        x=x,
+        formula=str(model["formula"]) if model.get("formula") else None,
+        meta=model_type == "meta" or dummy_test == "fema",
+        instructions=_instructions(where, parts.get("transformations")),
+        hrf=fields_of(where, model.get("hrf", {}), ("Variables", "Model", "Parameters")),
+        options=fields_of(where, model.get("options", {}), _OPTION_KEYS),
+        flags=_flags(where, model.get("software", {})),
+        contrasts=tuple(_contrast(where, given) for given in listed(parts.get("contrasts"))),
+        dummies=dummies,
+        dummies_joint=dummy_test == "f",
     )
-    if len({each.name for each in node.contrasts}) < len(node.contrasts):
+    if len({contrast.name for contrast in node.contrasts}) < len(node.contrasts):
         refuse(where, "two contrasts have one name. Rename one")
     return node
 
 
 def _chain(nodes: Sequence[Node], draft: bool) -> list[Node]:
-    """Feed each node from the one before it."""
+    """Feed each node from the one before it, as a file with no Edges means."""
     chained: list[Node] = []
     carried: tuple[Mapping[str, Any], ...] = ()
     for node in nodes:
@@ -252,25 +306,24 @@ def _chain(nodes: Sequence[Node], draft: bool) -> list[Node]:
                 carried = node.instructions
                 continue
             # A draft's dummy contrasts name the incoming contrasts to average.
-            filters, node = (
-                {"contrast": node.dummies} if node.dummies else {},
-                replace(node, dummies=()),
-            )
-        chained.append(replace(node, edges=(Edge(chained[-1].name, filters),) if chained else ()))
+            if node.dummies:
+                filters["contrast"] = node.dummies
+            node = replace(node, dummies=())
+        edges = (Edge(chained[-1].name, filters),) if chained else ()
+        chained.append(replace(node, edges=edges))
     return chained
 
 
 def _connect(path: Path, nodes: Sequence[Node], edges: Sequence[Any]) -> list[Node]:
+    """Give each node its edges, and sort the nodes so that each follows those that feed it."""
     by_name = {node.name: node for node in nodes}
     for content in edges:
         parts = fields_of(f"{path}, an edge", content, ("Source", "Destination", "Filter"))
-        source, destination = (str(parts.get(key)) for key in ("source", "destination"))
+        source, destination = str(parts.get("source")), str(parts.get("destination"))
         for name in {source, destination} - set(by_name):
             refuse(str(path), f"an edge names no node {name!r}. The nodes are {listing(by_name)}")
-        edge, node = (
-            Edge(source, _filters(str(path), parts.get("filter", {}))),
-            by_name[destination],
-        )
+        edge = Edge(source, _filters(str(path), parts.get("filter", {})))
+        node = by_name[destination]
         by_name[destination] = replace(node, edges=(*node.edges, edge))
     ordered: dict[str, Node] = {}
     while waiting := [node for node in by_name.values() if node.name not in ordered]:
@@ -293,8 +346,8 @@ def _check_levels(nodes: Sequence[Node]) -> None:
 
 
 def read_model(path: Path) -> StatsModel:
-    keys = ("Name", "BIDSModelVersion", "Input", "Nodes", "Edges", "Steps")
-    parts = fields_of(str(path), read_json(path), keys)
+    """Read and check a model file. What depends on the data is checked when a node is planned."""
+    parts = fields_of(str(path), read_json(path), _FILE_KEYS)
     draft = "nodes" not in parts
     nodes = [_node(path, each, draft) for each in listed(parts.get("nodes", parts.get("steps")))]
     if not nodes or len({node.name for node in nodes}) < len(nodes):

@@ -1,4 +1,8 @@
-"""A model node's variables, held in a pybids collection."""
+"""A node's variables, held in a pybids collection.
+
+A pybids variable has `values`, and an `index` table with a row for each value. Variables of events
+and of maps have a column `row` in it: the event's or map's number, which outlasts any filtering.
+"""
 
 from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
@@ -12,11 +16,15 @@ from bidsapp.errors import listing, suggestion
 from bidsapp.messages import warn
 from bidsapp.model_files.schema import refuse
 
-NO_LEVEL = "n/a"
-
 
 def values_of(variable: Any) -> Any:
+    """Give a pybids variable's values as a flat array."""
     return np.asarray(variable.values).ravel()
+
+
+def is_glob(pattern: str) -> bool:
+    """Whether a name has a wildcard. Brackets do not count, since levels' names have them."""
+    return "*" in pattern or "?" in pattern
 
 
 def matches(name: str, pattern: str) -> bool:
@@ -30,20 +38,30 @@ def unknown_rows(variable: Any) -> list[int]:
 
 
 def at_rows(variable: Any, rows: Any) -> Any:
-    """A variable at these rows. A number is 0 where it was filtered or split away, but for n/a."""
+    """Give a variable's values at these rows.
+
+    Where it was filtered or split away a number is 0, and text is NaN. A row that it lost for an
+    n/a is always NaN.
+    """
     values = pd.Series(values_of(variable), variable.index["row"].to_numpy()).infer_objects()
     whole = values.reindex(rows, fill_value=0 if values.dtype.kind in "biuf" else np.nan)
     return whole.mask(whole.index.isin(unknown_rows(variable))).to_numpy()
 
 
-def level_name(value: Any) -> str:
-    if pd.isna(value):
-        return NO_LEVEL
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+class Variables:
+    """A node's variables, found by name or glob.
 
-
-class Collection:
-    """Variables, found by name or glob. Events and maps keep their number in the index's `row`."""
+    Attributes
+    ----------
+    where : str
+        Names the node, for messages.
+    collection : pybids collection
+        Holds the variables.
+    aliases : dict
+        The variable that each of the drafts' names for a part of a Split stands for.
+    may_lack_levels : bool
+        Whether a level that a factored or split variable lacks is zero, and no error.
+    """
 
     may_lack_levels = False
 
@@ -55,33 +73,39 @@ class Collection:
 
     @property
     def all(self) -> dict[str, Any]:
+        """Every variable, by its name."""
         return self.collection.variables
 
     def fail(self, why: str) -> NoReturn:
+        """Refuse the node."""
         refuse(self.where, why)
 
     def put(self, name: str, like: Any, values: Any) -> None:
+        """Store values under a name, as a variable with the rows of the variable `like`."""
         self.all[name] = like.clone(name=name)
         self.all[name].values = pd.Series(values, name=name)
 
     def find(self, pattern: str) -> list[str]:
-        """The variables that a name or glob stands for. A level that may be lacking is zero."""
-        if pattern in self.all or self.aliases.get(pattern) in self.all:
-            return [pattern if pattern in self.all else self.aliases[pattern]]
-        found = sorted(name for name in self.all if matches(name, pattern))
-        if found or set(pattern) & set("*?"):
-            return found
-        for prefix, like in self._factored.items() if self.may_lack_levels else ():
+        """List the variables that a name or glob stands for, adding a lacking level as zeros."""
+        if pattern in self.all:
+            return [pattern]
+        if self.aliases.get(pattern) in self.all:
+            return [self.aliases[pattern]]
+        names = sorted(name for name in self.all if matches(name, pattern))
+        if names or is_glob(pattern) or not self.may_lack_levels:
+            return names
+        for prefix, like in self._factored.items():
             if pattern.startswith(prefix):
                 self.put(pattern, like, np.zeros(len(like.values)))
                 return [pattern]
         return []
 
     def require(self, patterns: Any) -> list[str]:
+        """Find each pattern's variables. Refuse an unknown name, and warn of an unmatched glob."""
         found = []
         for pattern in map(str, listed(patterns)):
             names = self.find(pattern)
-            if not names and not set(pattern) & set("*?"):
+            if not names and not is_glob(pattern):
                 hint = suggestion(pattern, self.all)
                 self.fail(
                     f"there is no variable {pattern!r}{hint}. "
@@ -93,33 +117,37 @@ class Collection:
         return found
 
     def outputs(self, inputs: Sequence[str], arguments: Mapping[str, Any]) -> list[str]:
+        """Name a transformation's result for each input, by its Output, prefix and suffix."""
         names = [str(name) for name in listed(arguments.get("output"))] or inputs
         if len(names) != len(inputs):
             self.fail(f"{listing(inputs)} need one Output each, not {listing(names)}")
-        return [
-            f"{arguments.get('output_prefix', '')}{x}{arguments.get('output_suffix', '')}"
-            for x in names
-        ]
+        prefix, suffix = arguments.get("output_prefix", ""), arguments.get("output_suffix", "")
+        return [f"{prefix}{name}{suffix}" for name in names]
 
     def has_rows(self, name: str) -> bool:
         """Whether a variable's values belong to events or maps, and not to volumes."""
         return "row" in self.all[name].index
 
     def aligned(self, name: str, others: Any) -> dict[str, Any]:
-        """The values of other variables at the rows of this one."""
-        found, rows = {}, self.all[name].index["row"].to_numpy()
+        """Give the values of other variables, or of entities, at the rows of this one."""
+        index = self.all[name].index
+        rows = index["row"].to_numpy()
+        columns = {}
         for other in map(str, listed(others)):
-            if other in self.all[name].index and other not in self.all:
-                found[other] = self.all[name].index[other].to_numpy()
+            if other in index and other not in self.all:  # an entity
+                columns[other] = index[other].to_numpy()
                 continue
-            if not (match := self.require(other)) or not self.has_rows(match[0]):
+            names = self.require(other)
+            if not names or not self.has_rows(names[0]):
                 self.fail(f"{other!r} has no value for each row of {name!r}. Name a column")
-            variable = self.all[match[0]]
-            found[other] = at_rows(variable, rows)
-        return found
+            columns[other] = at_rows(self.all[names[0]], rows)
+        return columns
 
     def keep_rows(self, name: str, output: str, rows: Any, unknown: Any = ()) -> None:
-        """Leave a variable only these rows. At the others it is 0, or n/a where `unknown`."""
+        """Copy a variable to `output`, with only the `rows` that are True.
+
+        At the others it counts as 0, or as n/a where `unknown` is True.
+        """
         self.all[output] = variable = self.all[name].clone(name=output)
         lost = variable.index["row"].to_numpy()[np.flatnonzero(unknown)]
         variable.unknown_rows = [*unknown_rows(variable), *lost]

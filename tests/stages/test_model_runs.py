@@ -264,7 +264,7 @@ def test_a_person_who_lacks_a_condition_keeps_the_other(study, boldalign, jobs):
     nodes = [standard(), person, higher("Dataset", "group", ["contrast"])]
     for labels in jobs:
         said = run(study, boldalign, nodes, "participant", "--participant-label", *labels).err
-    assert "no response function" not in said
+    assert "no HRF" not in said
     run(study, boldalign, nodes, "group")
     assert len(read_sidecar(study.map("trialTypeFace", who="group"))["Participants"]) == 3
 
