@@ -1,10 +1,10 @@
 """False positives of a group test after registration, when every map is pure noise.
 
-python benchmarks/registration/null.py {template,image} [--groups N]
+python benchmarks/registration/null.py {template,image} [--groups N] [--posterior P]
 
-Each group is 30 slices of 8 mm smooth noise, registered with every default to their leave-one-out
-templates or to a real map. The transforms are applied to those maps (r = 1), to fresh ones
-(r = 0), and to maps that share some of their noise.
+Each group is 30 slices of 8 mm smooth noise, registered to their leave-one-out templates or to a
+real map. The transforms are applied to those maps (r = 1), to fresh ones (r = 0), and to maps that
+share some of their noise. Fresh noise shares no stable pattern, as real runs do: see stable.py.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import stats
 from simulation import Scene, noise, scene
 
-from bidsapp.methods.registration import build_template, make_resampler, register
+from bidsapp.methods.registration import Settings, build_template, make_resampler, register
 
 PEOPLE, FWHM, FRESH, ALPHA = 30, 8.0, 200, 0.05
 CORRELATIONS = (1.0, 0.3, 0.05, 0.0)
@@ -26,15 +26,17 @@ def rejected(maps: list[np.ndarray]) -> float:
     return float(np.mean(p[np.isfinite(p)] < ALPHA))
 
 
-def one_group(place: Scene, reference: str, rng: np.random.Generator) -> list[float]:
+def one_group(
+    place: Scene, reference: str, settings: Settings, rng: np.random.Generator
+) -> list[float]:
     maps, resamplers = np.array([noise(place, FWHM, rng) for _ in range(PEOPLE)]), []
     grid = place.region, place.affine
     for i, own in enumerate(maps):
         others = np.delete(maps, i, axis=0)
         target = place.maps[2]
         if reference == "template":
-            target = build_template(others, *grid, anchor=own)
-        fit = register(target, own, *grid)
+            target = build_template(others, *grid, settings, anchor=own)
+        fit = register(target, own, *grid, settings)
         resamplers.append(make_resampler(fit.transform, np.isfinite(own), *grid, fit.ranges[1]))
 
     def rate(r: float) -> float:
@@ -50,9 +52,11 @@ def main() -> bool:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("reference", choices=["template", "image"])
     parser.add_argument("--groups", type=int, default=3)
+    parser.add_argument("--posterior", default=Settings().posterior)
     given, place = parser.parse_args(), scene(2)
-    seeds = range(given.groups)
-    rates = np.array([one_group(place, given.reference, np.random.default_rng(i)) for i in seeds])
+    settings = Settings(posterior=given.posterior)
+    rngs = map(np.random.default_rng, range(given.groups))
+    rates = np.array([one_group(place, given.reference, settings, rng) for rng in rngs])
     for name, row in zip(
         ["unregistered", *(f"r = {r}" for r in CORRELATIONS)], rates.T, strict=True
     ):

@@ -7,7 +7,7 @@ import argparse
 import sys
 
 import numpy as np
-from simulation import elastic_field, largest_error, noise, random_truth, scene, warp
+from simulation import elastic_field, largest_error, noise, paper_truth, random_truth, scene, warp
 
 from bidsapp.methods.registration import Settings, register
 
@@ -16,7 +16,7 @@ LEAST_R, LEAST_SHARE = 0.99, 0.95
 
 def paper(settings: Settings) -> bool:
     place, rng = scene(2), np.random.default_rng(0)
-    truth, reference = np.r_[[2, -5] * place.voxel, 0.8, 1.2, np.pi / 12], place.maps[2]
+    truth, reference = paper_truth(place), place.maps[2]
     floating = warp(place, reference, truth) + 1e-5 * noise(place, 0, rng)
     result = register(reference, floating, place.region, place.affine, settings)
     for row in zip(result.names, truth, result.mean, *result.interval(), strict=False):

@@ -69,6 +69,11 @@ def matrix(place: Scene, truth: np.ndarray) -> np.ndarray:
     return nb.affines.from_matvec(linear, centre + truth[:count] - linear @ centre)
 
 
+def paper_truth(place: Scene) -> np.ndarray:
+    """The transform of the paper's first simulation, in a plane."""
+    return np.r_[[2, -5] * place.voxel, 0.8, 1.2, np.pi / 12]
+
+
 def random_truth(place: Scene, rng: np.random.Generator) -> np.ndarray:
     """Shift by up to 5 voxels (3 in a volume), scale by 0.8 to 1.2, and turn by up to pi / 12."""
     count = place.region.ndim

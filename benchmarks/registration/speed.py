@@ -1,23 +1,33 @@
-"""Speed and memory on one core, and the two samplers side by side.
+"""Processor time and memory on one core, and the two samplers side by side.
 
 python benchmarks/registration/speed.py plane      against a Stan model with dense kriging
 python benchmarks/registration/speed.py volume     a 24 mm sphere, by both models
 python benchmarks/registration/speed.py large      the same on voxels of a tenth the volume
-python benchmarks/registration/speed.py cmdstan    the posteriors of both samplers
+python benchmarks/registration/speed.py cmdstan    a large transform by both samplers
 """
 
 import argparse
 import resource
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from simulation import PEAK, RADIUS, Scene, coordinates, noise, random_truth, scene, warp
+from simulation import (
+    PEAK,
+    RADIUS,
+    Scene,
+    coordinates,
+    largest_error,
+    noise,
+    paper_truth,
+    scene,
+    warp,
+)
 
 from bidsapp.methods.registration import Lambdas, Settings, _kriging, _stan, register
 from bidsapp.methods.registration._model import Target, build_model
@@ -26,13 +36,20 @@ from bidsapp.methods.registration._prior import estimate_prior
 
 ONE = Settings(posterior="calibrated", lambda_transform=(15,), lambda_intensity=(1,))
 PAPER = Settings(posterior="calibrated")
+LARGE_IN_3D = np.array([9, -10, 6, 0.85, 1.15, 1.1, 0.15, -0.1, 0.25])  # shifts, scales, angles
 LEAST_RATIO, MOST_SECONDS, MOST_MEGABYTES = 100, 75, 1024
 
 
+def processor_seconds() -> float:
+    """The time of this process and of its children, since CmdStan runs as a child."""
+    usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return sum(usage.ru_utime + usage.ru_stime for usage in usages)
+
+
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
+    began = processor_seconds()
     result = work()
-    return time.perf_counter() - began, result
+    return processor_seconds() - began, result
 
 
 def simulated(place: Scene, truth: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -44,7 +61,7 @@ def simulated(place: Scene, truth: np.ndarray) -> tuple[np.ndarray, ...]:
 def paper_sized() -> tuple[np.ndarray, ...]:
     """The paper's simulation on maps of 30 x 30 voxels."""
     place = scene(2)
-    *maps, affine = simulated(place, np.r_[[2, -5] * place.voxel, 0.8, 1.2, np.pi / 12])
+    *maps, affine = simulated(place, paper_truth(place))
     return *(x[7:37, 22:52] for x in maps), affine @ [[1, 0, 7], [0, 1, 22], [0, 0, 1]]
 
 
@@ -117,25 +134,34 @@ def volume(factor: float = 1.0) -> bool:
     return factor > 1 or (seconds < MOST_SECONDS and megabytes < MOST_MEGABYTES)
 
 
-def cmdstan(model: Settings) -> bool:
+def cmdstan(model: Settings, dimensions: int) -> bool:
+    """Both samplers must follow a large planted transform, and agree on its posterior."""
     _stan.compiled_program(model.posterior)
-    place, agree = scene(3), True
-    sphere = simulated(place, random_truth(place, np.random.default_rng(0)))
-    for name, maps, draws in (("plane", paper_sized(), 1000), ("volume", sphere, 250)):
-        (ours, first), (theirs, second) = (
-            timed(lambda s=settings, m=maps: register(*m, s).gibbs_draws)
-            for settings in (replace(model, draws=draws, sampler=x) for x in ("builtin", "cmdstan"))
-        )
-        spread = first.std(axis=(0, 1))
-        apart = np.abs(first.mean(axis=(0, 1)) - second.mean(axis=(0, 1))) / spread
-        ratios = second.std(axis=(0, 1)) / spread
-        print(
-            f"{model.posterior}, {name}: builtin {ours:.1f} s, CmdStan {theirs:.1f} s; "
-            f"means within {apart.max():.2f} deviations; "
-            f"ratios of deviations {ratios.min():.2f} to {ratios.max():.2f}"
-        )
-        agree &= apart.max() < 0.2
-    return agree
+    place, draws, recovered = scene(dimensions), [], True
+    truth = paper_truth(place) if dimensions == 2 else LARGE_IN_3D
+    maps = simulated(place, truth)
+    print(f"{model.posterior}, {dimensions}D:")
+    for sampler in ("builtin", "cmdstan"):
+        settings = replace(model, sampler=sampler, draws=1000 if dimensions == 2 else 400)
+        seconds, result = timed(partial(register, *maps, settings))
+        error = largest_error(place, result, truth)
+        print(f"  {sampler}: {seconds:.1f} s, worst voxel off by {error:.2f}", *result.problems)
+        recovered &= result.converged and error < 1
+        draws.append(result.gibbs_draws.reshape(-1, len(result.names)))
+    ours, theirs = draws
+    apart = np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) / ours.std(axis=0)
+    ratios = theirs.std(axis=0) / ours.std(axis=0)
+    print(
+        f"  means within {apart.max():.2f} deviations; "
+        f"ratios of deviations {ratios.min():.2f} to {ratios.max():.2f}",
+        flush=True,
+    )
+    return recovered and apart.max() < 0.2
+
+
+def samplers() -> bool:
+    outcomes = [cmdstan(model, count) for count in (2, 3) for model in (Settings(), ONE)]
+    return all(outcomes)
 
 
 if __name__ == "__main__":
@@ -144,7 +170,7 @@ if __name__ == "__main__":
         "plane": plane,
         "volume": volume,
         "large": lambda: volume(10 ** (1 / 3)),
-        "cmdstan": lambda: cmdstan(Settings()) & cmdstan(ONE),
+        "cmdstan": samplers,
     }
     parser.add_argument("part", choices=parts)
     sys.exit(not parts[parser.parse_args().part]())
