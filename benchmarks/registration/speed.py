@@ -142,7 +142,7 @@ def cmdstan(model: Settings, dimensions: int) -> bool:
     maps = simulated(place, truth)
     print(f"{model.posterior}, {dimensions}D:")
     for sampler in ("builtin", "cmdstan"):
-        settings = replace(model, sampler=sampler, draws=1000 if dimensions == 2 else 400)
+        settings = replace(model, sampler=sampler)
         seconds, result = timed(partial(register, *maps, settings))
         error = largest_error(place, result, truth)
         print(f"  {sampler}: {seconds:.1f} s, worst voxel off by {error:.2f}", *result.problems)
@@ -159,8 +159,10 @@ def cmdstan(model: Settings, dimensions: int) -> bool:
     return recovered and apart.max() < 0.2
 
 
-def samplers() -> bool:
-    outcomes = [cmdstan(model, count) for count in (2, 3) for model in (Settings(), ONE)]
+def samplers(draws_in_3d: int) -> bool:
+    models = (Settings(), ONE)
+    outcomes = [cmdstan(model, 2) for model in models]
+    outcomes += [cmdstan(replace(model, draws=draws_in_3d), 3) for model in models]
     return all(outcomes)
 
 
@@ -170,7 +172,9 @@ if __name__ == "__main__":
         "plane": plane,
         "volume": volume,
         "large": lambda: volume(10 ** (1 / 3)),
-        "cmdstan": samplers,
+        "cmdstan": lambda: samplers(given.draws_in_3d),
     }
     parser.add_argument("part", choices=parts)
-    sys.exit(not parts[parser.parse_args().part]())
+    parser.add_argument("--draws-in-3d", type=int, default=Settings().draws, help="for cmdstan")
+    given = parser.parse_args()
+    sys.exit(not parts[given.part]())

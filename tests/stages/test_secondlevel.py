@@ -360,6 +360,14 @@ def test_noise_shared_with_the_registration_is_warned_of(maps, r, words):
     assert ("may share noise" in log) == bool(words) and words in log
 
 
+@pytest.mark.parametrize("estimated_on", ["a", "localizer"])
+def test_a_registration_on_other_runs_of_the_tested_contrast_is_warned_of(maps, estimated_on):
+    about = {"Converged": True, "NoiseCorrelation": 0, "RegistrationContrast": estimated_on}
+    maps.add(maps.noise(), contrast="a", desc="_desc-registered", **about)
+    log = maps.run("--registered", *PARAMETRIC).err
+    assert ("other runs of the tested contrast" in log) == (estimated_on == "a")
+
+
 def test_shared_noise_of_opposite_signs_does_not_cancel_in_a_paired_test(maps):
     for name, r in (("a", 0.5), ("b", -0.5)):
         about = {"Converged": True, "NoiseCorrelation": r}

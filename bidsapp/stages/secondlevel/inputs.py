@@ -66,13 +66,19 @@ def _check_registration(analysis: SecondLevelAnalysis) -> None:
         warn(
             f"This test is circular: for {_people(circular)}, the tested map was also used to "
             "estimate the registration. That inflates the statistics even in pure noise, and no p "
-            "value here, corrected or not, is valid. Register on other runs or another contrast."
+            "value here, corrected or not, is valid. Register on another task."
         )
     elif not is_negligible(shared := shared_noise(maps)):
         warn(
             "The tested maps may share noise with those that estimated the registration (mean r "
             f"{'unknown' if shared is None else f'= {shared:.2f}'}), which inflates the "
-            "statistics. Register on other runs."
+            "statistics. Register on another task."
+        )
+    elif same := [x.contrast for x in maps if x.contrast == x.metadata.get("RegistrationContrast")]:
+        warn(
+            f"The registration was estimated on other runs of the tested contrast, {same[0]}. "
+            "Participants have stable patterns that all their runs share, so this test may find "
+            "effects where the group has none. Register on another task."
         )
     for key in ("Region", "Reference", "RegistrationContrast"):
         found = dict.fromkeys(str(x.metadata.get(key)) for x in maps if x.moved)
