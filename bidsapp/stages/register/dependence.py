@@ -132,7 +132,7 @@ def find_dependences(
 
 def warn_of_dependence(dependences: Sequence[Dependence]) -> None:
     """Name the contrasts whose group test would be invalid, and those for which it may be."""
-    remedy = "Estimate the transform on other runs, with --register-from or --register-on."
+    remedy = "Estimate the transform on another task, with --register-on or --register-from."
     if circular := dict.fromkeys(each.target.contrast for each in dependences if each.circular):
         warn(
             f"The registered map of {listing(circular)} is circular: the transform was estimated "

@@ -74,7 +74,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "--register-from",
         type=values.path,
         metavar="DIR",
-        help="estimate it from the maps in this dataset, such as glm's output for other runs",
+        help="estimate it from the maps in this dataset, such as glm's output for a localizer",
     )
     add(
         "--register-slice",

@@ -72,8 +72,9 @@ def _targets(dependences: Sequence[Dependence]) -> Table:
         rows.append((each.target.contrast, " ".join(scan), each.correlation, each.status))
     return Table(
         "The registered maps. A group test is valid only for those whose noise is independent of "
-        "the map that estimated the transform.",
-        ("contrast", "of", "noise correlation", "for a test"),
+        "the map that estimated the transform, and not for other runs of its contrast: those share "
+        "the participant's stable pattern.",
+        ("contrast", "of", "noise correlation", "its noise is"),
         rows,
     )
 
