@@ -21,20 +21,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration import _anatomical_kernel as kernel
-from bidsapp.methods.registration import _kernels
-from bidsapp.methods.registration._geometry import (
-    derivatives,
-    from_matrix,
-    jacobian,
-    move,
-    to_matrix,
-)
+from bidsapp.methods.registration import _geometry, _kernels
+from bidsapp.methods.registration._geometry import derivatives, jacobian, move, to_matrix
 from bidsapp.methods.registration._noise import Whitening, fit_whitening, independent_share
+from bidsapp.methods.registration._nuts import climb
 from bidsapp.methods.registration._pair import FEWEST_VOXELS, Pair
 from bidsapp.methods.registration._photometry import limits
 from bidsapp.methods.registration._settings import Settings
@@ -73,10 +67,12 @@ class Posterior:
 
     @property
     def dimensions(self) -> int:
+        """2 for a plane, 3 for a volume."""
         return self.points.shape[1]
 
     @property
     def effective_voxels(self) -> float:
+        """n, the number of voxels that count as independent."""
         return self.share * (len(self.points) - 2)  # less the gain and the constant
 
     @cached_property
@@ -107,6 +103,7 @@ class Posterior:
 
     @cached_property
     def data(self) -> Floats:
+        """The buffer that the compiled density reads, laid out as `_anatomical_kernel` says."""
         count, filter_ = self.dimensions, self.whitening
         head, to_nodes = np.zeros(kernel.ARRAYS), np.zeros((4, 4))
         to_nodes[np.ix_([*range(count), 3], [*range(count), 3])] = self.reference.to_nodes
@@ -125,6 +122,7 @@ class Posterior:
         return data
 
     def callback(self) -> Any:
+        """Give the log density and its gradient as a C function."""
         return kernel.callback()
 
     def density(self, q: Floats) -> tuple[float, Floats]:
@@ -144,20 +142,11 @@ class Posterior:
         precision += np.diag(1 / (scales**2 * DEGREES / (DEGREES - 1) + q**2) + self.limits**-2)
         return np.linalg.inv(np.linalg.cholesky(precision)).T
 
-    def _climb(self, q: Floats) -> Floats:
-        root = self._root(q)
-
-        def objective(z: Floats) -> tuple[float, Floats]:
-            value, gradient = self.density(q + root @ z)
-            return (-value, -root.T @ gradient) if np.isfinite(value) else (1e30, z)
-
-        options = {"gtol": 0.01, "ftol": 0, "maxiter": 60}
-        found = optimize.minimize(objective, 0 * q, jac=True, method="L-BFGS-B", options=options)
-        return q + root @ found.x
-
     @cached_property
     def mode(self) -> Floats:
-        return self._climb(self._climb(self.start))
+        """The unbounded parameters at the mode that `start` leads to, climbed in two stages."""
+        near = climb(self, self.start, self._root(self.start))
+        return climb(self, near, self._root(near))
 
     def approximate(self) -> tuple[Floats, Floats]:
         """Give the centre, and a root of the covariance, of a normal approximation."""
@@ -196,7 +185,7 @@ def posterior_at(pair: Pair, matrix: Floats, settings: Settings) -> Posterior:
     gain = max(float(predicted @ values), 0) / (predicted @ predicted + 1e-300)
     voxels = np.rint(move(pair.floating.to_voxels, points)).astype(np.intp)
     whitening = fit_whitening(voxels, pair.floating.affine, values - gain * predicted)
-    bounds, start = limits(pair.dimensions, settings), from_matrix(matrix)
+    bounds, start = limits(pair.dimensions, settings), _geometry.from_matrix(matrix)
     untempered = Posterior(pair.reference, points, values, whitening, 1.0, bounds, start)
 
     white, design = untempered.linearise(start)

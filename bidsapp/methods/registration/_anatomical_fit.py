@@ -8,43 +8,37 @@ import numpy as np
 from bidsapp.methods.arrays import Floats, Progress
 from bidsapp.methods.registration import _nuts, _stan
 from bidsapp.methods.registration._anatomical import FLOOR, Posterior
-from bidsapp.methods.registration._geometry import constrain, to_matrix, unconstrain
+from bidsapp.methods.registration._geometry import constrain, mean_parameters, to_matrix
 from bidsapp.methods.registration._matching import LEAST_Z, choose_posterior, match_z
 from bidsapp.methods.registration._model import Lambdas
-from bidsapp.methods.registration._nuts import Chains, Run
+from bidsapp.methods.registration._nuts import Chains, Schedule
 from bidsapp.methods.registration._pair import Pair
 from bidsapp.methods.registration._photometry import within
-from bidsapp.methods.registration._prior import estimate_prior
-from bidsapp.methods.registration._result import Fit
+from bidsapp.methods.registration._prior import Prior, estimate_prior
+from bidsapp.methods.registration._result import CentredFit
 from bidsapp.methods.registration._selection import SLACK, Trial, mixing
 from bidsapp.methods.registration._settings import Settings
 
 # Real noise has blobs that look like signal, which a normal likelihood does not expect. Under real
 # residuals of two studies, the sampled 95% intervals covered 86% to 90%, so they are widened.
 WIDENING = 1.3
-_WARMUP, _DEPTH = 150, 6
 # Chains that disagree run again, this many times as long, and are thinned to the same size.
 _LENGTHS = (1, 4, 12)
 _HOPELESS = 1.05  # an R-hat above this after the second run means separate modes
 _NO_LAMBDAS = Lambdas(math.nan, math.nan, math.nan, math.nan)
 
 
-def _mean(draws: Floats, dimensions: int) -> Floats:
-    return unconstrain(constrain(draws, dimensions).mean(axis=(0, 1)), dimensions)
-
-
 def _sample(posterior: Posterior, settings: Settings) -> tuple[Trial, Chains]:
+    """Sample the posterior, at greater length each time that the chains disagree."""
     sample = _stan.sample_anatomical if settings.sampler == "cmdstan" else _nuts.sample
     count = posterior.dimensions
     for length in _LENGTHS:
-        seed = int(np.random.default_rng([settings.seed, length]).integers(2**31))
-        chains = sample(
-            posterior, Run(settings.chains, _WARMUP, length * settings.draws, _DEPTH, seed)
-        )
+        schedule = Schedule(settings.chains, length * settings.draws)
+        chains = sample(posterior, schedule.seeded(settings.seed, length))
         rhat, ess = mixing(chains.draws)
-        chains = Chains(
-            chains.draws[:, ::length], -(-chains.divergences // length), chains.gradients
-        )
+        divergences = math.ceil(chains.divergences / length)
+        chains = Chains(chains.draws[:, ::length], divergences, chains.gradients)
+        mean = to_matrix(mean_parameters(chains.draws, count), count)
         trial = Trial(
             lambdas=_NO_LAMBDAS,
             rhat=rhat,
@@ -54,12 +48,12 @@ def _sample(posterior: Posterior, settings: Settings) -> tuple[Trial, Chains]:
             gradients=chains.gradients,
             elpd=(math.nan, math.nan),
             unreliable=0,
-            in_bounds=bool(within(to_matrix(_mean(chains.draws, count), count), settings, SLACK)),
+            in_bounds=bool(within(mean, settings, SLACK)),
         )
         if not replace(trial, in_bounds=True).problems or (length > 1 and rhat > _HOPELESS):
             break
         # The normal approximation at the mode was a poor guide; the draws are a better one.
-        posterior = replace(posterior, pilot=chains.draws.reshape(-1, chains.draws.shape[-1]))
+        posterior = replace(posterior, pilot=chains.pooled)
     return trial, chains
 
 
@@ -80,12 +74,13 @@ def _all_parameters(
     return np.column_stack(columns)
 
 
-def fit_anatomical(pair: Pair, settings: Settings, progress: Progress | None) -> Fit:
+def fit_anatomical(pair: Pair, settings: Settings, progress: Progress | None) -> CentredFit:
+    """Fit the anatomical posterior. A doubtful fit gives the identity, and says why."""
     count = pair.dimensions
     search, searched = estimate_prior(pair, settings)
     posterior = choose_posterior(pair, searched, settings)
     final, chains = _sample(posterior, settings)
-    forward = chains.draws.reshape(-1, chains.draws.shape[-1])
+    forward = chains.pooled
     correlations, ratios = posterior.agreement(forward)
     widened = forward.mean(axis=0) + WIDENING * (forward - forward.mean(axis=0))
     sampled, draws = (
@@ -98,16 +93,11 @@ def fit_anatomical(pair: Pair, settings: Settings, progress: Progress | None) ->
         problems += (f"the maps hardly match (z is {z:.1f}, not {LEAST_Z:g} or more)",)
     if progress:
         progress(1)
-    transform = np.eye(count + 1) if problems else to_matrix(_mean(chains.draws, count), count)
-    prior = replace(
-        search,
-        transform=np.eye(count + 1),
-        source="anatomy",
-        reason="",
-        matches=search.matches[:0],
-        rival=math.inf,
-    )
-    return Fit(
+    identity = np.eye(count + 1)
+    transform = identity if problems else to_matrix(mean_parameters(chains.draws, count), count)
+    landmarks = search.reference_landmarks, search.floating_landmarks
+    prior = Prior(identity, "anatomy", "", *landmarks, matches=search.matches[:0], rival=math.inf)
+    return CentredFit(
         transform=transform,
         reverse=np.linalg.inv(transform),
         draws=draws.reshape(*chains.draws.shape[:2], -1),

@@ -13,18 +13,8 @@ import numpy as np
 
 from bidsapp.methods._compiled import compiled
 from bidsapp.methods.arrays import Floats
-from bidsapp.methods.registration._kernels import (
-    DIMENSIONS,
-    FLOOR,
-    HEADER,
-    LENGTH,
-    POWER,
-    as_callback,
-    from_sampler,
-    matrices,
-    read_spline,
-    to_sampler,
-)
+from bidsapp.methods.registration import _kernels
+from bidsapp.methods.registration._kernels import DIMENSIONS, FLOOR, HEADER, LENGTH, POWER
 
 # The numbers of voxels and of terms in the filter, the prior's degrees of freedom, the surface's
 # shape, each parameter's scale and limit, and the 3 x 4 matrix from millimetres to nodes.
@@ -56,33 +46,21 @@ def _log_prior(data: Floats, q: Floats, gradient: Floats) -> float:
 def _inverse(data: Floats, q: Floats, transform: Floats) -> tuple[Floats, Floats]:
     """Give T^-1 (3 x 4), and the same carried on from millimetres to the reference's nodes."""
     dimensions = int(data[DIMENSIONS])
-    inverse, to_nodes = np.zeros((3, 4)), np.zeros((3, 4))
+    inverse = np.zeros((3, 4))
     for k in range(dimensions):
         for i in range(dimensions):
             # A = Rotation diag(scales), so its inverse is its transpose over the squared scales.
             inverse[k, i] = transform[i, k] * math.exp(-2 * q[dimensions + k])
             inverse[k, 3] -= inverse[k, i] * q[i]
-    for i in range(3):
-        to_nodes[i, 3] = data[TO_NODES + 4 * i + 3]
-        for j in range(4):
-            for k in range(3):
-                to_nodes[i, j] += data[TO_NODES + 4 * i + k] * inverse[k, j]
-    return inverse, to_nodes
+    return inverse, _kernels.compose(data[TO_NODES:], inverse)
 
 
 @compiled
 def _read_reference(data: Floats, to_nodes: Floats) -> Floats:
     """Give the reference's value and gradient (4, voxel) where `to_nodes` carries each point."""
     count = int(data[COUNT])
-    x, y, z = data[ARRAYS:], data[ARRAYS + count :], data[ARRAYS + 2 * count :]
-    positions = np.empty((3, count))
-    for i in range(3):
-        by_x, by_y, by_z, shift = to_nodes[i, 0], to_nodes[i, 1], to_nodes[i, 2], to_nodes[i, 3]
-        for v in range(count):
-            positions[i, v] = by_x * x[v] + by_y * y[v] + by_z * z[v] + shift
     nodes = data[ARRAYS + (5 + 2 * int(data[TERMS])) * count :]
-    nx, ny, nz = int(data[SHAPE]), int(data[SHAPE + 1]), int(data[SHAPE + 2])
-    return read_spline(nodes, nx, ny, nz, positions)
+    return _kernels.read_moved(nodes, data[SHAPE:], to_nodes, data[ARRAYS:], count)
 
 
 @compiled
@@ -129,7 +107,7 @@ def agreements(data: Floats, draws: Floats) -> Floats:
     """Give each draw's whitened prediction's product with the floating map, and its length."""
     result = np.empty((len(draws), 2))
     for i in range(len(draws)):
-        transform = matrices(draws[i], int(data[DIMENSIONS]), False)[0]
+        transform = _kernels.matrices(draws[i], int(data[DIMENSIONS]), False)[0]
         predicted = _read_reference(data, _inverse(data, draws[i], transform)[1])[0]
         _, cross, squares = _whiten(data, predicted)
         result[i, 0], result[i, 1] = cross, math.sqrt(squares)
@@ -140,23 +118,13 @@ def agreements(data: Floats, draws: Floats) -> Floats:
 def log_density(data: Floats, q: Floats, gradient: Floats) -> float:
     """The log posterior of the unbounded geometric parameters `q`; fills its gradient."""
     dimensions, count = int(data[DIMENSIONS]), int(data[COUNT])
-    found = matrices(q, dimensions, False)
-    inverse, to_nodes = _inverse(data, q, found[0])
+    affine = _kernels.matrices(q, dimensions, False)
+    inverse, to_nodes = _inverse(data, q, affine[0])
     read, slope = _read_reference(data, to_nodes), np.zeros(count)
     value = _log_prior(data, q, gradient) + _log_likelihood(data, read[0], slope)
 
     # The chain rule: by the matrix `to_nodes`, then by T through d(T^-1) = -T^-1 dT T^-1.
-    x, y, z = data[ARRAYS:], data[ARRAYS + count :], data[ARRAYS + 2 * count :]
-    by_nodes = np.zeros((3, 4))
-    for i in range(dimensions):
-        by_x = by_y = by_z = total = 0.0
-        for v in range(count):
-            term = slope[v] * read[1 + i, v]
-            by_x += term * x[v]
-            by_y += term * y[v]
-            by_z += term * z[v]
-            total += term
-        by_nodes[i, 0], by_nodes[i, 1], by_nodes[i, 2], by_nodes[i, 3] = by_x, by_y, by_z, total
+    by_nodes = _kernels.by_matrix(slope, read, data[ARRAYS:], dimensions)
     check = 0.0
     for axis in range(dimensions):
         for j in range(4):
@@ -165,7 +133,7 @@ def log_density(data: Floats, q: Floats, gradient: Floats) -> float:
                 moment += by_nodes[axis, m] * inverse[j, m]
             for i in range(dimensions):
                 for k in range(len(q)):
-                    gradient[k] -= to_nodes[axis, i] * moment * found[1 + k, i, j]
+                    gradient[k] -= to_nodes[axis, i] * moment * affine[1 + k, i, j]
     for k in range(len(q)):
         check += abs(gradient[k])
     return value if math.isfinite(value) and check < 1e250 else -math.inf
@@ -174,11 +142,12 @@ def log_density(data: Floats, q: Floats, gradient: Floats) -> float:
 def _whitened_density(size: int, position: Any, slope: Any, pointer: Any) -> float:
     length = int(numba.carray(pointer, 1, np.float64)[LENGTH])
     data, gradient = numba.carray(pointer, length, np.float64), np.empty(size)
-    value = log_density(data, from_sampler(data, position, size), gradient)
-    to_sampler(data, gradient, slope)
+    value = log_density(data, _kernels.from_sampler(data, position, size), gradient)
+    _kernels.to_sampler(data, gradient, slope)
     return value
 
 
 @cache
 def callback() -> Any:
-    return as_callback(_whitened_density)
+    """Give the anatomical density as the C function that the sampler calls."""
+    return _kernels.as_callback(_whitened_density)

@@ -14,9 +14,9 @@ bias from those two. C is the residuals' covariance, and t / z allows for its be
 import numpy as np
 from scipy import linalg, optimize, spatial, special
 
-from bidsapp.methods.arrays import Floats
+from bidsapp.methods.arrays import Floats, slices
 from bidsapp.methods.registration._geometry import derivatives, jacobian, voxel_size
-from bidsapp.methods.registration._model import RESOLUTION, Model, Side
+from bidsapp.methods.registration._model import RESOLUTION, PaperModel, Side
 from bidsapp.methods.registration._photometry import limits
 from bidsapp.methods.registration._settings import Settings
 
@@ -68,8 +68,7 @@ def _components(
 def _sandwiches(points: Floats, influence: Floats, widths: list[float]) -> Floats:
     """Give L K L' for each kernel, from the influence L (parameter, voxel) of each residual."""
     result = np.zeros((len(widths), len(influence), len(influence)))
-    for start in range(0, len(points), _ROWS):
-        rows = slice(start, start + _ROWS)
+    for rows in slices(len(points), _ROWS):
         squares = spatial.distance.cdist(points[rows], points, "sqeuclidean")
         for i, width in enumerate(widths):
             result[i] += influence[:, rows] @ (_kernel(squares, width) @ influence.T)
@@ -79,10 +78,10 @@ def _sandwiches(points: Floats, influence: Floats, widths: list[float]) -> Float
 def squared_error(side: Side, q: Floats) -> Floats:
     """Estimate E (q - truth) (q - truth)' for one direction's estimate `q`."""
     points, (residuals, design) = side.points, side.linearise(q)
-    found = derivatives(q, points.shape[1], side.reverse)
-    slopes = side.slopes @ np.linalg.inv(found[0, :, :-1])
+    affine = derivatives(q, points.shape[1], side.reverse)
+    slopes = side.slopes @ np.linalg.inv(affine[0, :, :-1])
     level = side.neighbours.mean(axis=(0, 1))
-    instruments = np.column_stack([jacobian(slopes, points, found[1:]), level])
+    instruments = np.column_stack([jacobian(slopes, points, affine[1:]), level])
     size = np.linalg.norm(instruments, axis=0) + 1e-12
     bread = (instruments / size).T @ (design / size) + 1e-9 * np.eye(len(q))
     influence = np.linalg.solve(bread, (instruments / size).T) / size[:, None]
@@ -108,7 +107,7 @@ def _power(matrix: Floats, exponent: float, most: float = np.inf) -> Floats:
     return (vectors * np.clip(values, 1e-30, most) ** exponent) @ vectors.T
 
 
-def calibrate(model: Model, draws: Floats, settings: Settings) -> Floats:
+def calibrate(model: PaperModel, draws: Floats, settings: Settings) -> Floats:
     """Stretch unbounded draws (..., parameter) about their mean. phi is left as it is.
 
     Where the maps say nothing, the spread stops at that of the whole space that was searched.

@@ -31,23 +31,41 @@ def densest(draws: Floats, level: float = 0.95) -> Ints:
         labels = method.fit_predict(distances)
         return kept[labels == np.bincount(labels[labels >= 0], minlength=1).argmax()]
 
+    # Double the radius until it is enough, then bisect.
     low, high = 0.0, 1.0
     while len(members := cluster(high)) < level * len(kept):
         low, high = high, 2 * high
     for _ in range(8):
         middle = (low + high) / 2
-        if len(found := cluster(middle)) >= level * len(kept):
-            members, high = found, middle
+        fewer = cluster(middle)
+        if len(fewer) >= level * len(kept):
+            members, high = fewer, middle
         else:
             low = middle
     return members
 
 
 def covered_share(transforms: ArrayLike, region: ArrayLike, affine: ArrayLike) -> Floats:
-    """Give each voxel the share of `transforms` that carry the region onto it.
+    """Give each voxel the share of some transforms that carry a region onto it.
 
     For a registration's `credible` transforms, the voxels above 0 are the credible region.
 
+    Parameters
+    ----------
+    transforms : array (draw, D + 1, D + 1)
+        Homogeneous matrices in millimetres, for a grid of D dimensions.
+    region : array of bool (x, y) or (x, y, z)
+        The voxels that are carried.
+    affine : array (3, 3) or (4, 4)
+        From the grid's voxels to millimetres.
+
+    Returns
+    -------
+    array (x, y) or (x, y, z)
+        From 0 to 1, on the region's grid.
+
+    Examples
+    --------
     >>> step = [[1, 0, 1], [0, 1, 0], [0, 0, 1]]
     >>> covered_share([np.eye(3), step], [[1], [1], [0], [0]], np.eye(3)).ravel().tolist()
     [0.5, 1.0, 0.5, 0.0]

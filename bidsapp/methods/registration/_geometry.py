@@ -32,6 +32,7 @@ def constrain(q: Floats, dimensions: int) -> Floats:
 
 
 def unconstrain(values: Floats, dimensions: int) -> Floats:
+    """Turn millimetres, factors and radians (..., parameter) into unbounded parameters."""
     positive, angles = _kinds(dimensions, values.shape[-1])
     result = np.array(values)
     result[..., positive] = np.log(values[..., positive])
@@ -40,13 +41,19 @@ def unconstrain(values: Floats, dimensions: int) -> Floats:
     return result
 
 
+def mean_parameters(draws: Floats, dimensions: int) -> Floats:
+    """Average unbounded draws (chain, draw, parameter) in millimetres, factors and radians."""
+    return unconstrain(constrain(draws, dimensions).mean(axis=(0, 1)), dimensions)
+
+
 def derivatives(q: Floats, dimensions: int, reverse: bool = False) -> Floats:
     """Give [A theta], then its derivative by each geometric parameter."""
-    found = _kernels.matrices(np.ascontiguousarray(q), dimensions, reverse)
-    return found[:, :dimensions, [*range(dimensions), 3]]
+    matrices = _kernels.matrices(np.ascontiguousarray(q), dimensions, reverse)
+    return matrices[:, :dimensions, [*range(dimensions), 3]]
 
 
 def to_matrix(q: Floats, dimensions: int, reverse: bool = False) -> Floats:
+    """Give the homogeneous matrix of the unbounded geometric parameters that `q` starts with."""
     result = np.eye(dimensions + 1)
     result[:-1] = derivatives(q, dimensions, reverse)[0]
     return result
@@ -69,7 +76,13 @@ def move(matrix: Floats, points: Floats) -> Floats:
     return points @ np.swapaxes(matrix[..., :-1, :-1], -1, -2) + matrix[..., None, :-1, -1]
 
 
+def voxel_centres(affine: Floats, mask: Bools) -> Floats:
+    """Give the positions (voxel, axis) of a mask's voxels, in the order of `values[mask]`."""
+    return move(affine, np.argwhere(mask).astype(float))
+
+
 def translation(shift: Floats) -> Floats:
+    """The homogeneous matrix that adds `shift`."""
     result = np.eye(len(shift) + 1)
     result[:-1, -1] = shift
     return result
@@ -83,6 +96,7 @@ def deformation(matrix: Floats) -> Floats:
 
 
 def spacing(affine: Floats) -> Floats:
+    """A voxel's length along each axis, in millimetres."""
     return np.linalg.norm(affine[:-1, :-1], axis=0)
 
 
@@ -92,6 +106,7 @@ def voxel_size(affine: Floats) -> float:
 
 
 def homogeneous(points: Floats) -> Floats:
+    """Add a column of ones to `points` (point, axis)."""
     return np.column_stack([points, np.ones(len(points))])
 
 

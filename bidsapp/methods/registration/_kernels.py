@@ -86,12 +86,14 @@ def _blend(before: float, middle: float, after: float, t: float) -> tuple[float,
 
 @inlined
 def _line(nodes: Floats, at: int, t: float) -> tuple[float, float]:
+    """The value and the slope along x, from three nodes that start `at`."""
     first, one = np.uint64(at), np.uint64(1)  # unsigned, to skip the test for negative indices
     return _blend(nodes[first], nodes[first + one], nodes[first + one + one], t)
 
 
 @inlined
 def _plane(nodes: Floats, at: int, row: int, s: float, t: float) -> tuple[float, float, float]:
+    """The value and the slopes along x and y, from 3 x 3 nodes in rows that are `row` apart."""
     a, da = _line(nodes, at, s)
     b, db = _line(nodes, at + row, s)
     c, dc = _line(nodes, at + 2 * row, s)
@@ -131,34 +133,59 @@ def read_spline(nodes: Floats, nx: int, ny: int, nz: int, positions: Floats) -> 
     return planes[0]
 
 
-@compiled
-def _squares(block: Floats, m: Floats, b: float, pull: Floats, residuals: Floats) -> Any:
-    """Sum e^2 and e Y for e = R - b Y(m s), where m leads to nodes. `pull` sums e grad(Y) s'."""
-    count = int(block[COUNT])
-    nx, ny, nz = int(block[SHAPE]), int(block[SHAPE + 1]), int(block[SHAPE + 2])
-    x, y, z = block[POINTS:], block[POINTS + count :], block[POINTS + 2 * count :]
-    values, nodes = block[POINTS + 3 * count :], block[POINTS + 4 * count :]
+@inlined
+def compose(outer: Floats, inner: Floats) -> Floats:
+    """Give the 3 x 4 affine matrix that applies `inner`, then the one that starts `outer`, flat."""
+    result = np.zeros((3, 4))
+    for i in range(3):
+        result[i, 3] = outer[4 * i + 3]
+        for j in range(4):
+            for k in range(3):
+                result[i, j] += outer[4 * i + k] * inner[k, j]
+    return result
+
+
+@inlined
+def read_moved(nodes: Floats, shape: Floats, m: Floats, points: Floats, count: int) -> Floats:
+    """Read the spline (4, point) where `m` carries `points`, which hold all x, then y, then z."""
+    x, y, z = points, points[count:], points[2 * count :]
     positions = np.empty((3, count))
     for i in range(3):
         by_x, by_y, by_z, shift, position = m[i, 0], m[i, 1], m[i, 2], m[i, 3], positions[i]
         for p in range(count):
             position[p] = by_x * x[p] + by_y * y[p] + by_z * z[p] + shift
-    found = read_spline(nodes, nx, ny, nz, positions)
-    squares = cross = 0.0
-    for p in range(count):
-        residuals[p] = error = values[p] - b * found[0, p]
-        squares += error * error
-        cross += error * found[0, p]
-    for i in range(3):
+    return read_spline(nodes, int(shape[0]), int(shape[1]), int(shape[2]), positions)
+
+
+@inlined
+def by_matrix(weights: Floats, read: Floats, points: Floats, axes: int) -> Floats:
+    """Differentiate a weighted sum of what `read_moved` gave by the first `axes` rows of its m."""
+    count, result = read.shape[1], np.zeros((3, 4))
+    x, y, z = points, points[count:], points[2 * count :]
+    for i in range(axes):
         by_x = by_y = by_z = total = 0.0
         for p in range(count):
-            term = residuals[p] * found[1 + i, p]
+            term = weights[p] * read[1 + i, p]
             by_x += term * x[p]
             by_y += term * y[p]
             by_z += term * z[p]
             total += term
-        pull[i, 0], pull[i, 1], pull[i, 2], pull[i, 3] = by_x, by_y, by_z, total
-    return squares, cross
+        result[i, 0], result[i, 1], result[i, 2], result[i, 3] = by_x, by_y, by_z, total
+    return result
+
+
+@compiled
+def _squares(block: Floats, m: Floats, b: float, residuals: Floats) -> tuple[float, float, Floats]:
+    """Sum e^2, e Y and e grad(Y) s' for e = R - b Y(m s), where m leads to nodes."""
+    count, points = int(block[COUNT]), block[POINTS:]
+    values, nodes = points[3 * count :], points[4 * count :]
+    read = read_moved(nodes, block[SHAPE:], m, points, count)
+    squares = cross = 0.0
+    for p in range(count):
+        residuals[p] = error = values[p] - b * read[0, p]
+        squares += error * error
+        cross += error * read[0, p]
+    return squares, cross, by_matrix(residuals, read, points, 3)
 
 
 @compiled
@@ -166,16 +193,10 @@ def loss(
     block: Floats, q: Floats, dimensions: int, reverse: bool, gradient: Floats, residuals: Floats
 ) -> float:
     """Give one direction's terms of Eq. 13, times -2 phi^2; fill their gradient and residuals."""
-    found = matrices(q, dimensions, reverse)
-    last = len(found) - 1
-    to_nodes, pull = np.zeros((3, 4)), np.zeros((3, 4))
-    for i in range(3):
-        to_nodes[i, 3] = block[TO_NODES + 4 * i + 3]
-        for j in range(4):
-            for k in range(3):
-                to_nodes[i, j] += block[TO_NODES + 4 * i + k] * found[0, k, j]
+    affine = matrices(q, dimensions, reverse)
+    last = len(affine) - 1
     b, apart = math.exp(q[last]), q[last] - block[LOG_B]
-    total, cross = _squares(block, to_nodes, b, pull, residuals)
+    total, cross, pull = _squares(block, compose(block[TO_NODES:], affine[0]), b, residuals)
     total += block[WEIGHT_B] * apart * apart
     gradient[last] = 2 * (block[WEIGHT_B] * apart - b * cross)
     for k in range(last):
@@ -184,12 +205,12 @@ def loss(
         for j in range(4):
             spring = slope = 0.0
             for k in range(4):
-                spring += (found[0, i, k] - block[PRIOR + 4 * i + k]) * block[MOMENTS + 4 * k + j]
+                spring += (affine[0, i, k] - block[PRIOR + 4 * i + k]) * block[MOMENTS + 4 * k + j]
             for k in range(3):
                 slope += block[TO_NODES + 4 * k + i] * pull[k, j]
-            total += block[WEIGHT_T] * spring * (found[0, i, j] - block[PRIOR + 4 * i + j])
+            total += block[WEIGHT_T] * spring * (affine[0, i, j] - block[PRIOR + 4 * i + j])
             for k in range(last):
-                gradient[k] += 2 * (block[WEIGHT_T] * spring - b * slope) * found[1 + k, i, j]
+                gradient[k] += 2 * (block[WEIGHT_T] * spring - b * slope) * affine[1 + k, i, j]
     return total
 
 
@@ -267,4 +288,5 @@ def as_callback(density: Any) -> Any:
 
 @cache
 def callback() -> Any:
+    """Give the paper's density as the C function that the sampler calls."""
     return as_callback(_whitened_density)

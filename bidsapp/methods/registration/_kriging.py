@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 from scipy import linalg, ndimage, optimize, signal, spatial
 
-from bidsapp.methods.arrays import Floats, Ints
-from bidsapp.methods.registration._geometry import move, voxel_size
+from bidsapp.methods.arrays import Floats, Ints, slices
+from bidsapp.methods.registration._geometry import move, voxel_centres, voxel_size
 
 # Maps with more voxels than this are kriged from nearest neighbours.
 EXACT_LIMIT = 2000
@@ -35,15 +35,15 @@ def _solve(points: Floats, values: Floats, length: float) -> tuple[float, Floats
 def estimate_range(values: Floats, affine: Floats) -> float:
     """Estimate 1 / rho by restricted maximum likelihood, from the voxels nearest the origin."""
     present = np.isfinite(values)
-    points = move(affine, np.argwhere(present).astype(float))
+    points = voxel_centres(affine, present)
     distances = np.linalg.norm(points, axis=1).round(6)
     near = distances <= np.sort(distances)[:_RANGE_SAMPLE][-1]
-    found = optimize.minimize_scalar(
+    best = optimize.minimize_scalar(
         lambda x: _solve(points[near], values[present][near], np.exp(x))[2],
         bounds=np.log(voxel_size(affine) * np.array([0.5, 100])),
         options={"xatol": 0.05},
     )
-    return float(np.exp(found.x))
+    return float(np.exp(best.x))
 
 
 def _weights(points: Floats, targets: Floats, length: float) -> Floats:
@@ -68,8 +68,7 @@ def neighbour_weights(points: Floats, targets: Floats, length: float) -> tuple[I
     nudge = 1e-4 * np.array([1, 2**-0.5, 3**-0.5])[: points.shape[1]]
     nearest = spatial.KDTree(points).query(targets + nudge, count)[1].reshape(len(targets), count)
     weights = np.empty(nearest.shape)
-    for start in range(0, len(targets), _BATCH):
-        part = slice(start, start + _BATCH)
+    for part in slices(len(targets), _BATCH):
         weights[part] = _weights(points[nearest[part]], targets[part, None], length)[..., 0]
     return nearest, weights
 
@@ -94,7 +93,7 @@ def _fill(values: Floats, affine: Floats, length: float) -> Floats:
     edge = ndimage.maximum_filter(present, 3) & ~present
     result = values.copy()
     if edge.any():
-        points, targets = (move(affine, np.argwhere(x).astype(float)) for x in (present, edge))
+        points, targets = voxel_centres(affine, present), voxel_centres(affine, edge)
         nearest, weights = neighbour_weights(points, targets, length)
         result[edge] = (values[present][nearest] * weights).sum(axis=1)
     return fill_nearest(result)

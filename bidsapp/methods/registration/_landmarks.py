@@ -72,18 +72,18 @@ def procrustes(source: Floats, targets: Floats) -> Floats:
     return result
 
 
-def _assignments(query: Floats, found: Floats, stretch: float, slack: float) -> Ints:
+def _assignments(query: Floats, floating: Floats, stretch: float, slack: float) -> Ints:
     """Assign landmarks to the query's one at a time, dropping what no allowed transform can give.
 
     A transform changes the vector d between two landmarks by at most |I - A| |d|.
     """
-    chosen, strain = np.arange(len(found))[:, None], np.zeros(len(found))
+    chosen, strain = np.arange(len(floating))[:, None], np.zeros(len(floating))
     for k in range(1, len(query)):
         wanted = query[k] - query[:k]
-        offered = found[None, :, None] - found[chosen][:, None]
+        offered = floating[None, :, None] - floating[chosen][:, None]
         change = np.linalg.norm(offered - wanted, axis=-1)
         change /= stretch * np.linalg.norm(wanted, axis=-1) + slack
-        fresh = (chosen[:, None] != np.arange(len(found))[:, None]).all(axis=-1)
+        fresh = (chosen[:, None] != np.arange(len(floating))[:, None]).all(axis=-1)
         rows, added = np.nonzero(fresh & (change <= 1).all(axis=-1))
         strain = strain[rows] + (change[rows, added] ** 2).sum(axis=-1)
         best = np.argsort(strain, kind="stable")[:MOST_MATCHES]
@@ -92,19 +92,19 @@ def _assignments(query: Floats, found: Floats, stretch: float, slack: float) -> 
 
 
 def match_landmarks(
-    query: Floats, found: Floats, voxel: float, max_deformation: float
+    query: Floats, floating: Floats, voxel: float, max_deformation: float
 ) -> tuple[Floats, list[tuple[Floats, Floats]]]:
     """Give the transforms that satisfy Eq. 14, and the two sets of landmarks that each joins.
 
     The strongest D + 2 of the query are tried, and each D + 1 of them in case one has no partner.
     """
     dimensions = query.shape[1]
-    query, found = query[: dimensions + 2], found[:MOST_LANDMARKS]
+    query, floating = query[: dimensions + 2], floating[:MOST_LANDMARKS]
     matrices, pairs = [np.empty((0, dimensions + 1, dimensions + 1))], []
     for size in (dimensions + 2, dimensions + 1):
         for subset in itertools.combinations(query, size):
             source = np.array(subset)
-            targets = found[_assignments(source, found, np.sqrt(max_deformation), 2 * voxel)]
+            targets = floating[_assignments(source, floating, np.sqrt(max_deformation), 2 * voxel)]
             fitted = procrustes(source, targets)
             errors = move(fitted, source) - targets
             back = errors @ np.swapaxes(np.linalg.inv(fitted[:, :-1, :-1]), 1, 2)

@@ -5,18 +5,12 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
-from bidsapp.methods.registration import _kernels
-from bidsapp.methods.registration._geometry import (
-    derivatives,
-    from_matrix,
-    homogeneous,
-    jacobian,
-    move,
-)
+from bidsapp.methods.registration import _geometry, _kernels
+from bidsapp.methods.registration._geometry import derivatives, homogeneous, jacobian, move
+from bidsapp.methods.registration._nuts import climb
 from bidsapp.methods.registration._pair import FEWEST_VOXELS, Pair
 from bidsapp.methods.registration._surface import Surface
 
@@ -26,7 +20,18 @@ LEAST_FACTOR = 0.01
 
 
 class Lambdas(NamedTuple):
-    """The weights of the four priors, in percent of the weight of a perfectly matching map."""
+    """The weights of the paper's four priors.
+
+    Each is in percent of the weight that a perfectly matching map has.
+
+    Attributes
+    ----------
+    transform, intensity : float
+        Of the priors of the transform T and of the intensity factor b, from reference to floating
+        map.
+    reverse_transform, reverse_intensity : float
+        The same for the reverse direction.
+    """
 
     transform: float
     intensity: float
@@ -46,6 +51,7 @@ class Side:
 
     @cached_property
     def values(self) -> Floats:
+        """The own map at the points."""
         return self.own.nearest(self.points)[1]
 
     @cached_property
@@ -61,11 +67,13 @@ class Side:
         return self.own.read(np.array([self.points + steps, self.points - steps]))[0]
 
     def factor(self, matrix: Floats) -> float:
+        """The least-squares intensity factor b under `matrix`, which is kept above 0."""
         source = self.other.read(move(matrix, self.points))[0]
         return max(float(source @ self.values / (source @ source + 1e-12)), LEAST_FACTOR)
 
     @cached_property
     def log_b(self) -> float:
+        """log b0, the centre of b's prior: the factor under the prior's transform."""
         return float(np.log(self.factor(self.prior)))
 
     def weights(self, transform: float, intensity: float) -> tuple[float, float]:
@@ -77,14 +85,14 @@ class Side:
 
     @cached_property
     def moments(self) -> Floats:
-        """Sigma_s."""
+        """Sigma_s, the points' homogeneous second moments, which weigh the prior of T."""
         return homogeneous(self.points).T @ homogeneous(self.points)
 
     def linearise(self, q: Floats) -> tuple[Floats, Floats]:
         """Give the residuals, and the derivative of b Y(T s) by each parameter."""
-        found, b = derivatives(q, self.points.shape[1], self.reverse), np.exp(q[-1])
-        source, slopes = self.other.read(homogeneous(self.points) @ found[0].T)
-        design = np.column_stack([jacobian(slopes, self.points, found[1:]), source])
+        affine, b = derivatives(q, self.points.shape[1], self.reverse), np.exp(q[-1])
+        source, slopes = self.other.read(homogeneous(self.points) @ affine[0].T)
+        design = np.column_stack([jacobian(slopes, self.points, affine[1:]), source])
         return self.values - b * source, b * design
 
     def curvature(self, q: Floats, transform: float, intensity: float) -> Floats:
@@ -108,7 +116,7 @@ class Side:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class PaperModel:
     """Both directions, and the unbounded parameters from which to look for the mode."""
 
     sides: tuple[Side, Side]
@@ -116,10 +124,12 @@ class Model:
 
     @property
     def dimensions(self) -> int:
+        """2 for a plane, 3 for a volume."""
         return self.sides[0].points.shape[1]
 
     @property
     def count(self) -> int:
+        """The number of voxels in both losses."""
         return sum(len(side.points) for side in self.sides)
 
     @property
@@ -129,9 +139,11 @@ class Model:
 
     @property
     def floor(self) -> float:
+        """The least that the loss can be; see `RESOLUTION`."""
         return self.count * RESOLUTION**2
 
     def pack(self, lambdas: Lambdas) -> Floats:
+        """Lay the header and both sides out in the one buffer that `_kernels` reads."""
         first, second = self.sides[0].block(*lambdas[:2]), self.sides[1].block(*lambdas[2:])
         data = np.concatenate([np.zeros(_kernels.HEADER), *first, *second])
         data[_kernels.LENGTH], data[_kernels.DIMENSIONS] = len(data), self.dimensions
@@ -140,7 +152,7 @@ class Model:
         return data
 
 
-def build_model(pair: Pair, prior: Floats, start: Floats) -> Model:
+def build_model(pair: Pair, prior: Floats, start: Floats) -> PaperModel:
     """Fix each loss's voxels: those of the region that `start` carries into the other's data."""
     inverse, points = np.linalg.inv(start), pair.query[0]
     forward = points[pair.floating.surrounds(move(start, points))]
@@ -154,27 +166,30 @@ def build_model(pair: Pair, prior: Floats, start: Floats) -> Model:
         Side(pair.floating, pair.reference, backward, np.linalg.inv(prior), True),
     )
     halves = [
-        np.r_[from_matrix(matrix, side.reverse), np.log(side.factor(matrix))]
+        np.r_[_geometry.from_matrix(matrix, side.reverse), np.log(side.factor(matrix))]
         for side, matrix in zip(sides, (start, inverse), strict=True)
     ]
-    return Model(sides, np.r_[halves[0], halves[1], 0.0])
+    return PaperModel(sides, np.r_[halves[0], halves[1], 0.0])
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
     """The posterior for one choice of lambdas."""
 
-    model: Model
+    model: PaperModel
     lambdas: Lambdas
 
     @cached_property
     def data(self) -> Floats:
+        """The buffer that the compiled density reads."""
         return self.model.pack(self.lambdas)
 
     def callback(self) -> Any:
+        """Give the log density and its gradient as a C function."""
         return _kernels.callback()
 
     def density(self, q: Floats) -> tuple[float, Floats]:
+        """Give the log density at the unbounded parameters `q`, and its gradient."""
         gradient = np.empty(len(q))
         return _kernels.log_density(self.data, q, gradient, np.empty(self.model.count)), gradient
 
@@ -189,19 +204,10 @@ class Target:
             root[part, part] = np.linalg.inv(np.linalg.cholesky(precision + 1e-6 * np.eye(half))).T
         return np.r_[q[:-1], np.log(variance) / 2], root
 
-    def _climb(self, q: Floats, root: Floats) -> Floats:
-        def objective(z: Floats) -> tuple[float, Floats]:
-            value, gradient = self.density(q + root @ z)
-            return (-value, -root.T @ gradient) if np.isfinite(value) else (1e30, z)
-
-        options = {"gtol": 0.01, "ftol": 0, "maxiter": 60}
-        found = optimize.minimize(objective, 0 * q, jac=True, method="L-BFGS-B", options=options)
-        return q + root @ found.x
-
     def approximate(self) -> tuple[Floats, Floats]:
         """Give the mode, and a root of the covariance from the gradient one deviation around it."""
-        mode, root = self._rough(self._climb(*self._rough(self.model.start)))
-        mode = self._climb(mode, root)
+        mode, root = self._rough(climb(self, *self._rough(self.model.start)))
+        mode = climb(self, mode, root)
         for _ in range(2):
             rows = [self.density(mode - x)[1] - self.density(mode + x)[1] for x in root.T]
             hessian = np.nan_to_num(np.array(rows) @ root / 2)

@@ -1,9 +1,10 @@
-"""The one place that knows the NUTS library."""
+"""Sampling a posterior from about its mode. This is the one place that knows the NUTS library."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import optimize
 
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
@@ -20,17 +21,26 @@ class Density(Protocol):
     def callback(self) -> Any:
         """Give the log density and its gradient as a C function."""
 
+    def density(self, q: Floats) -> tuple[float, Floats]:
+        """Give the log density at the unbounded parameters `q`, and its gradient."""
+
     def approximate(self) -> tuple[Floats, Floats]:
         """Give the mode, and a root of the covariance around it."""
 
 
 @dataclass(frozen=True)
-class Run:
+class Schedule:
+    """How many chains to run, each one's `draws` and `warmup`, and the greatest tree `depth`."""
+
     chains: int
-    warmup: int
     draws: int
-    depth: int
-    seed: int
+    warmup: int = 150
+    depth: int = 6
+    seed: int = 0
+
+    def seeded(self, *key: int) -> "Schedule":
+        """The same, with a seed of its own for each `key`."""
+        return replace(self, seed=int(np.random.default_rng(key).integers(2**31)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +51,31 @@ class Chains:
     divergences: int
     gradients: int
 
+    @property
+    def pooled(self) -> Floats:
+        """The draws (draw, parameter) of all chains, one after another."""
+        return self.draws.reshape(-1, self.draws.shape[-1])
 
-def starts(run: Run, size: int) -> Floats:
+
+def climb(target: Density, q: Floats, root: Floats) -> Floats:
+    """Climb from `q` towards a mode, in coordinates that `root` of the covariance whitens."""
+
+    def objective(z: Floats) -> tuple[float, Floats]:
+        value, gradient = target.density(q + root @ z)
+        return (-value, -root.T @ gradient) if np.isfinite(value) else (1e30, z)
+
+    options = {"gtol": 0.01, "ftol": 0, "maxiter": 60}
+    best = optimize.minimize(objective, 0 * q, jac=True, method="L-BFGS-B", options=options)
+    return q + root @ best.x
+
+
+def starts(schedule: Schedule, size: int) -> Floats:
     """Spread the chains twice as widely as the normal approximation."""
-    return 2 * np.random.default_rng(run.seed).standard_normal((run.chains, size))
+    return 2 * np.random.default_rng(schedule.seed).standard_normal((schedule.chains, size))
 
 
-def sample(target: Density, run: Run) -> Chains:
+def sample(target: Density, schedule: Schedule) -> Chains:
+    """Sample by NUTS (Hoffman and Gelman 2014), whitened by the normal approximation."""
     try:
         import owalnuts  # type: ignore[import-untyped, unused-ignore]
     except (ImportError, OSError) as error:
@@ -63,13 +91,13 @@ def sample(target: Density, run: Run) -> Chains:
     try:
         result = owalnuts.sample(
             owalnuts.from_cfunc(target.callback(), size, user_data=data.ctypes.data),
-            init=starts(run, size),
-            chains=run.chains,
-            warmup=run.warmup,
-            draws=run.draws,
-            seed=run.seed,
+            init=starts(schedule, size),
+            chains=schedule.chains,
+            warmup=schedule.warmup,
+            draws=schedule.draws,
+            seed=schedule.seed,
             # With one level of step size, this sampler is NUTS.
-            tuning=owalnuts.Tuning(max_depth=run.depth, max_refinement_levels=1),
+            tuning=owalnuts.Tuning(max_depth=schedule.depth, max_refinement_levels=1),
             adaptation=owalnuts.Adaptation(adapt_mass=False),
         )
     except RuntimeError as error:

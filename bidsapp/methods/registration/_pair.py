@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods.arrays import Bools, Floats, unmasked
+from bidsapp.methods.arrays import Bools, Floats, as_floats
 from bidsapp.methods.errors import MethodError
-from bidsapp.methods.registration._geometry import move, translation, voxel_size
+from bidsapp.methods.registration._geometry import move, translation, voxel_centres, voxel_size
 from bidsapp.methods.registration._surface import Surface, crop, kriged_surface
 
 FEWEST_VOXELS = {2: 25, 3: 64}
@@ -26,14 +26,21 @@ class Frame:
 
     @cached_property
     def points(self) -> Floats:
-        return move(self.affine, np.argwhere(self.region).astype(float))
+        """The region's voxels (voxel, axis), in millimetres from its centre."""
+        return voxel_centres(self.affine, self.region)
 
     def cut(self, values: Floats) -> tuple[Floats, Floats]:
+        """Crop a map to within `margin` millimetres of the region. Give it with its new affine."""
         return crop(values, self.affine, self.points, self.margin)
+
+    @property
+    def cut_region(self) -> Bools:
+        """The region on the grid that `cut` gives."""
+        return self.cut(self.region.astype(float))[0] == 1
 
     def scaled(self, values: ArrayLike, name: str) -> tuple[Floats, float]:
         """Check a map, and give it with a root mean square of 1 in the region, and the divisor."""
-        data = np.asarray(unmasked(values), dtype=float)
+        data = as_floats(values)
         if data.shape != self.region.shape:
             raise MethodError(
                 f"The {name} has the shape {data.shape} and the region {self.region.shape}. "
@@ -52,10 +59,12 @@ class Frame:
         return np.where(present, data / scale, np.nan), scale
 
     def to_world(self, matrix: Floats) -> Floats:
+        """Restate transforms about the region's centre in the image's own coordinates."""
         return translation(self.centre) @ matrix @ translation(-self.centre)
 
 
 def check_grid(region: ArrayLike, affine: ArrayLike) -> tuple[Bools, Floats]:
+    """Give the region as a mask that is not empty, and its affine, which must be invertible."""
     mask, matrix = np.asarray(region, dtype=bool), np.asarray(affine, dtype=float)
     if mask.ndim not in (2, 3) or matrix.shape != (mask.ndim + 1,) * 2:
         raise MethodError(
@@ -70,6 +79,7 @@ def check_grid(region: ArrayLike, affine: ArrayLike) -> tuple[Bools, Floats]:
 
 
 def make_frame(region: ArrayLike, affine: ArrayLike, max_shift: float) -> Frame:
+    """Centre the grid on the region, with a margin for a search of `max_shift` millimetres."""
     mask, matrix = check_grid(region, affine)
     voxels = np.argwhere(mask)
     if np.ptp(voxels, axis=0).min() < 2:
@@ -100,6 +110,7 @@ class Pair:
 
     @property
     def dimensions(self) -> int:
+        """2 for a plane, 3 for a volume."""
         return self.region.ndim
 
     def holds(self, points: Floats) -> Bools:
@@ -115,8 +126,8 @@ def make_pair(
     frame: Frame,
     interpolate: Callable[[Floats, Floats], Surface] = kriged_surface,
 ) -> Pair:
+    """Check, scale and crop both maps, and `interpolate` each."""
     fixed, fixed_scale = frame.scaled(reference, "reference map")
     moving, moving_scale = frame.scaled(floating, "floating map")
     surfaces = [interpolate(*frame.cut(values)) for values in (fixed, moving)]
-    region = frame.cut(frame.region.astype(float))[0] == 1
-    return Pair(surfaces[0], surfaces[1], region, fixed_scale / moving_scale)
+    return Pair(surfaces[0], surfaces[1], frame.cut_region, fixed_scale / moving_scale)

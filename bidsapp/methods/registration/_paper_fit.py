@@ -2,11 +2,11 @@
 
 from bidsapp.methods.arrays import Floats, Progress
 from bidsapp.methods.registration._calibration import calibrate
-from bidsapp.methods.registration._geometry import constrain, to_matrix, unconstrain
+from bidsapp.methods.registration._geometry import constrain, mean_parameters, to_matrix
 from bidsapp.methods.registration._model import LEAST_FACTOR, build_model
 from bidsapp.methods.registration._pair import Pair
 from bidsapp.methods.registration._prior import estimate_prior, similarity
-from bidsapp.methods.registration._result import Fit
+from bidsapp.methods.registration._result import CentredFit
 from bidsapp.methods.registration._selection import select
 from bidsapp.methods.registration._settings import Settings
 
@@ -21,18 +21,19 @@ def _in_own_units(draws: Floats, pair: Pair) -> Floats:
 
 def fit_as_published(
     pair: Pair, settings: Settings, threads: int, progress: Progress | None
-) -> Fit:
+) -> CentredFit:
+    """Fit the paper's posterior, and widen its draws if the settings ask for `calibrated`."""
     prior, start = estimate_prior(pair, settings)
     model, count = build_model(pair, prior.transform, start), pair.dimensions
     trials, final, chains = select(model, settings, threads, progress)
     draws, half = chains.draws, len(model.start) // 2
-    mean = unconstrain(constrain(draws, count).mean(axis=(0, 1)), count)
+    mean = mean_parameters(draws, count)
     if settings.posterior == "calibrated":
         draws = calibrate(model, draws, settings)
     transform, problems = to_matrix(mean, count), final.problems
     if not (similarity(pair, transform) > 0 and model.sides[0].factor(transform) > LEAST_FACTOR):
         problems += ("the maps do not correlate positively under the transform",)
-    return Fit(
+    return CentredFit(
         transform=transform,
         reverse=to_matrix(mean[half:], count, reverse=True),
         draws=_in_own_units(draws, pair),

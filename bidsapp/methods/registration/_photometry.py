@@ -2,15 +2,9 @@
 
 import numpy as np
 
-from bidsapp.methods.arrays import Bools, Floats
-from bidsapp.methods.registration._geometry import (
-    deformation,
-    derivatives,
-    from_matrix,
-    jacobian,
-    move,
-    to_matrix,
-)
+from bidsapp.methods.arrays import Bools, Floats, slices
+from bidsapp.methods.registration import _geometry
+from bidsapp.methods.registration._geometry import deformation, from_matrix, move, to_matrix
 from bidsapp.methods.registration._pair import Pair
 from bidsapp.methods.registration._settings import Settings
 
@@ -48,23 +42,22 @@ def forward_error(pair: Pair, matrices: Floats, points: Floats, robust: bool) ->
     """The first term of Eq. 16 for each of a stack of matrices, on some of the query's `points`."""
     values, step = pair.reference.nearest(points)[1], max(1, _CELLS // len(points))
     errors: list[Floats] = [np.empty(0)]
-    for start in range(0, len(matrices), step):
-        moved = move(matrices[start : start + step], points)
-        found, used = pair.floating.read(moved)[0], pair.floating.surrounds(moved)
-        errors.append(regress(values, found, used, robust)[0])
+    for at in slices(len(matrices), step):
+        moved = move(matrices[at], points)
+        source, used = pair.floating.read(moved)[0], pair.floating.surrounds(moved)
+        errors.append(regress(values, source, used, robust)[0])
     return np.concatenate(errors)
 
 
 def criterion(pair: Pair, matrices: Floats, points: Floats, robust: bool) -> Floats:
     """Eq. 16. Its second region is the floating map's voxels that the moved `points` fall in."""
     errors, step = forward_error(pair, matrices, points, robust), max(1, _CELLS // len(points))
-    for start in range(0, len(matrices), step):
-        part = matrices[start : start + step]
-        centres, values = pair.floating.nearest(move(part, points))
-        back = move(np.linalg.inv(part), centres)
+    for at in slices(len(matrices), step):
+        centres, values = pair.floating.nearest(move(matrices[at], points))
+        back = move(np.linalg.inv(matrices[at]), centres)
         used = np.isfinite(values) & pair.reference.surrounds(back)
-        found = pair.reference.read(back)[0]
-        errors[start : start + step] += regress(values, found, used, robust)[0]
+        source = pair.reference.read(back)[0]
+        errors[at] += regress(values, source, used, robust)[0]
     return errors
 
 
@@ -101,11 +94,11 @@ def _linearise(
     pair: Pair, q: Floats, points: Floats, values: Floats, settings: Settings
 ) -> tuple[float, Floats, Floats]:
     """Give the handicapped error, and the normal equations of a Gauss-Newton step in (q, b)."""
-    found, robust = derivatives(q, pair.dimensions), settings.criterion == "robust"
-    moved = points @ found[0, :, :-1].T + found[0, :, -1]
+    affine, robust = _geometry.derivatives(q, pair.dimensions), settings.criterion == "robust"
+    moved = points @ affine[0, :, :-1].T + affine[0, :, -1]
     (source, slopes), used = pair.floating.read(moved), pair.floating.surrounds(moved)
     error, b = regress(values, source, used, robust)
-    design = np.column_stack([b * jacobian(slopes, points, found[1:]), source])
+    design = np.column_stack([b * _geometry.jacobian(slopes, points, affine[1:]), source])
     residuals, weights = values - b * source, used.astype(float)
     if robust and np.isfinite(error):
         weights *= _student_weights(residuals, error * np.mean(values**2))
@@ -125,11 +118,15 @@ def polish(pair: Pair, matrix: Floats, points: Floats, settings: Settings) -> Fl
         trial = q + np.linalg.solve(damped, slope)[:-1]
         modest = np.abs(trial - q)[pair.dimensions :].max() < 1
         allowed = modest and within(to_matrix(trial, pair.dimensions), settings)
-        if allowed and (found := _linearise(pair, trial, points, values, settings))[0] < error:
-            gain = 1 - found[0] / error
-            q, damping, (error, curvature, slope) = trial, damping / 4, found
+        there = _linearise(pair, trial, points, values, settings) if allowed else None
+        if there and there[0] < error:
+            gain = 1 - there[0] / error
+            q, damping = trial, damping / 4
+            error, curvature, slope = there
             if gain < 1e-3:
                 break
-        elif (damping := damping * 8) > 100:
-            break
+        else:
+            damping *= 8
+            if damping > 100:
+                break
     return to_matrix(q, pair.dimensions)

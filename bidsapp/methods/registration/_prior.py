@@ -7,16 +7,11 @@ import numpy as np
 
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.registration import _photometry
 from bidsapp.methods.registration._geometry import move, to_matrix, unconstrain, voxel_size
 from bidsapp.methods.registration._landmarks import MOST_LANDMARKS, find_landmarks, match_landmarks
 from bidsapp.methods.registration._pair import Pair
-from bidsapp.methods.registration._photometry import (
-    criterion,
-    forward_error,
-    handicap,
-    polish,
-    within,
-)
+from bidsapp.methods.registration._photometry import criterion, handicap, polish, within
 from bidsapp.methods.registration._settings import Settings
 
 _STARTS = 10
@@ -30,13 +25,25 @@ _ELSEWHERE = 3  # voxels between the centres of two matches
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """T0 and where it came from, in millimetres.
+    """The centre of the transform's prior, T0, and where it came from, in millimetres.
 
-    `source` is "anatomy" for the identity. For the paper's posteriors it is "landmarks" or
-    "intensity", and `reason` says why it is the second. `matches` (match, 2, axis) pairs each
-    landmark of the reference that was used with its partner. `rival` is the error of the best match
-    that lies elsewhere, as a multiple of the chosen one's; near 1, the choice is doubtful in a way
-    that the posterior does not show.
+    Attributes
+    ----------
+    transform : array (D + 1, D + 1)
+        T0 as a homogeneous matrix, for maps of D dimensions.
+    source : {"anatomy", "landmarks", "intensity"}
+        `anatomy` is the identity, which the anatomical posterior takes. The paper's posteriors take
+        a match of landmarks or, failing that, the best match of intensities.
+    reason : str
+        Why the source is `intensity`; otherwise empty.
+    reference_landmarks, floating_landmarks : array (landmark, D)
+        The peaks of the reference in the region, and those of the floating map within their reach.
+    matches : array (match, 2, D)
+        Each landmark of the reference that was used, and its partner.
+    rival : float
+        The error of the best match that lies elsewhere, as a multiple of the chosen one's. Near 1,
+        the choice is doubtful in a way that the posterior does not show. It is infinite if there is
+        no such match, and for `anatomy`.
     """
 
     transform: Floats
@@ -67,7 +74,7 @@ def _coarse_search(pair: Pair, points: Floats, settings: Settings) -> Floats:
     grid = np.repeat(linear[within(linear, settings)][None], len(shifts), axis=0)
     grid[:, :, :-1, -1] = shifts[:, None]
     flat = grid.reshape(-1, count + 1, count + 1)
-    errors = forward_error(pair, flat, points, settings.criterion == "robust")
+    errors = _photometry.forward_error(pair, flat, points, settings.criterion == "robust")
     errors = errors.reshape(grid.shape[:2])
     chosen: list[int] = []
     for i in np.argsort(errors.min(axis=1), kind="stable"):
@@ -80,18 +87,19 @@ def _coarse_search(pair: Pair, points: Floats, settings: Settings) -> Floats:
 
 def _reachable(pair: Pair, settings: Settings) -> tuple[Floats, Floats]:
     """Give the reference's landmarks in the region, and the floating map's within reach of them."""
-    query, found = find_landmarks(pair.reference), find_landmarks(pair.floating)
+    query, floating = find_landmarks(pair.reference), find_landmarks(pair.floating)
     query = query[pair.holds(query)]
     reach = settings.max_shift + np.linalg.norm(pair.query[0], axis=1).max()
-    return query, found[np.linalg.norm(found, axis=1) <= reach][:MOST_LANDMARKS]
+    return query, floating[np.linalg.norm(floating, axis=1) <= reach][:MOST_LANDMARKS]
 
 
-def _reason(query: Floats, found: Floats, matches: int) -> str:
+def _reason(query: Floats, floating: Floats, matches: int) -> str:
+    """Say why landmarks did not give the prior."""
     needed = query.shape[1] + 1
-    if min(len(query), len(found)) < needed:
+    if min(len(query), len(floating)) < needed:
         return (
             f"there are too few landmarks ({len(query)} in the reference's region and "
-            f"{len(found)} in the floating map; each needs {needed})"
+            f"{len(floating)} in the floating map; each needs {needed})"
         )
     if not matches:
         return "no set of landmarks corresponds within the bounds on shift and deformation"
@@ -106,9 +114,9 @@ def estimate_prior(pair: Pair, settings: Settings) -> tuple[Prior, Floats]:
     """
     robust, count = settings.criterion == "robust", pair.dimensions
     few, many = (_sample(pair.query[0], n * _SEARCH_POINTS) for n in (1, 8))
-    query, found = _reachable(pair, settings)
+    query, floating = _reachable(pair, settings)
     voxel = voxel_size(pair.reference.affine)
-    matched, joined = match_landmarks(query, found, voxel, settings.max_deformation)
+    matched, joined = match_landmarks(query, floating, voxel, settings.max_deformation)
     allowed = np.flatnonzero(within(matched, settings))
     errors = criterion(pair, matched[allowed], few, robust)
     ranked = allowed[np.argsort(errors, kind="stable")[:_STARTS]]
@@ -127,9 +135,9 @@ def estimate_prior(pair: Pair, settings: Settings) -> tuple[Prior, Floats]:
     rival = float(errors[apart > _ELSEWHERE * voxel].min(initial=np.inf) / errors[chosen])
     if len(good):
         matrix, matches = matched[ranked[chosen]], np.stack(joined[ranked[chosen]], axis=1)
-        return Prior(matrix, "landmarks", "", query, found, matches, rival), best
-    reason = _reason(query, found, len(ranked))
-    return Prior(best, "intensity", reason, query, found, np.empty((0, 2, count)), rival), best
+        return Prior(matrix, "landmarks", "", query, floating, matches, rival), best
+    reason = _reason(query, floating, len(ranked))
+    return Prior(best, "intensity", reason, query, floating, np.empty((0, 2, count)), rival), best
 
 
 def similarity(pair: Pair, matrix: Floats) -> float:

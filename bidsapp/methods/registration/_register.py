@@ -20,6 +20,7 @@ from bidsapp.methods.registration._surface import kriged_surface, spline_surface
 
 
 def _world_prior(prior: Prior, frame: Frame) -> Prior:
+    """Restate a prior about the region's centre in the image's own coordinates."""
     return replace(
         prior,
         transform=frame.to_world(prior.transform),
@@ -39,12 +40,59 @@ def register(
     threads: int = 1,
     progress: Progress | None = None,
 ) -> Registration:
-    """Find the part of `floating` that matches `reference` within the mask `region`.
+    """Find the part of a floating map that matches a reference map within a region.
 
-    The three are planes or volumes on one grid, and `affine` (3 x 3 or 4 x 4) leads from its voxels
-    to millimetres. NaN marks missing data. `progress` is called with 1 after each pair of lambdas,
-    if the posterior has any, and after the final fit. `problems` says why a fit is doubtful. The
-    anatomical posterior then gives the identity; the paper's give a transform not to be used.
+    Parameters
+    ----------
+    reference, floating : array (x, y) or (x, y, z)
+        Two activation maps on one grid, each in any units. NaN marks missing data.
+    region : array of bool (x, y) or (x, y, z)
+        The reference's voxels that are to be matched.
+    affine : array (3, 3) or (4, 4)
+        From the grid's voxels to millimetres.
+    settings : Settings, optional
+        The posterior, the bounds of the search and the sampler.
+    threads : int
+        How many of the paper's trial fits run at once. It does not change the result.
+    progress : callable, optional
+        Called with 1 after each trial of a pair of lambdas, if there are any, and after the final
+        fit.
+
+    Returns
+    -------
+    Registration
+        Its `problems` say why a fit is doubtful. The anatomical posterior then gives the identity;
+        the paper's give a transform that is not to be used.
+
+    Raises
+    ------
+    MethodError
+        If the grids differ, a map is constant or has too few voxels in the region (25 are needed in
+        a plane, 64 in a volume), the maps hardly overlap, or the sampler is missing or fails.
+
+    Notes
+    -----
+    The transform T scales each axis, rotates and shifts. With R the reference, Y the floating map
+    and b an intensity factor, the paper models R(s) as b Y(T(s)) plus noise, and likewise in
+    reverse. Its prior is centred on the best match, and weighted by leave-one-out prediction.
+
+    The default, anatomical posterior has a multivariate t prior about the identity. With r the
+    correlation of Y and R(T^-1) once both are whitened, and n the effective number of voxels:
+
+        p(T | Y)  is proportional to  p(T) (1 - max(r, 0)^2)^(-n / 2)
+
+    Its `draws` are widened by 1.3 about their mean, since real noise is not normal.
+
+    References
+    ----------
+    - Wang G, Datta A, Lindquist MA (2022). Bayesian functional registration of fMRI activation
+      maps. Annals of Applied Statistics 16:1676-1699.
+    - Hoffman MD, Gelman A (2014). The no-U-turn sampler: adaptively setting path lengths in
+      Hamiltonian Monte Carlo. Journal of Machine Learning Research 15:1593-1623.
+    - Vecchia AV (1988). Estimation and model identification for continuous spatial processes.
+      Journal of the Royal Statistical Society B 50:297-312.
+    - Shaby BA (2014). The open-faced sandwich adjustment for MCMC using estimating functions.
+      Journal of Computational and Graphical Statistics 23:853-876.
     """
     settings = settings or Settings()
     anatomical = settings.posterior == "anatomical"

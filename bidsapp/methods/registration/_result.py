@@ -11,7 +11,7 @@ from bidsapp.methods.registration._selection import Trial
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class CentredFit:
     """What either model finds, in millimetres from the region's centre; see `Registration`.
 
     `forward` (draw, parameter) holds the unbounded geometric parameters of all chains.
@@ -32,21 +32,45 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Registration:
-    """The result of `register`. Matrices are homogeneous, and all positions are in millimetres.
+    """The result of `register`, for maps of D dimensions.
 
-    transform: carries a point of the reference to its partner in the floating map, at the
-        posterior mean: T(s) = centre + Rotation diag(scales) (s - centre) + shift. For the
-        anatomical posterior it is the identity if there are `problems`.
-    reverse: its inverse. The paper's posteriors estimate this beside it.
-    draws: (chain, draw, parameter) of the posterior that the settings ask for, in the order of
-        `names`. `gibbs_draws` are the same as the sampler gave them, before any calibration.
-    credible: (draw, row, column), transforms that make up the 95% credible region.
-    fit, trials: the diagnostics of the final fit, and of any that chose its lambdas.
-    problems: why the fit is doubtful; empty if it is not.
-    similarity: Pearson's r with the reference in the region, before and after.
-    ranges: the kriging ranges of the reference and of the floating map.
-    voxels: how many are in the forward and in the reverse loss.
-    effective_voxels: how many independent voxels the anatomical posterior counts, or NaN.
+    Matrices are homogeneous, and all positions are in the millimetres of the `affine`.
+
+    Attributes
+    ----------
+    transform : array (D + 1, D + 1)
+        Carries a point s of the reference to its partner in the floating map, at the posterior
+        mean: T(s) = centre + Rotation diag(scales) (s - centre) + shift. For the anatomical
+        posterior it is the identity if there are `problems`.
+    reverse : array (D + 1, D + 1)
+        Its inverse. The paper's posteriors estimate this beside it.
+    centre : array (D,)
+        The region's centroid.
+    names : tuple of str
+        The parameters: shifts in millimetres, scales, rotations in radians and the intensity factor
+        b, then the same for the reverse transform, and last the noise's deviation phi.
+    draws : array (chain, draw, parameter)
+        Of the posterior that the settings ask for, in the order of `names`.
+    gibbs_draws : array (chain, draw, parameter)
+        The same as the sampler gave them, before any widening.
+    credible : array (draw, D + 1, D + 1)
+        The transforms that make up the 95% credible region; see `covered_share`.
+    prior : Prior
+        The centre of the transform's prior.
+    fit : Trial
+        The diagnostics of the final fit.
+    trials : tuple of Trial
+        Those of any fits that chose its lambdas.
+    problems : tuple of str
+        Why the fit is doubtful; empty if it is not.
+    similarity : tuple of float
+        Pearson's r with the reference in the region, before and after.
+    ranges : tuple of float
+        The kriging ranges of the reference and of the floating map, in millimetres.
+    voxels : tuple of int
+        How many are in the forward and in the reverse loss.
+    effective_voxels : float
+        How many independent voxels the anatomical posterior counts. NaN for the others.
     """
 
     transform: Floats
@@ -67,13 +91,25 @@ class Registration:
 
     @property
     def converged(self) -> bool:
+        """Whether the fit has no `problems`."""
         return not self.problems
 
     @property
     def mean(self) -> Floats:
-        """Each parameter's posterior mean, whether or not the fit was followed."""
+        """The posterior mean (parameter,), whether or not the fit was followed."""
         return self.gibbs_draws.mean(axis=(0, 1))
 
     def interval(self, level: float = 0.95) -> Floats:
-        """Give each parameter's central interval (lower or upper, parameter)."""
+        """Give each parameter's central credible interval, from `draws`.
+
+        Parameters
+        ----------
+        level : float
+            The share of the draws inside it.
+
+        Returns
+        -------
+        array (2, parameter)
+            The lower and the upper ends, in the order of `names`.
+        """
         return np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))

@@ -1,7 +1,6 @@
 """Fits, their diagnostics, and the choice of the four lambdas by PSIS-LOO."""
 
 import itertools
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from importlib import import_module
@@ -12,8 +11,8 @@ import numpy as np
 from bidsapp.methods.arrays import Floats, Progress
 from bidsapp.methods.registration import _kernels, _nuts, _stan
 from bidsapp.methods.registration._geometry import to_matrix
-from bidsapp.methods.registration._model import Lambdas, Model, Target
-from bidsapp.methods.registration._nuts import Chains, Run
+from bidsapp.methods.registration._model import Lambdas, PaperModel, Target
+from bidsapp.methods.registration._nuts import Chains, Schedule
 from bidsapp.methods.registration._photometry import within
 from bidsapp.methods.registration._settings import Settings
 
@@ -22,8 +21,7 @@ DIVERGENCE_LIMIT = 0.01
 # A posterior may lie this many times as far out as the search for its prior goes.
 SLACK = 1.1
 # The coordinates are whitened, so three leapfrog steps cross a posterior that is nearly normal.
-_SHORT = Run(chains=3, warmup=50, draws=600, depth=2, seed=0)
-_LONG_WARMUP, _LONG_DEPTH = 150, 6
+_SHORT = Schedule(chains=3, warmup=50, draws=600, depth=2)
 # A short fit that would win but for an R-hat below this is run again at length.
 _HOPEFUL = 1.1
 _RETRIES = 3
@@ -36,11 +34,34 @@ _FINAL_TRIES = 3
 
 @dataclass(frozen=True)
 class Trial:
-    """One fit. `rhat` and `ess` (bulk) are those of the worst parameter.
+    """The diagnostics of one fit.
 
-    `elpd` is the mean log predictive density of a voxel left out, for the forward and the reverse
-    loss. `unreliable` counts the voxels whose Pareto k is above 0.7. The anatomical posterior has
-    no lambdas to choose, so there they and `elpd` are NaN.
+    Attributes
+    ----------
+    lambdas : Lambdas
+        The priors' weights. They are NaN for the anatomical posterior, which has none to choose.
+    rhat : float
+        The largest R-hat of any parameter.
+    ess : float
+        The smallest bulk effective sample size of any parameter.
+    divergences : int
+        How many of the `draws` ended in a divergent transition.
+    draws : int
+        The number of draws in all chains.
+    gradients : int
+        How often the sampler evaluated the gradient, warm-up included.
+    elpd : tuple of float
+        The mean log predictive density of a voxel left out, by PSIS-LOO, for the forward and the
+        reverse loss. NaN for the anatomical posterior.
+    unreliable : int
+        The number of voxels whose Pareto k is above 0.7, or cannot be estimated.
+    in_bounds : bool
+        Whether the mean transform keeps to the settings' bounds, widened by a tenth.
+
+    References
+    ----------
+    - Vehtari A, Gelman A, Gabry J (2017). Practical Bayesian model evaluation using leave-one-out
+      cross-validation and WAIC. Statistics and Computing 27:1413-1432.
     """
 
     lambdas: Lambdas
@@ -88,6 +109,7 @@ def pointwise_elpd(log_likelihood: Floats) -> tuple[Floats, int]:
 
 
 def _elpd(target: Target, draws: Floats) -> tuple[tuple[float, float], int]:
+    """Give each direction's mean elpd, and how many voxels' estimates are unreliable."""
     kept = np.ascontiguousarray(draws[:: max(1, len(draws) // _LOO_DRAWS)])
     residuals = _kernels.residuals_at(target.data, kept, target.model.count).T
     log_phi = kept[:, -1]
@@ -95,10 +117,9 @@ def _elpd(target: Target, draws: Floats) -> tuple[tuple[float, float], int]:
         pointwise_elpd(-0.5 * (block / np.exp(log_phi)) ** 2 - log_phi - 0.5 * np.log(2 * np.pi))
         for block in np.split(residuals, range(_BLOCK, len(residuals), _BLOCK))
     ]
-    forward, reverse = np.split(
-        np.concatenate([part[0] for part in parts]), [len(target.model.sides[0].points)]
-    )
-    return (float(forward.mean()), float(reverse.mean())), sum(part[1] for part in parts)
+    elpds, unreliable = zip(*parts, strict=True)
+    forward, reverse = np.split(np.concatenate(elpds), [len(target.model.sides[0].points)])
+    return (float(forward.mean()), float(reverse.mean())), sum(unreliable)
 
 
 def mixing(draws: Floats) -> tuple[float, float]:
@@ -110,22 +131,21 @@ def mixing(draws: Floats) -> tuple[float, float]:
     return float(rhat), float(ess)
 
 
-def fit(target: Target, run: Run, settings: Settings) -> tuple[Trial, Chains]:
-    sampler: Callable[[Target, Run], Chains]
+def fit(target: Target, schedule: Schedule, settings: Settings) -> tuple[Trial, Chains]:
+    """Sample the paper's posterior for one choice of lambdas, and judge the draws."""
     sampler = _stan.sample if settings.sampler == "cmdstan" else _nuts.sample
-    chains = sampler(target, run)
-    flat = chains.draws.reshape(-1, chains.draws.shape[-1])
+    chains = sampler(target, schedule)
     rhat, ess = mixing(chains.draws)
-    mean, count = flat.mean(axis=0), target.model.dimensions
+    mean, count = chains.pooled.mean(axis=0), target.model.dimensions
     back = to_matrix(mean[len(mean) // 2 :], count, reverse=True)
     both = np.array([to_matrix(mean, count), np.linalg.inv(back)])
-    elpd, unreliable = _elpd(target, flat)
+    elpd, unreliable = _elpd(target, chains.pooled)
     trial = Trial(
         lambdas=target.lambdas,
         rhat=rhat,
         ess=ess,
         divergences=chains.divergences,
-        draws=len(flat),
+        draws=len(chains.pooled),
         gradients=chains.gradients,
         elpd=elpd,
         unreliable=unreliable,
@@ -147,6 +167,7 @@ def _candidates(trials: list[Trial], strongest: Lambdas) -> list[Lambdas]:
 
 
 def _worth_retrying(trials: list[Trial], done: set[int]) -> int | None:
+    """Index a failed short fit that would be best in one direction, and may mix if run longer."""
     hopeful = [
         i
         for i, t in enumerate(trials)
@@ -157,7 +178,7 @@ def _worth_retrying(trials: list[Trial], done: set[int]) -> int | None:
 
 
 def select(
-    model: Model, settings: Settings, threads: int, progress: Progress | None
+    model: PaperModel, settings: Settings, threads: int, progress: Progress | None
 ) -> tuple[list[Trial], Trial, Chains]:
     """Fit each pair of lambdas, then fit the chosen four at length.
 
@@ -168,11 +189,10 @@ def select(
     pairs = itertools.product(*(sorted(set(map(float, x)), reverse=True) for x in weights))
     grid = [Lambdas(*pair, *pair) for pair in pairs]
     short = replace(_SHORT, draws=min(_SHORT.draws, settings.draws))
-    long = Run(settings.chains, _LONG_WARMUP, settings.draws, _LONG_DEPTH, 0)
+    long = Schedule(settings.chains, settings.draws)
 
-    def attempt(lambdas: Lambdas, run: Run, *key: int) -> tuple[Trial, Chains]:
-        seed = int(np.random.default_rng([settings.seed, *key]).integers(2**31))
-        return fit(Target(model, lambdas), replace(run, seed=seed), settings)
+    def attempt(lambdas: Lambdas, schedule: Schedule, *key: int) -> tuple[Trial, Chains]:
+        return fit(Target(model, lambdas), schedule.seeded(settings.seed, *key), settings)
 
     trials: list[Trial] = []
     with ThreadPoolExecutor(threads) as pool:

@@ -8,19 +8,39 @@ from bidsapp.methods.errors import MethodError
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The choices of `register`.
+    """The choices of `register` and `build_template`, given by keyword.
 
-    max_shift: how far the region's centre is sought from where it is, in millimetres.
-    max_scale: the factor by which an axis may grow or shrink in that search.
-    max_deformation: the bound on |I - A|^2 + |I - A^-1|^2 in that search (the paper's alpha max).
-    criterion: "plain" or "robust" photometric error, which ranks the matches.
-    lambda_transform, lambda_intensity: the weights to try for the priors of T and of b, in percent
-        of the weight that a perfectly matching map has. Only the paper's posteriors use them.
-    posterior: "anatomical" centres the prior on the identity, and allows for smooth noise.
-        "published" is the paper's Gibbs posterior (Eq. 13), centred on the best match, and
-        "calibrated" is the same with wider intervals.
-    sampler: "builtin" or "cmdstan".
-    chains, draws: of the final fit; `draws` is for each chain.
+    Attributes
+    ----------
+    max_shift : float
+        How far the region's centre is sought from where it is, in millimetres.
+    max_scale : float
+        The factor, above 1, by which an axis may grow or shrink in that search.
+    max_deformation : float
+        The bound in that search on |I - A|^2 + |I - A^-1|^2, for the transform's linear part A. It
+        is the paper's alpha max.
+    criterion : {"plain", "robust"}
+        The photometric error that ranks the matches: by least squares, or by Student's t.
+    lambda_transform, lambda_intensity : tuple of float
+        The weights to try for the priors of the transform and of the intensity factor; see
+        `Lambdas`. Only the paper's posteriors use them.
+    posterior : {"anatomical", "published", "calibrated"}
+        `anatomical` centres the prior on the identity, and allows for smooth noise. `published` is
+        the paper's Gibbs posterior (Eq. 13), centred on the best match, and `calibrated` is the
+        same with wider intervals.
+    sampler : {"builtin", "cmdstan"}
+        Both run the no-U-turn sampler (NUTS). The second needs CmdStan.
+    chains : int
+        The number of chains in the final fit, 3 or more.
+    draws : int
+        Each chain's draws in the final fit, 100 or more.
+    seed : int
+        Fixes the draws.
+
+    Raises
+    ------
+    MethodError
+        If a value is out of its range.
     """
 
     max_shift: float = 30.0
@@ -41,7 +61,8 @@ class Settings:
             ("posterior", ("anatomical", "calibrated", "published")),
             ("sampler", ("builtin", "cmdstan")),
         ):
-            if (value := getattr(self, name)) not in choices:
+            value = getattr(self, name)
+            if value not in choices:
                 raise MethodError(f"The {name} {value!r} is unknown. Use {' or '.join(choices)}.")
         for name in ("max_shift", "max_deformation", "lambda_transform", "lambda_intensity"):
             value = getattr(self, name)
@@ -51,5 +72,6 @@ class Settings:
         if not 1 < self.max_scale < math.inf:
             raise MethodError(f"max_scale is {self.max_scale!r}. Give a finite factor above 1.")
         for name, least in (("chains", 3), ("draws", 100), ("seed", 0)):
-            if (value := getattr(self, name)) < least or value != int(value):
+            value = getattr(self, name)
+            if value < least or value != int(value):
                 raise MethodError(f"{name} is {value!r}. Give a whole number, {least} or more.")

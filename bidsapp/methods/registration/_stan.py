@@ -17,7 +17,7 @@ from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration._anatomical import DEGREES, FLOOR, Posterior, prior_scales
 from bidsapp.methods.registration._geometry import constrain, homogeneous, unconstrain
 from bidsapp.methods.registration._model import Target
-from bidsapp.methods.registration._nuts import Chains, Density, Run, starts
+from bidsapp.methods.registration._nuts import Chains, Density, Schedule, starts
 from bidsapp.methods.registration._settings import Settings
 
 _REMEDY = (
@@ -27,17 +27,33 @@ _REMEDY = (
 
 
 def stan_program(posterior: str = "published") -> str:
-    """Give the text of a model as a Stan program: the paper's, or the "anatomical" one."""
+    """Give a posterior's Stan program, to read or to run elsewhere.
+
+    Parameters
+    ----------
+    posterior : {"published", "calibrated", "anatomical"}
+        As in `Settings`. The first two share the paper's program.
+
+    Returns
+    -------
+    str
+        The whole program, with its functions included.
+
+    Examples
+    --------
+    >>> "parameters {" in stan_program("anatomical")
+    True
+    """
     folder = resources.files(__package__)
-    name = (
-        "anatomical" if Settings(posterior=posterior).posterior == "anatomical" else "registration"
-    )
+    Settings(posterior=posterior)  # refuses an unknown name
+    name = "anatomical" if posterior == "anatomical" else "registration"
     functions = (folder / "functions.stan").read_text("utf-8")
     text = (folder / f"{name}.stan").read_text("utf-8")
     return text.replace("#include functions.stan\n", functions)
 
 
 def anatomical_data(posterior: Posterior) -> dict[str, Any]:
+    """Give the data block of anatomical.stan."""
     whitening = posterior.whitening
     return {
         "D": posterior.dimensions,
@@ -60,6 +76,7 @@ def anatomical_data(posterior: Posterior) -> dict[str, Any]:
 
 
 def stan_data(target: Target) -> dict[str, Any]:
+    """Give the data block of registration.stan, the paper's posterior."""
     forward, reverse = sides = target.model.sides
     weights = np.array([forward.weights(*target.lambdas[:2]), reverse.weights(*target.lambdas[2:])])
     return {
@@ -96,7 +113,25 @@ def _build(cmdstanpy: Any, text: str, folder: str) -> str:
 
 @cache
 def compiled_program(posterior: str) -> Any:
-    """Compile the program, or find it in the user's cache folder."""
+    """Compile a posterior's Stan program with CmdStan, or find it in the user's cache folder.
+
+    `register` does this itself. Call it first to have one compilation serve many processes.
+
+    Parameters
+    ----------
+    posterior : {"published", "calibrated", "anatomical"}
+        As in `Settings`. The first two share the paper's program.
+
+    Returns
+    -------
+    cmdstanpy.CmdStanModel
+        Its executable is in the folder `boldalign` of `XDG_CACHE_HOME`, or else of `~/.cache`.
+
+    Raises
+    ------
+    MethodError
+        If CmdStan is missing or cannot compile it, or the folder cannot be written.
+    """
     try:
         import cmdstanpy
 
@@ -124,16 +159,18 @@ def compiled_program(posterior: str) -> Any:
 
 def _layout(dimensions: int) -> dict[str, Any]:
     """Say where each of the program's parameters lies in the vector of all."""
-    half, found = 6 if dimensions == 2 else 10, {}
+    half = 6 if dimensions == 2 else 10
+    places: dict[str, slice | int] = {}
     for prefix, at in (("", 0), ("reverse_", half)):
-        found[f"{prefix}shift"] = slice(at, at + dimensions)
-        found[f"{prefix}scale"] = slice(at + dimensions, at + 2 * dimensions)
-        found[f"{prefix}rotation"] = slice(at + 2 * dimensions, at + half - 1)
-        found[f"{prefix}log_b"] = at + half - 1  # type: ignore[assignment]
-    return {**found, "phi": 2 * half}
+        places[f"{prefix}shift"] = slice(at, at + dimensions)
+        places[f"{prefix}scale"] = slice(at + dimensions, at + 2 * dimensions)
+        places[f"{prefix}rotation"] = slice(at + 2 * dimensions, at + half - 1)
+        places[f"{prefix}log_b"] = at + half - 1
+    return {**places, "phi": 2 * half}
 
 
 def _named(q: Floats, dimensions: int) -> dict[str, Any]:
+    """Turn unbounded parameters into those that the paper's program declares."""
     values = constrain(q, dimensions)
     return {name: (q if "log" in name else values)[at] for name, at in _layout(dimensions).items()}
 
@@ -143,7 +180,7 @@ def _run(
     data: dict[str, Any],
     target: Density,
     named: Callable[[Floats], dict[str, Any]],
-    run: Run,
+    schedule: Schedule,
 ) -> Chains:
     """Give the draws on the program's own scale. `named` turns q into the program's parameters."""
     mode, root = target.approximate()
@@ -152,18 +189,18 @@ def _run(
         try:
             fit = program.sample(
                 data,
-                chains=run.chains,
+                chains=schedule.chains,
                 parallel_chains=1,
-                seed=run.seed,
-                inits=[named(mode + root @ z) for z in starts(run, len(mode))],
-                iter_warmup=run.warmup,
-                iter_sampling=run.draws,
+                seed=schedule.seed,
+                inits=[named(mode + root @ z) for z in starts(schedule, len(mode))],
+                iter_warmup=schedule.warmup,
+                iter_sampling=schedule.draws,
                 metric="dense_e",
                 inv_metric=(covariance + covariance.T) / 2,
                 adapt_init_phase=0,  # no window for the metric, so only the step size adapts
                 adapt_metric_window=0,
-                adapt_step_size=run.warmup,
-                max_treedepth=run.depth,
+                adapt_step_size=schedule.warmup,
+                max_treedepth=schedule.depth,
                 sig_figs=15,
                 output_dir=folder,
                 show_progress=False,
@@ -173,19 +210,20 @@ def _run(
         # The sampler's own columns come first, and then the parameters as they are declared.
         values = np.swapaxes(fit.draws()[..., -len(mode) :], 0, 1)
         counts = fit.method_variables()
-    gradients = counts["n_leapfrog__"].sum() * (1 + run.warmup / run.draws)
+    gradients = counts["n_leapfrog__"].sum() * (1 + schedule.warmup / schedule.draws)
     return Chains(np.array(values), int(counts["divergent__"].sum()), int(gradients))
 
 
-def sample(target: Target, run: Run) -> Chains:
+def sample(target: Target, schedule: Schedule) -> Chains:
     """Sample the paper's posterior."""
     count, program = target.model.dimensions, compiled_program("published")
-    chains = _run(program, stan_data(target), target, lambda q: _named(q, count), run)
+    chains = _run(program, stan_data(target), target, lambda q: _named(q, count), schedule)
     logs = [at for name, at in _layout(count).items() if "log" in name]
     chains.draws[..., logs] = np.exp(chains.draws[..., logs])
     return replace(chains, draws=unconstrain(chains.draws, count))
 
 
-def sample_anatomical(posterior: Posterior, run: Run) -> Chains:
+def sample_anatomical(posterior: Posterior, schedule: Schedule) -> Chains:
+    """Sample the anatomical posterior, whose program takes the unbounded parameters as they are."""
     program = compiled_program("anatomical")
-    return _run(program, anatomical_data(posterior), posterior, lambda q: {"q": q}, run)
+    return _run(program, anatomical_data(posterior), posterior, lambda q: {"q": q}, schedule)

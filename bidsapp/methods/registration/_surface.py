@@ -16,7 +16,12 @@ _PAD = 2
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """`values` is NaN where missing; `nodes` are spline coefficients on a grid `factor` as fine."""
+    """A map that can be read between its voxels.
+
+    `values` is NaN where missing, and `affine` leads from its voxels to millimetres. `nodes` are
+    spline coefficients on a grid `factor` times as fine. `range` is the kriging range in
+    millimetres, or NaN.
+    """
 
     values: Floats
     affine: Floats
@@ -26,10 +31,12 @@ class Surface:
 
     @cached_property
     def to_voxels(self) -> Floats:
+        """The homogeneous matrix from millimetres to voxels."""
         return np.linalg.inv(self.affine)
 
     @cached_property
     def to_nodes(self) -> Floats:
+        """The homogeneous matrix from millimetres to nodes."""
         return np.diag([*[self.factor] * self.values.ndim, 1]) @ self.to_voxels
 
     @cached_property
@@ -39,6 +46,7 @@ class Surface:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The nodes' shape along three axes; in a plane the third is 1."""
         return (*self.nodes.shape, 1)[:3]
 
     def read(self, points: Floats) -> tuple[Floats, Floats]:
@@ -46,9 +54,9 @@ class Surface:
         count = self.values.ndim
         positions = np.zeros((3, points.size // count))
         positions[:count] = move(self.to_nodes, points.reshape(-1, count)).T
-        found = _kernels.read_spline(self.nodes.ravel("F"), *self.shape, positions)
-        slopes = found[1 : count + 1].T @ self.to_nodes[:-1, :-1]
-        return found[0].reshape(points.shape[:-1]), slopes.reshape(points.shape)
+        spline = _kernels.read_spline(self.nodes.ravel("F"), *self.shape, positions)
+        slopes = spline[1 : count + 1].T @ self.to_nodes[:-1, :-1]
+        return spline[0].reshape(points.shape[:-1]), slopes.reshape(points.shape)
 
     def _flat(self, voxels: Floats) -> Ints:
         """Index the grid. What lies beyond it lands on the padding, which is missing."""
@@ -65,6 +73,7 @@ class Surface:
         return move(self.affine, voxels), self.values.ravel()[self._flat(voxels)]
 
     def voxels(self, mask: Bools) -> Floats:
+        """Give the positions (voxel, axis) of a mask's voxels, in millimetres."""
         return move(self.affine, np.argwhere(mask).astype(float))
 
 
@@ -83,6 +92,7 @@ def _coefficients(values: Floats) -> Floats:
 
 
 def kriged_surface(values: Floats, affine: Floats) -> Surface:
+    """The paper's interpolation (Eq. 5): a spline through the map kriged onto a finer grid."""
     length, factor = _kriging.estimate_range(values, affine), _FINENESS[values.ndim]
     fine = _kriging.refine(values, affine, length, factor)
     return Surface(values, affine, _coefficients(fine), factor, length)

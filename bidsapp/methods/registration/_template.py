@@ -24,6 +24,11 @@ def _warp(surface: Surface, matrix: Floats, points: Floats) -> Floats:
     return np.where(np.isfinite(surface.nearest(moved)[1]), surface.read(moved)[0], np.nan)
 
 
+def _sums(warped: Floats) -> tuple[Floats, Floats]:
+    """Sum the members' maps (member, voxel), and count those that have data."""
+    return np.nansum(warped, axis=0), np.isfinite(warped).sum(axis=0)
+
+
 def _mean(total: Floats, count: Floats, members: int) -> Floats:
     """Average where at least half of the members have data."""
     return np.where(2 * count >= members, total / np.maximum(count, 1), np.nan)
@@ -38,32 +43,62 @@ def build_template(
     rounds: int = 3,
     anchor: ArrayLike | None = None,
 ) -> Floats:
-    """Average `maps`, each scaled to a root mean square of 1 in `region` and aligned there.
+    """Average participants' maps, each scaled in a region and aligned there to the others.
 
+    Parameters
+    ----------
+    maps : iterable of array (x, y) or (x, y, z)
+        Two or more, on one grid. NaN marks missing data.
+    region : array of bool (x, y) or (x, y, z)
+        The voxels in which the maps are scaled and aligned.
+    affine : array (3, 3) or (4, 4)
+        From the grid's voxels to millimetres.
+    settings : Settings, optional
+        Those of the registrations that the template is for. Nothing is sampled.
+    rounds : int
+        How often all the maps are aligned.
+    anchor : array (x, y) or (x, y, z), optional
+        To register one participant without bias, leave their map out of `maps` and give it here. It
+        counts in where the template lies but not in its values, so everyone's templates lie alike.
+
+    Returns
+    -------
+    array (x, y) or (x, y, z)
+        The mean of the maps, each scaled to a root mean square of 1 in the region. It is NaN where
+        fewer than half have data, and beyond the reach of a registration with these `settings`.
+
+    Raises
+    ------
+    MethodError
+        If there are fewer than two maps, or one is on another grid, is constant in the region or
+        has too few voxels there.
+
+    Notes
+    -----
     Each round finds each map's transform to the mean of the others: the nearby mode of the
     anatomical posterior or, for the paper's posteriors, the best match. It then removes the mean
-    transform, so the template stays where the group is. To register one participant without bias,
-    leave their map out and give it as the `anchor`. That counts in where the template lies but not
-    in its values, so everyone's templates lie alike. The result is NaN beyond the reach of a
-    registration with these `settings`.
+    transform, so the template stays where the group is.
     """
     settings = settings or Settings()
     frame = make_frame(region, affine, settings.max_shift)
     scaled = (frame.scaled(x, f"template's map {i + 1}")[0] for i, x in enumerate(maps))
     surfaces = [plain_surface(*frame.cut(values)) for values in scaled]
     if len(surfaces) < 2:
-        raise MethodError(f"A template needs 2 maps or more, not {len(surfaces)}. Add people.")
+        raise MethodError(
+            f"A template needs 2 maps or more, not {len(surfaces)}. Add participants."
+        )
     bounds = Settings(
         max_shift=_SHARE * settings.max_shift,
         max_scale=settings.max_scale**_SHARE,
         max_deformation=_SHARE**2 * settings.max_deformation,
         criterion=settings.criterion,
     )
+    # Where each voxel of the cropped grid lies in the whole one; NaN in the padding.
     index = frame.cut(np.arange(float(frame.region.size)).reshape(frame.region.shape))[0]
     box, grid = np.isfinite(index), surfaces[0].affine
-    mask, points = frame.cut(frame.region.astype(float))[0] == 1, surfaces[0].voxels(box)
+    mask, points = frame.cut_region, surfaces[0].voxels(box)
     warped, identity = np.array([surface.values[box] for surface in surfaces]), np.eye(len(grid))
-    found = np.array([identity] * len(surfaces))
+    transforms = np.array([identity] * len(surfaces))
     followers: dict[Surface, Follower] = {}
 
     def align(surface: Surface, start: Floats, mean: Floats, bounds: Settings) -> Floats:
@@ -82,20 +117,21 @@ def build_template(
         return np.array([_warp(*x, points) for x in zip(surfaces, matrices, strict=True)])
 
     with threadpool_limits(1):
-        centred = found
+        centred = transforms
         for _ in range(rounds):
-            total, count = np.nansum(warped, axis=0), np.isfinite(warped).sum(axis=0)
+            total, count = _sums(warped)
             for i, (surface, own) in enumerate(zip(surfaces, warped, strict=True)):
                 others = total - np.nan_to_num(own), count - np.isfinite(own)
-                found[i] = align(surface, found[i], _mean(*others, len(surfaces) - 1), bounds)
-            centred = found @ np.linalg.inv(found.mean(axis=0))
+                transforms[i] = align(
+                    surface, transforms[i], _mean(*others, len(surfaces) - 1), bounds
+                )
+            centred = transforms @ np.linalg.inv(transforms.mean(axis=0))
             warped = warp_all(centred)
         if anchor is not None:
             surface = plain_surface(*frame.cut(frame.scaled(anchor, "floating map")[0]))
-            mean = _mean(np.nansum(warped, axis=0), np.isfinite(warped).sum(axis=0), len(surfaces))
+            mean = _mean(*_sums(warped), len(surfaces))
             everyone = np.array([*centred, align(surface, identity, mean, settings)])
             warped = warp_all(centred @ np.linalg.inv(everyone.mean(axis=0)))
     result = np.full(frame.region.size, np.nan)
-    total, count = np.nansum(warped, axis=0), np.isfinite(warped).sum(axis=0)
-    result[index[box].astype(int)] = _mean(total, count, len(surfaces))
+    result[index[box].astype(int)] = _mean(*_sums(warped), len(surfaces))
     return result.reshape(frame.region.shape)
