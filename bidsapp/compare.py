@@ -19,7 +19,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from bidsapp.dataset.surfaces import open_data
-from bidsapp.dataset.tables import is_number
+from bidsapp.dataset.tables import is_number, to_number
 from bidsapp.dataset.text import read_json, read_text, require_file
 from bidsapp.errors import AppError, MissingInputError
 from bidsapp.messages import silenced
@@ -80,8 +80,8 @@ class _Comparer:
             our_numbers, their_numbers = [], []
             for line, (x, y) in enumerate(zip(ours, theirs, strict=True)):
                 if is_number(x or "") and is_number(y or ""):
-                    our_numbers.append(x.replace(",", "."))
-                    their_numbers.append(y.replace(",", "."))
+                    our_numbers.append(to_number(x))
+                    their_numbers.append(to_number(y))
                 elif x != y:
                     return f"line {line + 1}: {x[:60]!r} against {y[:60]!r}"
             is_p = bool(_P_COLUMN.fullmatch(ours[0] or ""))

@@ -8,8 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from bidsapp.dataset.filenames import name_entities as name_entities
-from bidsapp.dataset.filenames import name_extension, name_suffix
+from bidsapp.dataset.filenames import name_entities, name_extension, name_suffix
 from bidsapp.dataset.text import read_json
 from bidsapp.errors import DataError
 

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.dataset.layout import BidsFile, Dataset, common_entities, name_entities
+from bidsapp.dataset.filenames import name_entities, name_suffix
+from bidsapp.dataset.layout import BidsFile, Dataset, common_entities
 from bidsapp.dataset.pooling import pool
 from bidsapp.dataset.runs import VARIANTS, require_one_variant
 from bidsapp.dataset.staleness import without_stale
@@ -110,7 +111,7 @@ def correlation_files(dataset: Dataset, participant: str) -> Iterator[BidsFile]:
     home = dataset.root / f"sub-{participant}"
     for folder in (home, *sorted(home.glob("ses-*"))):
         for path in sorted(folder.glob("func/sub-*mat.tsv")):
-            entities, suffix = name_entities(path.name), path.stem.rpartition("_")[2]
+            entities, suffix = name_entities(path.name), name_suffix(path.name)
             measures = {entities.pop(key).lower() for key in _MEASURES if key in entities}
             ours = suffix in _SUFFIXES and entities.get("sub") == participant
             if ours and measures <= {"pearsoncorrelation"}:

@@ -9,8 +9,7 @@ from typing import Any
 
 from bidsapp.dataset.filenames import name_entities, name_extension, name_suffix
 from bidsapp.dataset.images import open_image
-from bidsapp.dataset.labels import Atlas as Atlas
-from bidsapp.dataset.labels import atlas_name, label_names, most_specific_table
+from bidsapp.dataset.labels import Atlas, atlas_name, label_names, most_specific_table
 from bidsapp.dataset.tables import read_table
 from bidsapp.errors import MissingInputError, UsageError, listing, suggestion
 from bidsapp.messages import inform, log, warn

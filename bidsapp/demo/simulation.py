@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from bidsapp.dataset.confounds import PRESETS
+from bidsapp.dataset.filenames import name_entities
 from bidsapp.dataset.geometry import Grid
 from bidsapp.derivatives.encoding import json_bytes, nifti_header, table_bytes, write_nifti
 from bidsapp.methods.arrays import Floats
@@ -78,7 +79,8 @@ def _write_run(folder: Path, name: str, change: Floats, rng: np.random.Generator
     change = change + noise + np.tensordot(nuisance, 0.5 * _smooth(rng, 2, 3), 1)
     bold = np.where(_BRAIN, 1100 - 400 * _RADIUS**2, 0) * (1 + change / 100)
 
-    sub, task = (part.partition("-")[2] for part in name.split("_")[:2])
+    entities = name_entities(name)
+    sub, task = entities["sub"], entities["task"]
     about = json_bytes({"RepetitionTime": TR, "TaskName": task, "SkullStripped": True})
     raw, prep = (folder / x / f"sub-{sub}" / "func" / name for x in ("raw", "preproc"))
     image, header = f"{prep}_space-{SPACE}_desc-", nifti_header(_GRID, VOLUMES, np.int16, step=TR)

@@ -34,11 +34,6 @@ class Frames:
     statistic: tuple[str, Sequence[float]] | None = None
 
 
-def with_extension(path: Path, extension: str) -> Path:
-    """Replace the whole extension, as in .nii.gz."""
-    return path.with_name(path.name.partition(".")[0] + extension)
-
-
 def extension_for(grid: Grid, about: Frames) -> str:
     """Give the extension of the grid's format. CIFTI's also tells a series from maps."""
     if grid.layout is None:

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from bidsapp.dataset.filenames import sidecar_path as sidecar_path
 from bidsapp.dataset.layout import ENTITY_ORDER
 
 

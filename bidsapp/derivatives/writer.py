@@ -10,20 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bidsapp import __version__
+from bidsapp.dataset.filenames import sidecar_path, with_extension
 from bidsapp.dataset.geometry import Grid, Locations
 from bidsapp.dataset.job_records import PRIVATE
 from bidsapp.dataset.study import DESCRIPTION, Study
 from bidsapp.dataset.text import read_json, read_text
 from bidsapp.derivatives.atomic import Staging, recover, staged
 from bidsapp.derivatives.encoding import json_bytes, table_bytes
-from bidsapp.derivatives.formats import (
-    EXTENSIONS,
-    Frames,
-    extension_for,
-    with_extension,
-    write_frames,
-)
-from bidsapp.derivatives.names import ignored_patterns, sidecar_path
+from bidsapp.derivatives.formats import EXTENSIONS, Frames, extension_for, write_frames
+from bidsapp.derivatives.names import ignored_patterns
 from bidsapp.errors import CannotCreateError
 from bidsapp.messages import warnings_so_far
 

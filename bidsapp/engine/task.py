@@ -10,8 +10,8 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from bidsapp.dataset.filenames import name_entities
 from bidsapp.dataset.job_records import read_record
-from bidsapp.dataset.layout import name_entities
 from bidsapp.derivatives.records import (
     all_outputs,
     fingerprint,

@@ -8,6 +8,7 @@ import numpy as np
 
 from bidsapp.dataset.companions import Run, is_preprocessed
 from bidsapp.dataset.confounds import PRESETS, Confounds
+from bidsapp.dataset.filenames import name_entities
 from bidsapp.dataset.geometry import require_same_grid
 from bidsapp.dataset.images import Image
 from bidsapp.dataset.runs import RunSet
@@ -176,8 +177,8 @@ def _uncensored(
         warn(message)
     for run in set(map(int, re.findall(r"(\d+):", " ".join(volume_lists)))):
         name = images[run - 1].path.name
-        label = re.search(r"_run-(\d+)", name)
-        if label and int(label[1]) != run:
+        label = name_entities(name).get("run", "")
+        if label.isdecimal() and int(label) != run:
             warn(f"--censor counts the selected runs from 1, so its run {run} is {name}.")
 
     patterns = [item for item in cleaning.censor if item not in volume_lists]

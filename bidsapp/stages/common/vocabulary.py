@@ -1,10 +1,10 @@
 """The conditions of each task in the study, to tell a misspelt name from one that someone lacks."""
 
-import re
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from bidsapp.dataset.events import conditions_of
+from bidsapp.dataset.filenames import name_entities
 from bidsapp.dataset.runs import RunSet, find_run_sets
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.tables import read_table
@@ -61,9 +61,9 @@ class Vocabulary:
         for dataset in self._study.datasets:
             for folder in ("", "sub-*/func/", "sub-*/ses-*/func/"):
                 for path in dataset.root.glob(f"{folder}*_events.tsv"):
-                    task = re.search(r"task-([^_]+)", path.name)
-                    if task and task[1] in self.tasks:
-                        self._add(task[1], [path])
+                    task = name_entities(path.name, dotted=True).get("task")
+                    if task in self.tasks:
+                        self._add(task, [path])
         return True
 
     def require(self, names: Collection[str], flag: str) -> None:

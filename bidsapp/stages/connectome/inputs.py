@@ -7,12 +7,14 @@ from pathlib import Path
 
 from bidsapp.dataset.atlases import atlas_file, atlas_label, label_table, read_atlas
 from bidsapp.dataset.companions import SCAN
-from bidsapp.dataset.layout import BidsFile, name_entities
+from bidsapp.dataset.filenames import name_entities
+from bidsapp.dataset.labels import Atlas
+from bidsapp.dataset.layout import BidsFile
 from bidsapp.dataset.matrices import atlas_of, correlation_files, without_concatenated
 from bidsapp.dataset.runs import RunSet, find_run_sets
 from bidsapp.dataset.staleness import stale_reasons
 from bidsapp.dataset.study import Study
-from bidsapp.dataset.templateflow import Atlas, find_atlas, template_space
+from bidsapp.dataset.templateflow import find_atlas, template_space
 from bidsapp.errors import MissingInputError, NothingSelectedError, UsageError, listing
 from bidsapp.messages import warn
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.dataset.filenames import sidecar_path
 from bidsapp.dataset.geometry import require_same_grid
 from bidsapp.dataset.lineage import scan_of
 from bidsapp.dataset.runs import RunSet
 from bidsapp.dataset.study import DESCRIPTION
 from bidsapp.dataset.surfaces import open_data
 from bidsapp.dataset.text import listed, read_json
-from bidsapp.derivatives.names import sidecar_path
 from bidsapp.errors import DataError, UsageError, listing
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.dataset.layout import THIS_TOOL, name_entities
+from bidsapp.dataset.filenames import name_entities
+from bidsapp.dataset.layout import THIS_TOOL
 from bidsapp.dataset.lineage import bold_sources
 from bidsapp.dataset.runs import RunSet
 from bidsapp.dataset.text import read_json

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.dataset.layout import name_entities
+from bidsapp.dataset.filenames import name_entities
 from bidsapp.dataset.lineage import bold_sources, scan_of
 from bidsapp.dataset.text import read_json
 from bidsapp.derivatives.encoding import json_bytes

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.dataset.filenames import sidecar_path
 from bidsapp.dataset.geometry import Grid, Locations
 from bidsapp.dataset.layout import BidsFile
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.surfaces import layout_as_text, layout_from_text
 from bidsapp.dataset.text import read_json, require_file
 from bidsapp.derivatives.encoding import json_bytes
-from bidsapp.derivatives.names import output_path, sidecar_path
+from bidsapp.derivatives.names import output_path
 from bidsapp.derivatives.writer import Writer
 from bidsapp.errors import DataError, MissingInputError, UsageError, listing
 from bidsapp.messages import warn

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from bidsapp.dataset.filenames import sidecar_path
 from bidsapp.dataset.layout import BidsFile
 from bidsapp.dataset.matrices import Matrix, read_matrix
 from bidsapp.dataset.text import read_json, require_file
-from bidsapp.derivatives.names import sidecar_path
 from bidsapp.engine.jobs import Context
 from bidsapp.errors import DataError, listing
 from bidsapp.messages import progress, silenced, warn

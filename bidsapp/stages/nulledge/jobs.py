@@ -7,12 +7,13 @@ from itertools import combinations
 from pathlib import Path
 
 from bidsapp.dataset.atlases import atlas_file, atlas_label, read_atlas
+from bidsapp.dataset.filenames import sidecar_path
 from bidsapp.dataset.layout import BidsFile
 from bidsapp.dataset.matrices import MatrixSet, find_matrix_sets
 from bidsapp.dataset.participants import Traits, read_traits
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.text import listed, read_json
-from bidsapp.derivatives.names import sidecar_path, stem
+from bidsapp.derivatives.names import stem
 from bidsapp.derivatives.writer import writing
 from bidsapp.engine.jobs import Context, Job
 from bidsapp.errors import DataError, MissingInputError, UsageError, listing

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.dataset.layout import name_entities
+from bidsapp.dataset.filenames import name_entities
 from bidsapp.dataset.matrices import MatrixSet
 from bidsapp.derivatives.names import file_labels, output_path
 from bidsapp.derivatives.writer import Writer

@@ -64,7 +64,7 @@ def read_roi(text: str | None, entities: dict[str, str]) -> Roi:
         raise UsageError(f"The maps name no template space for the atlas {name}. Give a mask.")
     atlas = find_atlas(space, name)
     index = atlas.index(label)
-    description = f"label {atlas.names.get(index, index)} of the atlas {atlas.name}"
+    description = f"label {atlas.name_of(index)} of the atlas {atlas.name}"
     return Roi(description, path=atlas.path, label=index)
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from bidsapp.dataset.atlases import label_table
+from bidsapp.dataset.labels import Atlas
 from bidsapp.dataset.maps import EffectMap
-from bidsapp.dataset.templateflow import Atlas
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.group import Alternative, Estimator
 from bidsapp.stages.common.sample import GroupSample

@@ -8,7 +8,8 @@ from scipy import ndimage
 from bidsapp.dataset.atlases import atlas_file, read_atlas
 from bidsapp.dataset.geometry import Grid
 from bidsapp.dataset.images import open_image
-from bidsapp.dataset.templateflow import Atlas, cached_atlas, find_atlas
+from bidsapp.dataset.labels import Atlas
+from bidsapp.dataset.templateflow import cached_atlas, find_atlas
 from bidsapp.errors import AppError, DataError, UsageError
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
@@ -46,7 +47,7 @@ def names_at(atlas: Atlas | None, places: Floats) -> list[str | None]:
     if atlas is None or not len(places):
         return [None] * len(places)
     labels = _sample(atlas.path, places.T, 0).round().astype(int).tolist()
-    return [atlas.names.get(label, str(label)) if label else None for label in labels]
+    return [atlas.name_of(label) if label else None for label in labels]
 
 
 def template_on(grid: Grid, path: Path | None) -> Floats | None:

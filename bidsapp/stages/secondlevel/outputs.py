@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.dataset.filenames import sidecar_path
 from bidsapp.dataset.maps import runs_of, shared_noise
 from bidsapp.dataset.text import read_json
 from bidsapp.derivatives.encoding import json_bytes
-from bidsapp.derivatives.names import output_path, sidecar_path
+from bidsapp.derivatives.names import output_path
 from bidsapp.derivatives.writer import Writer, writing
 from bidsapp.engine.jobs import Context
 from bidsapp.errors import listing

@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from bidsapp.dataset.filenames import name_entities, sidecar_path, with_extension
 from bidsapp.dataset.geometry import Locations
-from bidsapp.dataset.layout import name_entities
 from bidsapp.dataset.participants import Traits
 from bidsapp.dataset.text import read_json
 from bidsapp.derivatives.encoding import json_bytes
-from bidsapp.derivatives.formats import Frames, extension_for, with_extension
-from bidsapp.derivatives.names import file_labels, output_path, sidecar_path
+from bidsapp.derivatives.formats import Frames, extension_for
+from bidsapp.derivatives.names import file_labels, output_path
 from bidsapp.derivatives.writer import Sidecar, Writer
 from bidsapp.errors import listing
 from bidsapp.messages import progress, warn
