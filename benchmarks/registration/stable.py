@@ -76,7 +76,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("conditions", nargs="*", default=["FingerSeq", "ToM"])
     folder = Path(os.environ["BOLDALIGN_TEST_DATA"]) / "mdtb-cerebellum"
-    tasks = pd.read_csv(folder / "conditions.tsv", sep="\t", index_col=0)["task"]
+    tasks = pd.read_csv(folder / "conditions.tsv", sep="\t", index_col=0)["task_name"]
     for condition in parser.parse_args().conditions:
         (first, affine), (second, _) = (load(folder, half, condition) for half in (1, 2))
         region = around_peak(first.mean(axis=0), affine)
