@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from bidsapp.dataset.templateflow import find_anatomy
-from bidsapp.stages.secondlevel.atlases import choose_atlas
+from bidsapp.stages.secondlevel.inputs import choose_atlas
 from container import prepare, startup
 from tests.studies import write_image
 

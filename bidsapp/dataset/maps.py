@@ -1,9 +1,10 @@
-"""Finding people's effect maps, this app's or another tool's, and reading them."""
+"""Finding participants' effect maps, this app's or another tool's, and reading them."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,19 @@ def _beside(effect: Path, statistic: str) -> Path:
 
 @dataclass(frozen=True)
 class EffectMap:
-    """`contrast` is its name as the user wrote it, which its file's label may only resemble."""
+    """One participant's map of a contrast's effect.
+
+    Attributes
+    ----------
+    effect : BidsFile
+        The `stat-effect` file.
+    variance : BidsFile or None
+        The `stat-variance` file beside it.
+    sidecars : tuple of BidsFile
+        The JSON files that it inherits.
+    metadata : mapping
+        Their merged content. Only this app's maps have a `ModelID`.
+    """
 
     effect: BidsFile
     variance: BidsFile | None
@@ -43,7 +56,18 @@ class EffectMap:
     metadata: Mapping[str, Any]
 
     @property
+    def participant(self) -> str:
+        """The participant's label."""
+        return self.effect.entities["sub"]
+
+    @property
+    def made_with(self) -> dict[str, Any]:
+        """The sidecar entries that are equal in maps of the same options and model."""
+        return {key: self.metadata.get(key) for key in ("Parameters", "NodeID")}
+
+    @property
     def contrast(self) -> str:
+        """The contrast's name as the user wrote it, which the file's label may only resemble."""
         name = self.metadata.get("Contrast") if "ModelID" in self.metadata else None
         return str(name or self.effect.entities["contrast"])
 
@@ -57,6 +81,7 @@ class EffectMap:
 
     @property
     def registered(self) -> bool:
+        """Whether the register stage wrote it."""
         return self.effect.entities.get("desc") == "registered"
 
     @property
@@ -70,7 +95,13 @@ class EffectMap:
         return self.moved and self.metadata.get("Converged") is not True
 
     @property
+    def fell_back(self) -> bool:
+        """Whether the identity replaced its registration's doubtful transform."""
+        return self.metadata.get("FellBackToIdentity") is True
+
+    @property
     def circular(self) -> bool:
+        """Whether its own data estimated the transform that moved it."""
         return self.moved and bool(self.metadata.get("Circular"))
 
     @property
@@ -85,9 +116,9 @@ class EffectMap:
 
     @property
     def paths(self) -> tuple[Path, ...]:
-        files = (self.effect, self.variance, *self.sidecars)
-        found = tuple(file.path for file in files if file)
-        return (*found, self._dof_map) if self._dof_map else found
+        """Every file that it is read from."""
+        paths = tuple(file.path for file in (self.effect, self.variance, *self.sidecars) if file)
+        return (*paths, self._dof_map) if self._dof_map else paths
 
     def read_dof(self, like: Image) -> Floats:
         """Give each location's degrees of freedom, which are infinite where nothing states them."""
@@ -155,6 +186,7 @@ class MapSet:
 
     @property
     def maps(self) -> list[EffectMap]:
+        """All the participants' maps."""
         return [each for maps in self.participants.values() for each in maps]
 
 
@@ -165,40 +197,46 @@ def _effect_maps(study: Study, dataset: Dataset, participant: str) -> list[Effec
         if file.extension in _FORMATS and "contrast" in file.entities and "sub" in file.entities
     ]
     by_name = {file.path: file for file in images}
-    found = []
+    maps = []
     for file in images:
-        if file.entities.get("stat") == "effect":
-            if file.entities["sub"] != participant:
-                raise DataError(f"{file.path} is in another person's folder. Move or rename it.")
-            variance, sidecars = by_name.get(_beside(file.path, "variance")), study.sidecars(file)
-            if dataset.tool == THIS_TOOL:  # each is whole, and a shorter name is another fit's
-                sidecars = tuple(x for x in sidecars if x.agrees_with(file, file.entities))
-            found.append(EffectMap(file, variance, sidecars, read_metadata(sidecars)))
-    return found
+        if file.entities.get("stat") != "effect":
+            continue
+        if file.entities["sub"] != participant:
+            raise DataError(f"{file.path} is in another participant's folder. Move or rename it.")
+        sidecars = study.sidecars(file)
+        if dataset.tool == THIS_TOOL:  # each is whole, and a shorter name is another fit's
+            sidecars = tuple(each for each in sidecars if each.agrees_with(file, file.entities))
+        variance = by_name.get(_beside(file.path, "variance"))
+        maps.append(EffectMap(file, variance, sidecars, read_metadata(sidecars)))
+    return maps
 
 
 def unregistered_twins(study: Study, maps: Sequence[EffectMap]) -> dict[Path, EffectMap]:
     """Find, by each registered map's path, the map that has its entities apart from desc."""
 
-    def key(each: EffectMap) -> frozenset[tuple[str, str | None]]:
-        return frozenset((x, each.effect.value(x)) for x in each.effect.entities if x != "desc")
+    def key(file: BidsFile) -> frozenset[tuple[str, str | None]]:
+        return frozenset((name, file.value(name)) for name in file.entities if name != "desc")
 
-    wanted = {key(each): each for each in maps if each.registered}
-    people, found = {each.effect.entities["sub"] for each in wanted.values()}, {}
-    for dataset in reversed(study.datasets):
-        for each in (x for person in people for x in _effect_maps(study, dataset, person)):
-            if not each.registered and key(each) in wanted:
-                found[wanted[key(each)].effect.path] = each
-    return found
+    registered = {key(each.effect): each for each in maps if each.registered}
+    twins = {}
+    for participant in {each.participant for each in registered.values()}:
+        for dataset in reversed(study.datasets):  # so that the first dataset has the last word
+            for each in _effect_maps(study, dataset, participant):
+                if not each.registered and key(each.effect) in registered:
+                    twins[registered[key(each.effect)].effect.path] = each
+    return twins
 
 
-def runs_of(each: EffectMap) -> list[str]:
-    return bold_sources(each.metadata)
+def runs_of(effect_map: EffectMap) -> list[str]:
+    """List the BIDS URIs of the BOLD runs that a map comes from, if its sidecar tells."""
+    return bold_sources(effect_map.metadata)
 
 
 def require_current(study: Study, maps: Sequence[EffectMap]) -> None:
     """Refuse registered maps whose own sources have changed since."""
-    for each in (x for x in maps if "SourceMark" in x.metadata):
+    for each in maps:
+        if "SourceMark" not in each.metadata:
+            continue
         sources = locate(each.metadata["Sources"][0], each.effect.dataset, study)
         if sources and each.metadata["SourceMark"] not in map(content_mark, sources):
             raise DataError(
@@ -207,40 +245,46 @@ def require_current(study: Study, maps: Sequence[EffectMap]) -> None:
 
 
 def shared_noise(maps: Sequence[EffectMap]) -> float | None:
-    """How far registered maps' noise correlates with that of their transforms' maps, if known.
+    """Give how far registered maps' noise correlates with that of their transforms' maps.
 
-    People's correlations average out in a group test. Those of two levels may not, as in a - b.
+    Participants' correlations average out in a group test. Those of two levels may not, as in
+    a - b. So this is the largest absolute mean of any level, or None if a correlation is unknown.
     """
-    levels = defaultdict(list)
-    for each in (x for x in maps if x.registered):
-        level = (each.contrast, *(each.effect.entities.get(key) for key in ("task", "ses")))
-        levels[level].append(each.metadata.get("NoiseCorrelation", 0))
-    if any(type(r) not in (int, float) for own in levels.values() for r in own):
-        return None
-    return max((abs(float(np.mean(own))) for own in levels.values()), default=0.0)
+    by_level = defaultdict(list)
+    for each in maps:
+        if each.registered:
+            correlation = each.metadata.get("NoiseCorrelation", 0)
+            if type(correlation) not in (int, float):
+                return None
+            entities = each.effect.entities
+            by_level[each.contrast, entities.get("task"), entities.get("ses")].append(correlation)
+    return max((abs(float(np.mean(level))) for level in by_level.values()), default=0.0)
 
 
 def is_negligible(correlation: float | None) -> bool:
+    """Tell whether a correlation from `shared_noise` is known to be too small to matter."""
     return correlation is not None and abs(correlation) < _NEGLIGIBLE
 
 
 def _named_apart(first: BidsFile, second: BidsFile) -> bool:
     """Whether the names are those of different scans. One with no run may hold every run."""
-    numbered = [x for x in ("ses", "run") if x in first.entities and x in second.entities]
+    numbered = [key for key in ("ses", "run") if key in first.entities and key in second.entities]
     return not first.agrees_with(second, [*numbered, "acq", "ce", "dir"])
 
 
 def check_independent(maps: Sequence[EffectMap]) -> None:
-    """One person's maps must not share a run, or it would count twice."""
+    """Refuse maps of one participant that share a run, which would count twice."""
     seen: dict[str, EffectMap] = {}  # by scan, since a dataset may have been renamed
     for each in maps:
         for run in runs_of(each):
-            if (first := seen.setdefault(repr(scan_of(run) or run), each)) is not each:
+            first = seen.setdefault(repr(scan_of(run) or run), each)
+            if first is not each:
                 raise DataError(
                     f"{first.effect.path} and {each.effect.path} both come from {run}. Delete "
                     "the outdated one, or choose with --session-label or --bids-filter-file."
                 )
-    unknown = [x.effect for x in maps if "ModelID" not in x.metadata and not runs_of(x)]
+    # Of other tools' maps that name no runs, only the file names can tell.
+    unknown = [each.effect for each in maps if "ModelID" not in each.metadata and not runs_of(each)]
     for one, other in combinations(unknown, 2):
         if not _named_apart(one, other):
             raise DataError(
@@ -251,18 +295,26 @@ def check_independent(maps: Sequence[EffectMap]) -> None:
 
 
 def _selected(study: Study, maps: Sequence[EffectMap]) -> list[EffectMap]:
-    """Apply the filters. Failing its name, a map of several runs passes if each of them does."""
+    """Apply the filters to the maps' names or, failing that, to their runs.
 
-    def owner(each: EffectMap) -> tuple[str | None, str | None]:
-        return each.effect.value("sub"), each.effect.value("task")
+    If no name of a participant's task passes, a filter such as `run: [1, 2]` selects a multi-run
+    map, but only if it selects every run in it.
+    """
 
-    def runs_pass(each: EffectMap) -> bool:
-        scans = ({k: v for k, v in scan_of(x).items() if v} for x in runs_of(each))
-        named = (replace(each.effect, entities={**x, **each.effect.entities}) for x in scans)
-        return bool(runs_of(each)) and all(map(study.passes, named))
+    def owner(file: BidsFile) -> tuple[str | None, str | None]:
+        return file.value("sub"), file.value("task")
 
-    served = {owner(each) for each in maps if study.passes(each.effect)}
-    return [x for x in maps if (study.passes(x.effect) if owner(x) in served else runs_pass(x))]
+    def run_passes(file: BidsFile, run: str) -> bool:
+        entities = {key: value for key, value in scan_of(run).items() if value}
+        return study.passes(replace(file, entities={**entities, **file.entities}))
+
+    def passes(each: EffectMap) -> bool:
+        if owner(each.effect) in pass_by_name:
+            return study.passes(each.effect)
+        return bool(runs_of(each)) and all(run_passes(each.effect, run) for run in runs_of(each))
+
+    pass_by_name = {owner(each.effect) for each in maps if study.passes(each.effect)}
+    return list(filter(passes, maps))
 
 
 def find_map_sets(
@@ -276,45 +328,53 @@ def find_map_sets(
     seen: list[EffectMap] = []
     study = study.of_results()
 
+    def is_wanted(file: BidsFile) -> bool:
+        if desc:
+            return file.value("desc") == desc
+        return "desc" in study.filters or file.value("desc") != "registered"
+
     def offers(dataset: Dataset) -> list[EffectMap]:
         offered = [
             each
             for participant in study.participants
             for each in _effect_maps(study, dataset, participant)
-            if (
-                each.effect.value("desc") == desc
-                if desc
-                else "desc" in study.filters or each.effect.value("desc") != "registered"
-            )
+            if is_wanted(each.effect)
         ]
         seen.extend(offered)
         return _selected(study, offered)
 
-    if chosen := pool(study, offers, lambda each: each.effect):
-        return _grouped(chosen if keep_stale else without_stale(study, chosen, lambda x: x.effect))
+    file_of = attrgetter("effect")
+    if maps := pool(study, offers, file_of):
+        return _grouped(maps if keep_stale else without_stale(study, maps, file_of))
     if seen:
-        found = {f"{k}-{x.effect.entities.get(k, 'none')}" for x in seen for k in study.filters}
+        entities = [each.effect.entities for each in seen]
+        offered = {f"{key}-{own.get(key, 'none')}" for own in entities for key in study.filters}
         raise NothingSelectedError(
             f"No effect map{study.of_whom} matches {study.describe_filters()}. "
-            f"They have {listing(sorted(found))}."
+            f"They have {listing(sorted(offered))}."
         )
     return []
+
+
+def shared_entities(maps: Sequence[EffectMap]) -> dict[str, str]:
+    """Give the entities of a group result of these maps. Refuse a mix of spaces or the like."""
+    files = [each.effect for each in maps]
+    require_one_variant(files, {**VARIANTS, "node": "--bids-filter-file"})
+    return common_entities(files, without=("sub", "run", "contrast", "stat"))
 
 
 def _grouped(maps: Sequence[EffectMap]) -> list[MapSet]:
     groups: dict[tuple[str, str, str], list[EffectMap]] = defaultdict(list)
     for each in maps:
-        task, hemisphere = (each.effect.entities.get(key, "") for key in ("task", "hemi"))
-        groups[task, hemisphere, each.contrast].append(each)
+        entities = each.effect.entities
+        groups[entities.get("task", ""), entities.get("hemi", ""), each.contrast].append(each)
     sets = []
     for (*_, contrast), members in sorted(groups.items()):
-        files = [each.effect for each in members]
-        require_one_variant(files, {**VARIANTS, "node": "--bids-filter-file"})
-        people = defaultdict(list)
+        shared = shared_entities(members)
+        participants: dict[str, tuple[EffectMap, ...]] = defaultdict(tuple)
         for each in members:
-            people[each.effect.entities["sub"]].append(each)
-        for own in people.values():
+            participants[each.participant] += (each,)
+        for own in participants.values():
             check_independent(own)
-        entities = common_entities(files, without=("sub", "run", "contrast", "stat"))
-        sets.append(MapSet(contrast, entities, {key: tuple(own) for key, own in people.items()}))
+        sets.append(MapSet(contrast, shared, dict(participants)))
     return sets

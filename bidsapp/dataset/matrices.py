@@ -29,7 +29,7 @@ _ASYMMETRY = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """`values` is NaN where the file has n/a."""
+    """A file's `values` (parcels, parcels), NaN where it has n/a, and its parcels' `names`."""
 
     path: Path
     names: tuple[str, ...]
@@ -41,16 +41,16 @@ class Matrix:
         return self.names == tuple(map(str, range(len(self.names))))
 
     def edges(self, names: Sequence[str]) -> Floats:
-        """The upper triangle, row by row, for these parcels; NaN for one that the file lacks."""
+        """Give these parcels' upper triangle, row by row, with NaN for one that the file lacks."""
         places = {name: i for i, name in enumerate(self.names)}
         order = [places.get(name, -1) for name in names]
-        padded = np.pad(self.values, (0, 1), constant_values=np.nan)
+        padded = np.pad(self.values, (0, 1), constant_values=np.nan)  # place -1 is all NaN
         return padded[order][:, order][~np.tri(len(names), dtype=bool)]
 
 
 @dataclass(frozen=True)
 class MatrixSet:
-    """Each person's matrices of one task and atlas."""
+    """One task and atlas: the entities that all its matrices share, and each participant's."""
 
     entities: dict[str, str]
     participants: dict[str, list[BidsFile]]
@@ -67,23 +67,26 @@ def read_matrix(path: Path, *, triangle: bool = False, parcels: Sequence[str] = 
         names = bare
     if all(re.fullmatch(r"\d+\.0", name) for name in names):  # numbers saved as floats
         names = tuple(name.removesuffix(".0") for name in names)
-    matrix, below = Matrix(path, names, values), np.tri(len(names), k=-1, dtype=bool)
-    for half in (below, below.T) if triangle else ():
-        if not np.nan_to_num(values[half]).any():
-            values[half] = values.T[half]
-            break
-    known = np.where(np.isnan(values), 0, values)
-    differs = np.abs(known - known.T) > _ASYMMETRY * np.abs(known).max()
-    if (differs := differs | (np.isnan(values) != np.isnan(values.T))).any():
+    if triangle:
+        below = np.tri(len(names), k=-1, dtype=bool)
+        for half in (below, below.T):
+            if not np.nan_to_num(values[half]).any():
+                values[half] = values.T[half]
+                break
+    missing = np.isnan(values)
+    known = np.where(missing, 0, values)
+    differs = (np.abs(known - known.T) > _ASYMMETRY * np.abs(known).max()) | (missing != missing.T)
+    if differs.any():
         i, j = np.argwhere(differs)[0]
         raise DataError(
             f"{path} is not symmetric: it has {values[i, j]:g} and {values[j, i]:g} between "
-            f"{matrix.names[i]} and {matrix.names[j]}. Give a matrix of undirected edges."
+            f"{names[i]} and {names[j]}. Give a matrix of undirected edges."
         )
-    return matrix
+    return Matrix(path, names, values)
 
 
 def atlas_of(file: BidsFile) -> str:
+    """Give a file's atlas, which tools name by `atlas`, by `seg` or by both together."""
     return "".join(file.entities.get(key, "") for key in _ATLAS)
 
 
@@ -97,7 +100,11 @@ def without_concatenated(files: Sequence[BidsFile]) -> list[BidsFile]:
         )
 
     # This app joins no runs, so in its own output a file without a run is one more scan.
-    kept = [x for x in files if not (x.dataset.name and any(joins(x, other) for other in files))]
+    kept = [
+        file
+        for file in files
+        if not (file.dataset.name and any(joins(file, other) for other in files))
+    ]
     if len(kept) < len(files):
         warn(
             "Files with no run or dir in their names are taken for concatenated runs and left out, "
@@ -107,35 +114,42 @@ def without_concatenated(files: Sequence[BidsFile]) -> list[BidsFile]:
 
 
 def correlation_files(dataset: Dataset, participant: str) -> Iterator[BidsFile]:
-    """List folders directly: an index of ten thousand people would take minutes to build."""
+    """Find a participant's Pearson matrices.
+
+    The folders are listed directly: an index of ten thousand participants would take minutes.
+    """
     home = dataset.root / f"sub-{participant}"
     for folder in (home, *sorted(home.glob("ses-*"))):
         for path in sorted(folder.glob("func/sub-*mat.tsv")):
-            entities, suffix = name_entities(path.name), name_suffix(path.name)
+            entities = name_entities(path.name)
+            suffix = name_suffix(path.name)
             measures = {entities.pop(key).lower() for key in _MEASURES if key in entities}
-            ours = suffix in _SUFFIXES and entities.get("sub") == participant
-            if ours and measures <= {"pearsoncorrelation"}:
+            is_matrix = suffix in _SUFFIXES and entities.get("sub") == participant
+            if is_matrix and measures <= {"pearsoncorrelation"}:
                 yield BidsFile(path, dataset, entities, suffix, ".tsv")
 
 
 def _matrix_set(study: Study, files: list[BidsFile]) -> MatrixSet:
     if "desc" not in study.filters:  # XCP-D's shortened runs have a desc, and its whole ones none
-        files = [
-            f for f in files if not re.fullmatch(r"\d+volumes", f.value("desc") or "")
-        ] or files
-    require_one_variant(files, {k: flag for k, flag in VARIANTS.items() if k not in _ATLAS})
-    people = defaultdict(list)
+        whole = [
+            file for file in files if not re.fullmatch(r"\d+volumes", file.value("desc") or "")
+        ]
+        files = whole or files
+    require_one_variant(files, {key: flag for key, flag in VARIANTS.items() if key not in _ATLAS})
+    by_label = defaultdict(list)
     for file in files:
-        people[file.entities["sub"]].append(file)
-    for own in people.values():
+        by_label[file.entities["sub"]].append(file)
+    for own in by_label.values():
         scans: dict[tuple[str | None, ...], BidsFile] = {}
         for file in own:
-            if (other := scans.setdefault(tuple(map(file.value, _SCAN)), file)) is not file:
+            other = scans.setdefault(tuple(map(file.value, _SCAN)), file)
+            if other is not file:
                 raise DataError(f"{other.path} and {file.path} are the same run. Keep one.")
     entities = common_entities(files, without=("sub", "run", "desc", *_ATLAS))
     if atlas := atlas_of(files[0]):
         entities["atlas"] = atlas
-    return MatrixSet(entities, {label: without_concatenated(own) for label, own in people.items()})
+    participants = {label: without_concatenated(own) for label, own in by_label.items()}
+    return MatrixSet(entities, participants)
 
 
 def _grouped(files: Iterable[BidsFile]) -> list[list[BidsFile]]:
@@ -151,9 +165,9 @@ def find_matrix_sets(study: Study, atlas: str | None = None) -> list[MatrixSet]:
     study = study.of_results()
 
     def offers(dataset: Dataset) -> list[BidsFile]:
-        files = [x for label in study.participants for x in correlation_files(dataset, label)]
+        files = [file for label in study.participants for file in correlation_files(dataset, label)]
         seen.extend(files)
-        return [f for f in files if study.passes(f) and atlas in (None, atlas_of(f))]
+        return [file for file in files if study.passes(file) and atlas in (None, atlas_of(file))]
 
     if chosen := pool(study, offers, lambda file: file):
         current = without_stale(study, chosen, lambda file: file)
@@ -161,7 +175,9 @@ def find_matrix_sets(study: Study, atlas: str | None = None) -> list[MatrixSet]:
     if seen:
         keys = [*study.filters, *(_ATLAS if atlas else ())]
         offered = {f"{key}-{f.entities[key]}" for f in seen for key in keys if key in f.entities}
-        wanted = [study.describe_filters()] * bool(study.filters) + [f"atlas-{atlas}"] * bool(atlas)
+        wanted = filter(
+            None, [study.filters and study.describe_filters(), atlas and f"atlas-{atlas}"]
+        )
         raise NothingSelectedError(
             f"No matrix{study.of_whom} matches {listing(wanted)}. "
             f"The matrices have {listing(sorted(offered))}."

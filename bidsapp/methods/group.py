@@ -30,7 +30,7 @@ from bidsapp.methods._sample import (
 )
 from bidsapp.methods._weighted import basis_weights, checked_design, estimable, leverages, wald_f
 from bidsapp.methods._welch import Welch
-from bidsapp.methods.arrays import Floats, Ints, Progress, for_blocks
+from bidsapp.methods.arrays import Bools, Floats, Ints, Progress, for_blocks
 from bidsapp.methods.distributions import f_to_p_z, t_to_p_z
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import decompose
@@ -44,6 +44,7 @@ __all__ = [
     "combine_effects",
     "direction_of",
     "fit_group",
+    "flag_outliers",
 ]
 
 _BLOCK = 2048
@@ -441,3 +442,41 @@ def fit_group(
     misfit = np.sqrt(total / np.where(used > 0, used, np.nan))
     mixed = estimator == "mixed"
     return GroupFit(finished, counts, misfit, tau2 if mixed else None, i2 if mixed else None)
+
+
+def flag_outliers(misfit: ArrayLike) -> Bools:
+    """Mark the rows that fit a group's model much worse than the others do.
+
+    Parameters
+    ----------
+    misfit : array_like, shape (rows,)
+        As `GroupFit` gives it. Rows whose misfit is 0 or NaN are passed over.
+
+    Returns
+    -------
+    ndarray of bool, shape (rows,)
+        The outliers. Among fewer than 6 rows there are none.
+
+    Notes
+    -----
+    With e = misfit / median(misfit) - 1, a row is an outlier if e > 3.5 * 1.4826 * median(|e|),
+    which is the rule of the modified z score, and also e > 0.5. Without the second condition, very
+    similar rows would make an outlier of a trivial difference.
+
+    References
+    ----------
+    Iglewicz B, Hoaglin DC (1993). How to Detect and Handle Outliers. ASQC Quality Press.
+
+    Examples
+    --------
+    >>> flag_outliers([1.0, 0.9, 1.1, 1.0, 1.2, 3.0]).tolist()
+    [False, False, False, False, False, True]
+    """
+    misfit = np.asarray(misfit, dtype=float)
+    outliers = np.zeros(len(misfit), dtype=bool)
+    known = misfit > 0
+    if known.sum() >= 6:
+        excess = misfit[known] / np.median(misfit[known]) - 1
+        robust_sd = 1.4826 * np.median(np.abs(excess))
+        outliers[known] = excess > max(3.5 * robust_sd, 0.5)
+    return outliers

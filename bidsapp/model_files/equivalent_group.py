@@ -25,7 +25,7 @@ def _contrast(test: PlannedTest, analysis: SecondLevelAnalysis) -> dict[str, Any
 
 def equivalent_model(analysis: SecondLevelAnalysis, options: SecondLevelOptions) -> dict[str, Any]:
     """Give a model file's content: one Dataset node, which reads the study's effect maps."""
-    formula = formula_of(options)
+    formula = formula_of(options.formula, options.group.covariates)
     flags = parameters(options.group, options, without=["analysis_label"])
     settings = {flag: value for flag, value in flags.items() if flag not in _IN_THE_FILE}
     if isinstance(options.min_people, float):
@@ -37,7 +37,7 @@ def equivalent_model(analysis: SecondLevelAnalysis, options: SecondLevelOptions)
         "GroupBy": ["contrast"],
         "Model": {
             "Type": "meta" if options.mixed_effects else "glm",
-            "X": [1, *used_columns(options)[0]],
+            "X": [1, *used_columns(formula)[0]],
             **({"Formula": formula} if formula else {}),
             "Software": {"boldalign": settings},
         },

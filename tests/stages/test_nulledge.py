@@ -172,7 +172,7 @@ def test_giga_connectomes_matrices(boldalign, cohort):
     assert "cannot be aligned" in boldalign(*cohort.test(), code=65).err
 
 
-def test_missing_people_and_edges_are_left_out_and_listed(boldalign, cohort):
+def test_missing_participants_and_edges_are_left_out_and_listed(boldalign, cohort):
     cohort.rows[0][1], cohort.rows[1][0] = "n/a", "sub-extra"
     cohort.write_traits()
     write_matrix(cohort.matrix(2), square(np.tanh(cohort.z[2])), range(4))
@@ -227,7 +227,7 @@ def test_the_report_explains_a_disagreement(boldalign, cohort):
         cohort.rows[i][2] = cohort.a[i] + 0.3 * cohort.c[i]
         write_matrix(cohort.matrix(i), square(0.1 * cohort.rng.standard_normal(66)))
     cohort.write_traits()
-    assert "24 people, 12 parcels" in boldalign(*cohort.test("--dry-run")).out
+    assert "24 participants, 12 parcels" in boldalign(*cohort.test("--dry-run")).out
     assert not cohort.out.exists()
     boldalign(*cohort.test(), report=True)
     assert "The two nulls disagree" in (cohort.out / "group.html").read_text()
@@ -314,7 +314,7 @@ def test_abide_from_parcel_series_to_a_report(boldalign, data, tmp_path):
     assert "viq and piq" in (tmp_path / "group.html").read_text()
 
 
-def test_an_edge_map_from_the_same_people_is_called_circular(boldalign, cohort):
+def test_an_edge_map_from_the_same_participants_is_called_circular(boldalign, cohort):
     boldalign(*cohort.test())
     flags = "--edge-map", only(cohort.out, "*term-b_*relmat.tsv"), "--analysis-label", "again"
     assert "its test is circular" in boldalign(*cohort.test(*flags, traits=["c"])).err

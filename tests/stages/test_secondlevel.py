@@ -137,7 +137,7 @@ def test_the_default_is_scipys_t_test_with_every_correction(maps):
     close([table[x][0] for x in "xyz"], (AFFINE @ [*peak, 1])[:3])
     close([table[x][0] for x in ("voxels", "volume_mm3", "peak_t")], [12, 324, peer[0][peak]])
     assert (maps.read("cluster") == 1).sum() == 12
-    assert "2 voxels that some people lack" in log and "1 voxels that fewer than 6" in log
+    assert "2 voxels that some participants lack" in log and "1 voxels that fewer than 6" in log
     assert "1 locations have no test" in log and "1000 random sign flips" in maps.page()
     assert validation_errors(maps.study.out) == []
 
@@ -152,7 +152,7 @@ def test_a_seed_gives_the_same_bytes_on_any_number_of_cores(maps):
     assert run("--nprocs", "1") == run("--nprocs", "3") != run("--random-seed", "1")
 
 
-def test_covariates_are_centred_and_people_are_joined_by_id(maps):
+def test_covariates_are_centred_and_participants_are_joined_by_id(maps):
     effects, table = maps.add(maps.noise()), TRAITS.astype({"age": object})
     table.loc[3, "age"], table.loc[7, "participant_id"] = "n/a", "sub-99"
     maps.traits(table[::-1])
@@ -244,7 +244,7 @@ def test_three_sessions_get_a_repeated_measures_anova(maps):
     assert (maps.read("n", "session") == 7).all() and "Greenhouse" in maps.page()
 
 
-def test_runs_are_combined_by_fixed_effects_and_people_by_mixed_effects(maps):
+def test_runs_are_combined_by_fixed_effects_and_participants_by_mixed_effects(maps):
     effects, variances = np.array([maps.noise(), maps.noise()]), np.exp([maps.noise()] * 2)
     variances[1] *= 3
     effects[1, 0, *VOXEL] = np.nan
@@ -273,7 +273,7 @@ def test_blocks_limit_the_rearrangements(maps):
     assert "cannot test 'group mean'" in log
     log = maps.run("--blocks", "site", "--whole-blocks", "--analysis-label", "sites").err
     assert read_sidecar(only(maps.folder, "*model-sites*pFweMass*.gz"))["Permutations"] == 8
-    assert "can be below 0.25" in log and "people of a block as independent" in log
+    assert "can be below 0.25" in log and "participants of a block as independent" in log
     log = maps.run(
         "--formula", "group", "--equal-variances", "--participant-label", *PEOPLE[2:8]
     ).err
@@ -286,7 +286,7 @@ def test_an_outlier_is_named_and_kept(maps):
     maps.add(effects)
     assert "sub-05 stand out" in maps.run(*PARAMETRIC, report=True).err
     assert np.flatnonzero(read_table(only(maps.folder, "*_stats.tsv"))["outlier"]).tolist() == [4]
-    assert "Outlying people" in maps.page() and (maps.read("n") == 12).all()
+    assert "Outlying participants" in maps.page() and (maps.read("n") == 12).all()
 
 
 def test_peaks_are_named_from_the_cache_and_drawn_on_the_template(maps, templates):
@@ -335,7 +335,7 @@ def test_another_tools_maps_never_count_twice(maps):
     assert "count twice" in maps.run("--bids-filter-file", chosen, code=65).err
     path = only(maps.study.prep, "sub-01*fwhm*.gz")
     path.rename(maps.study.prep / "sub-02" / "func" / path.name)
-    assert "another person's folder" in maps.run(code=65).err
+    assert "another participant's folder" in maps.run(code=65).err
 
 
 def test_names_and_levels_stay_text(maps):
@@ -432,14 +432,14 @@ def test_nobody_is_dropped_for_a_failed_registration(maps, route):
 def test_a_dry_run_shows_the_design_and_writes_nothing(maps):
     maps.add(maps.noise())
     shown = maps.run("--formula", "group + age", "--dry-run").out
-    assert "12 people" in shown and "group (patient minus control)" in shown
+    assert "12 participants" in shown and "group (patient minus control)" in shown
     assert not maps.study.out.exists()
 
 
-def test_a_person_without_the_contrast_is_listed(maps):
+def test_a_participant_without_the_contrast_is_listed(maps):
     maps.add(maps.noise())
     effects = maps.add(maps.noise()[:9], contrast="b")
-    assert "sub-10 (has no map)" in maps.run(*PARAMETRIC).err
+    assert "sub-10, sub-11, sub-12 (has no map)" in maps.run(*PARAMETRIC).err
     close(maps.read(contrast="b"), stats.ttest_1samp(effects, 0)[0])
 
 
@@ -461,6 +461,7 @@ def test_a_person_without_the_contrast_is_listed(maps):
         (["--within", "session"], 64, "--session-label"),
         (["--within", "sesion"], 64, "did you mean 'session'"),
         (["--within", "contrast", "a", "b"], 64, "no map has the contrast 'b'"),
+        (["--min-participants", "13"], 65, "there are 12"),
         (["--min-people", "13"], 65, "there are 12"),
         (["--min-people", "0.8"], 64, "80%"),
         (["--cluster-p", "3.1"], 64, "0.001"),
@@ -523,9 +524,7 @@ def test_a_fixed_effects_node_feeds_a_later_one(maps):
         analysis = described.SecondLevelAnalysis(
             entities, rows, ones, ("Intercept",), tests, "fixed"
         )
-        assert run_analysis(
-            analysis, Context(maps.study.out, options.running, 1, None, options)
-        ).blocks
+        assert run_analysis(analysis, Context(maps.study.out, options.running, 1)).blocks
         mean, count = np.nanmean(effects, axis=0)[0], np.isfinite(effects).sum(axis=0)[0]
         path = only(maps.study.out / "sub-01", f"*node-{node}*stat-p_*.gz")
         close(read_image(path), 2 * stats.t.sf(abs(mean) * count**0.5, 40 + 60 * count))

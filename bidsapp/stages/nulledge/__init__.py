@@ -1,1 +1,1 @@
-"""The nulledge stage: whether traits have alike effects on connectivity, against two nulls."""
+"""The nulledge stage: whether two traits have similar effects on functional connectivity."""

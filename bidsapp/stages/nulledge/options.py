@@ -9,7 +9,7 @@ from bidsapp.options import values
 from bidsapp.options.group import GroupOptions
 from bidsapp.options.stage import StageOptions
 
-DEFAULT_DRAWS = 10_000
+_DEFAULT_DRAWS = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +29,11 @@ class NullEdgeOptions(StageOptions):
     blocks: str | None = None
     whole_blocks: bool = False
 
+    @property
+    def draws(self) -> int:
+        """The number of draws of each null."""
+        return _DEFAULT_DRAWS if self.group.permutations is None else self.group.permutations
+
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the flags that only this stage reads."""
@@ -39,7 +44,7 @@ def add_flags(parser: ArgumentParser) -> None:
         action="extend",
         metavar="COLUMN",
         help="columns of participants.tsv whose effects on the edges are compared, in all pairs, "
-        f"against {DEFAULT_DRAWS} null draws unless --permutations is given",
+        f"against {_DEFAULT_DRAWS} null draws unless --permutations is given",
     )
     add(
         "--edge-map",

@@ -1,86 +1,231 @@
-"""The nulledge stage's part of the report."""
+"""The nulledge stage's section of the report, with the paragraph for a paper's methods."""
+
+from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
+from bidsapp import __version__
 from bidsapp.derivatives.names import stem
+from bidsapp.errors import listing
 from bidsapp.report.blocks import Block, Figure, Heading, Paragraph, Section, Table
 from bidsapp.report.canvas import BLUE, GREY, ORANGE, finish, new_canvas, short
 from bidsapp.report.connectivity import draw_matrix
 from bidsapp.stages.nulledge import wording
-from bidsapp.stages.nulledge.inputs import Edges
+from bidsapp.stages.nulledge.compute import (
+    ALPHA,
+    EDGE_MAP,
+    NullEdgeResults,
+    SimilarityTest,
+    null_median,
+)
+from bidsapp.stages.nulledge.inputs import Edges, TraitDesign
 from bidsapp.stages.nulledge.options import NullEdgeOptions
-from bidsapp.stages.nulledge.outputs import ALPHA, Analysis, Test, null_median
 
 _MOST_DRAWN = 15
+_NULLEDGE = (
+    "nulledge: a null model for comparing edges. https://github.com/DosenbachGreene/nulledge"
+)
+_REFERENCES = {
+    "Bell and McCaffrey 2002": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors "
+    "for linear regression with multi-stage samples. Survey Methodology 28:169-181.",
+    "Berger 1982": "Berger RL (1982). Multiparameter hypothesis testing and acceptance sampling. "
+    "Technometrics 24:295-300.",
+    "Holm 1979": "Holm S (1979). A simple sequentially rejective multiple test procedure. "
+    "Scandinavian Journal of Statistics 6:65-70.",
+    "Spearman 1904": "Spearman C (1904). The proof and measurement of association between two "
+    "things. American Journal of Psychology 15:72-101.",
+}
 
 
-def _effects_figure(test: Test, edges: Edges) -> Figure:
-    canvas = new_canvas(3.6)
-    panels = canvas.subplots(1, 2)
-    for panel, name, effect in zip(panels, test.names, test.main.effects, strict=True):
-        limit = float(np.percentile(np.abs(effect), 99)) or float(np.abs(effect).max())
-        image = draw_matrix(panel, edges.square(effect), edges.names, limit)
-        canvas.colorbar(image, ax=panel, extend="both", shrink=0.8)
-        panel.set_title(short(name, 40))
-    return finish(canvas, "The effects; a trait's is in Fisher's z per unit. Grey is left out.")
+def section(results: NullEdgeResults, options: NullEdgeOptions) -> Section:
+    """Show a table of all comparisons, how the data were handled, and then each comparison."""
+    tests = results.tests
+    p_holm = results.p_holm[:, 0].tolist()
+    blocks: list[Block] = [_overview(results), _handling(results, options.max_missing_edges)]
+    if options.draws:
+        blocks.append(Paragraph(_exchangeability(results.design)))
+    drawn = np.argsort([test.main.p for test in tests], kind="stable")[:_MOST_DRAWN]
+    if len(drawn) < len(tests):
+        blocks.append(Paragraph(f"Figures show the {len(drawn)} comparisons with the smallest p."))
+    for i, test in enumerate(tests):
+        blocks.append(Heading(test.title))
+        if options.draws:
+            blocks.append(Paragraph(_verdict(test, p_holm[i], several=len(tests) > 1)))
+        blocks += map(Paragraph, _remarks(test))
+        if i in drawn:
+            blocks.append(_effects_figure(test, results.edges))
+        if i in drawn and options.draws:
+            blocks.append(_null_figure(test))
+    methods = " ".join(_methods(results, options))
+    references = [reference for cited, reference in _REFERENCES.items() if cited in methods]
+    title = f"Null-edge test: {stem(results.matrices.entities).replace('_', ' ')}"
+    return Section(title, blocks, methods, [_NULLEDGE, *references])
 
 
-def _null_figure(test: Test) -> Figure:
-    canvas = new_canvas(2.4)
-    drawn = [each for each in test.both if len(each.null)]
-    panels = canvas.subplots(1, len(drawn), sharex=True, squeeze=False)[0]
-    for panel, each, colour in zip(panels, drawn, (BLUE, GREY), strict=False):
-        ends = each.null.min() - 1e-6, each.null.max() + 1e-6
-        panel.stairs(*np.histogram(each.null, 50, ends), fill=True, color=colour)
-        panel.axvline(each.r, color=ORANGE, linewidth=2)
-        panel.set(title=f"{each.method}: p = {each.p:.3g}", xlabel="r", ylabel="draws")
-    return finish(canvas, "Each null's draws, with the observed r in orange.")
-
-
-def _details(analysis: Analysis, test: Test, p_holm: float) -> list[Block]:
-    blocks: list[Block] = [Heading(test.title)]
-    if analysis.draws:
-        blocks.append(Paragraph(wording.verdict(test, p_holm, len(analysis.tests) > 1)))
-    blocks.append(Paragraph(wording.correction(test)))
-    if len(test.signflip.null) and (test.main.p <= ALPHA) != (test.signflip.p <= ALPHA):
-        blocks.append(Paragraph(wording.disagreement(test, analysis.trait_r(test))))
-    if test.names[1] not in analysis.design.traits:
-        blocks.append(
-            Paragraph(
-                "The edge map must come from other people. Signflip's r is that of a joint fit "
-                "with the trait inferred from the map, so it differs from the r of these matrices."
-            )
-        )
-    return blocks
-
-
-def _table(analysis: Analysis) -> Table:
+def _overview(results: NullEdgeResults) -> Table:
     rows = [
         [
             *(test.title, test.main.r, test.corrected.r, wording.interval(test)),
             *(null_median(test.main), test.main.p, p_holm, test.main.p_floor),
             *(test.signflip.r, test.signflip.p),
         ]
-        for test, p_holm in zip(analysis.tests, analysis.p_holm[:, 0].tolist(), strict=True)
+        for test, p_holm in zip(results.tests, results.p_holm[:, 0].tolist(), strict=True)
     ]
     header = ["Effects of", "r", "r, corrected for noise", "95% interval", "Null r", "p"]
     header += ["p, Holm", "Least possible p", "Signflip r", "Signflip p"]
-    null = analysis.tests[0].main.method
+    null = results.tests[0].main.method
     return Table(f"Similarity of effects. Report p, which is from the {null} null.", header, rows)
 
 
-def section(analysis: Analysis, options: NullEdgeOptions) -> Section:
-    tests, p_holm = analysis.tests, analysis.p_holm[:, 0].tolist()
-    blocks: list[Block] = [_table(analysis), Paragraph(wording.handling(analysis, options))]
-    if analysis.draws:
-        blocks.append(Paragraph(wording.exchangeability(analysis.design, options)))
-    drawn = set(np.argsort([test.main.p for test in tests], kind="stable")[:_MOST_DRAWN].tolist())
-    if len(drawn) < len(tests):
-        blocks.append(Paragraph(f"Figures show the {len(drawn)} comparisons with the least p."))
-    for i, test in enumerate(tests):
-        blocks += _details(analysis, test, p_holm[i])
-        if i in drawn:
-            blocks.append(_effects_figure(test, analysis.edges))
-            blocks += [_null_figure(test)] if analysis.draws else []
-    title = f"Null-edge test: {stem(analysis.matrices.entities).replace('_', ' ')}"
-    return Section(title, blocks, *wording.methods(analysis, options))
+def _handling(results: NullEdgeResults, max_missing_edges: float) -> Paragraph:
+    sample, edges = results.design.sample, results.edges
+    runs = sum(len(results.matrices.participants[label]) for label in sample.participants)
+    reasons = Counter(
+        "lacks too many edges" if label in edges.left_out else why
+        for label, why in sample.left_out.items()
+    )
+    return Paragraph(
+        f"{results.design.size} participants with {runs} matrices were used. Parcels were aligned "
+        "by name, and each participant's runs were averaged in Fisher's z with equal weights, over "
+        "those that have each edge. Each needed every column, and could lack at most "
+        f"{max_missing_edges:.0%} of the edges; participants left out: "
+        f"{listing(f'{count} ({why})' for why, count in reasons.items())}. "
+        f"Of {len(edges.used)} edges, {edges.count} were used; edges left out: "
+        f"{listing(f'{count} ({why})' for why, count in edges.dropped.items())}. "
+        "Nothing was imputed."
+    )
+
+
+def _exchangeability(design: TraitDesign) -> str:
+    start = f"For the null, {wording.rearrangement(design)}."
+    if not design.blocks:
+        return f"{start} If they come from several sites or are related, pass --blocks."
+    if design.whole_blocks:
+        return f"{start} {wording.NO_SIGNFLIP}"
+    within = "Each block's mean was fitted, so the effects are those within blocks."
+    if design.alone:
+        within += f" The {len(design.alone)} participants who are alone in theirs add nothing."
+    return f"{start} {within} {wording.NO_SIGNFLIP}"
+
+
+def _verdict(test: SimilarityTest, p_holm: float, several: bool) -> str:
+    r, centre = test.main.r, null_median(test.main)
+    if p_holm <= ALPHA:
+        way = "more" if r > centre else "less"
+        finding = f"The effects are {way} alike than unrelated effects would be"
+    elif test.main.p_floor > ALPHA:
+        finding = f"This test cannot reach {ALPHA}, whatever the effects"
+    else:
+        finding = "There is no evidence that the effects are related"
+    after = f", and {p_holm:.3g} after Holm's correction" if several else ""
+    return (
+        f"{finding}: r = {r:.2f}, where unrelated effects would give about {centre:.2f}; "
+        f"{wording.p_value(test)}{after}."
+    )
+
+
+def _remarks(test: SimilarityTest) -> Iterator[str]:
+    """Give the paragraphs that say how to read one comparison."""
+    of_edge_map = test.names[1] == EDGE_MAP
+    text = f"The value of {wording.corrected_r(test)}."
+    if not test.corrected.reason:
+        text += (
+            " It estimates the correlation of the true effects. Unrelated patterns also correlate "
+            "by chance, so p, and not this interval, says whether they are related."
+        )
+    if not test.corrected.reason and of_edge_map:
+        text += " The map's own noise is unknown and stays in, which draws the estimate towards 0."
+    yield text
+    if len(test.signflip.null) and (test.main.p <= ALPHA) != (test.signflip.p <= ALPHA):
+        yield _disagreement(test)
+    if of_edge_map:
+        yield (
+            "The edge map must come from other participants. Signflip's r is that of a joint fit "
+            "with the trait inferred from the map, so it differs from the r of these matrices."
+        )
+
+
+def _disagreement(test: SimilarityTest) -> str:
+    main, signflip = test.both
+    start = (
+        f"The two nulls disagree at {ALPHA}: {main.method} gives p = {main.p:.3g} and "
+        f"signflip p = {signflip.p:.3g}. Report the matched one."
+    )
+    if np.isnan(test.trait_r):
+        return (
+            f"{start} The {main.method} null compares the trait's effect with the map as given. "
+            "Signflip compares it with the effect of a trait inferred from the map, and ignores "
+            "that the errors of those two effects are correlated."
+        )
+    return (
+        f"{start} The traits correlate at {test.trait_r:.2f}. When traits are fitted together, the "
+        "errors of their effects correlate about as strongly with the opposite sign, which moves "
+        f"r even if the effects are unrelated. The {main.method} null allows for that, and is "
+        f"centred on {null_median(main):.2f}. Signflip measures r from 0, so it can take those "
+        "errors for a finding, or miss a likeness that they cancel. The nulls can also differ in "
+        "width."
+    )
+
+
+def _effects_figure(test: SimilarityTest, edges: Edges) -> Figure:
+    canvas = new_canvas(3.6)
+    panels = canvas.subplots(1, 2)
+    for panel, name, effect in zip(panels, test.names, test.main.effects, strict=True):
+        limit = float(np.percentile(np.abs(effect), 99)) or float(np.abs(effect).max())
+        image = draw_matrix(panel, edges.square(effect), edges.parcels, limit)
+        canvas.colorbar(image, ax=panel, extend="both", shrink=0.8)
+        panel.set_title(short(name, 40))
+    return finish(canvas, "The effects; a trait's is in Fisher's z per unit. Grey is left out.")
+
+
+def _null_figure(test: SimilarityTest) -> Figure:
+    canvas = new_canvas(2.4)
+    drawn = [result for result in test.both if len(result.null)]
+    panels = canvas.subplots(1, len(drawn), sharex=True, squeeze=False)[0]
+    for panel, result, colour in zip(panels, drawn, (BLUE, GREY), strict=False):
+        ends = result.null.min() - 1e-6, result.null.max() + 1e-6  # the draws may all be equal
+        panel.stairs(*np.histogram(result.null, 50, ends), fill=True, color=colour)
+        panel.axvline(result.r, color=ORANGE, linewidth=2)
+        panel.set(title=f"{result.method}: p = {result.p:.3g}", xlabel="r", ylabel="draws")
+    return finish(canvas, "Each null's draws, with the observed r in orange.")
+
+
+def _methods(results: NullEdgeResults, options: NullEdgeOptions) -> Iterator[str]:
+    design = results.design
+    in_pairs = ", two at a time" if len(design.traits) > 2 else ""
+    intercept = "an intercept"
+    if design.adjusts_for_blocks:
+        intercept += f" for each {design.block_column}"
+    weighted = "a weighted " if options.edge_weights else ""
+    yield (
+        f"In {design.size} participants, Fisher's z of {results.edges.count} edges was regressed "
+        f"on {listing(design.traits)}{in_pairs}, adjusting for "
+        f"{listing([intercept, *design.covariates])}, in boldalign {__version__}. Effects were "
+        f"compared by {weighted}{options.edge_similarity.title()} correlation over edges."
+    )
+    if options.edge_map:
+        yield f"Each trait was fitted alone for comparison with {options.edge_map.name}."
+    if any(test.corrected.reason is None for test in results.tests):
+        units = "blocks" if design.whole_blocks else "participants"
+        yield (
+            "The correlation was corrected for attenuation (Spearman 1904), with the noise in the "
+            "traits' effects estimated from the residuals (Bell and McCaffrey 2002), and given a "
+            f"95% interval by a linearised jackknife over {units}."
+        )
+    if not options.draws:
+        return
+    start = f"Two-sided p values come from {options.draws} draws of"
+    if options.edge_null == "joint":
+        yield f"{start} a permutation null that redrew the traits' effects together."
+    else:
+        yield (
+            f"{start} each of two nulls, which held one map and redrew the other; the larger p is "
+            f"given (Berger 1982). To redraw an effect, {wording.rearrangement(design)}."
+        )
+        if options.edge_map:
+            yield "The given map was redrawn as a random mixture of the connectomes."
+    if len(results.tests) > 1:
+        yield f"P was corrected for {len(results.tests)} comparisons (Holm 1979)."
+    if not design.blocks:
+        yield "The p values of nulledge's sign-flip null are given too."

@@ -1,27 +1,46 @@
-"""What an analysis found, as its files and its report both use it."""
+"""Checking a design, fitting it, and correcting its tests for multiple comparisons."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import matrix_rank
+from scipy.special import ndtri
 
+from bidsapp.engine.jobs import Context
+from bidsapp.errors import DataError, listing
+from bidsapp.messages import progress, warn
 from bidsapp.methods.arrays import Floats, Ints, Progress
-from bidsapp.methods.group import GroupFit, GroupTest, direction_of, fit_group
-from bidsapp.methods.permutation import PermutationTest
-from bidsapp.stages.secondlevel.analysis import PlannedTest, SecondLevelAnalysis
-from bidsapp.stages.secondlevel.inputs import Data
+from bidsapp.methods.clusters import find_clusters
+from bidsapp.methods.errors import MethodError
+from bidsapp.methods.group import GroupFit, GroupTest, direction_of, fit_group, flag_outliers
+from bidsapp.methods.multiplicity import fdr
+from bidsapp.methods.permutation import PermutationTest, permutation_test
+from bidsapp.stages.secondlevel.analysis import Inference, PlannedTest, SecondLevelAnalysis
+from bidsapp.stages.secondlevel.inputs import RowData, region_names
 
-PEOPLE_HEADER = ("participant_id", "coverage", "mean_effect", "misfit", "outlier")
-# An outlier's misfit is this many robust standard deviations above the median (Iglewicz and
-# Hoaglin 1993), and at least this many times the median.
-OUTLIER_Z, OUTLIER_RATIO = 3.5, 1.5
-_FEWEST_FOR_OUTLIERS = 6
+ALPHA = 0.05
+_SMALL_GROUP = 20
 
 
 @dataclass(frozen=True, eq=False)
 class ClusterTable:
-    """`labels` numbers each location's cluster, or is 0; they formed on the scale `formed_on`."""
+    """A test's clusters at the cluster-forming threshold.
+
+    Attributes
+    ----------
+    header, rows : sequence
+        The table, with a row for each cluster.
+    labels : ndarray of int, shape (locations,)
+        Each location's cluster, or 0.
+    formed_on : str
+        The statistic that was thresholded.
+    threshold : float
+        On that statistic's scale.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
@@ -31,82 +50,165 @@ class ClusterTable:
 
 
 @dataclass(frozen=True, eq=False)
-class Corrected:
-    """A test with its corrections. Within a person there are none."""
+class CorrectedTest:
+    """A test's maps with their corrections. Within a participant there are none.
+
+    Attributes
+    ----------
+    test : PlannedTest
+        What was tested.
+    fitted : GroupTest
+        The parametric maps.
+    q : ndarray, shape (locations,), or None
+        The p values adjusted for the false discovery rate.
+    permuted : PermutationTest or None
+        The family-wise p values, if permutations were drawn.
+    clusters : ClusterTable or None
+        Only volumes have clusters.
+    """
 
     test: PlannedTest
-    found: GroupTest
+    fitted: GroupTest
     q: Floats | None = None
     permuted: PermutationTest | None = None
     clusters: ClusterTable | None = None
 
     @property
     def kind(self) -> str:
-        return "F" if self.found.effect is None else "t"
+        """The statistic: t or F."""
+        return "F" if self.fitted.effect is None else "t"
 
     @property
     def direction(self) -> int:
         """The sign that a one-sided t test looks for, or 0."""
-        return direction_of(self.found.alternative)
+        return direction_of(self.fitted.alternative)
 
     @property
     def tail(self) -> str:
-        return "upper" if self.kind == "F" else ("lower", "two-sided", "upper")[self.direction + 1]
+        """The tail of its p values: lower, two-sided or upper."""
+        if self.kind == "F":
+            return "upper"
+        return {-1: "lower", 0: "two-sided", 1: "upper"}[self.direction]
 
     @property
     def draws(self) -> int:
-        """The rearrangements, without the data as they are unless all were taken."""
+        """The number of rearrangements. The data as they are count only if all were taken."""
         assert self.permuted
-        return len(next(iter(self.permuted.null.values()))) - (not self.permuted.exact)
+        return _null_size(self.permuted) - (0 if self.permuted.exact else 1)
 
     @cached_property
     def dof(self) -> list[float]:
         """The greatest degrees of freedom: one number for t, and two for F."""
-        tested = ~np.isnan(self.found.statistic)
-        both = [float(x[tested].max()) for x in (self.found.numerator, self.found.dof)]
-        return [int(x) if x.is_integer() else x for x in both[self.kind == "t" :]]
+        tested = ~np.isnan(self.fitted.statistic)
+        maps = [self.fitted.dof] if self.kind == "t" else [self.fitted.numerator, self.fitted.dof]
+        greatest = [float(values[tested].max()) for values in maps]
+        return [int(dof) if dof.is_integer() else dof for dof in greatest]
 
     @property
     def dof_varies(self) -> bool:
-        return bool((self.found.dof < self.dof[-1]).any())
+        """Whether some locations have fewer residual degrees of freedom than others."""
+        return bool((self.fitted.dof < self.dof[-1]).any())
+
+    def in_tested_direction(self, values: Floats) -> Floats:
+        """Set to 0 the values of the sign that a one-sided test does not look for."""
+        return np.where(self.direction * values < 0, 0.0, values)
+
+
+class RowQuality(NamedTuple):
+    """How one row compares with the others. The fields are the columns of the stats table.
+
+    `coverage` is the share of the locations that it has, and `misfit` is as in `GroupFit`.
+    """
+
+    participant_id: str
+    coverage: float
+    mean_effect: float
+    misfit: float
+    outlier: bool
 
 
 @dataclass(frozen=True, eq=False)
-class Results:
-    analysis: SecondLevelAnalysis
-    data: Data
-    fit: GroupFit
-    tests: tuple[Corrected, ...]
+class SecondLevelResults:
+    """All that an analysis' files and report are made from. `quality` may be empty."""
 
-    @cached_property
-    def people(self) -> list[tuple[str, float, float, float, bool]]:
-        """A row of PEOPLE_HEADER for each row, where rows are people whose spread is estimated."""
-        analysis, misfit = self.analysis, self.fit.misfit
-        if analysis.within_participant or analysis.repeats > 1 or analysis.estimator == "fixed":
-            return []
-        flagged, known = np.zeros(len(misfit), dtype=bool), misfit > 0
-        if known.sum() >= _FEWEST_FOR_OUTLIERS:
-            excess = misfit[known] / np.median(misfit[known]) - 1
-            spread = 1.4826 * np.median(np.abs(excess))
-            flagged[known] = excess > max(OUTLIER_Z * spread, OUTLIER_RATIO - 1)
-        found = []
-        for i, row in enumerate(analysis.rows):
-            own = self.data.effects[i][np.isfinite(self.data.effects[i])]
-            mean = float(own.mean()) if len(own) else np.nan
-            share = len(own) / len(self.data.locations)
-            found.append((row.label, share, mean, float(misfit[i]), bool(flagged[i])))
-        return found
+    analysis: SecondLevelAnalysis
+    data: RowData
+    fit: GroupFit
+    tests: Sequence[CorrectedTest]
+    quality: Sequence[RowQuality]
+
+
+def check_design(analysis: SecondLevelAnalysis) -> None:
+    """Try each test on made-up data, so that a fault is named before any map is read."""
+    made_up = np.arange(len(analysis.rows))[:, None] + 1.0
+    for test in analysis.tests:
+        try:
+            fit_group(
+                made_up,
+                analysis.design,
+                [test.weights],
+                estimator=analysis.estimator_of(test),
+                variances=made_up if analysis.estimator in ("mixed", "fixed") else None,
+                groups=test.groups.labels or None,
+            )
+        except MethodError as error:
+            raise DataError(
+                f"Cannot test {test.name!r} with the columns {listing(analysis.columns)}. {error}"
+            ) from None
+
+
+def warn_of_assumptions(analysis: SecondLevelAnalysis) -> None:
+    """Say where the parametric p values are approximate, or a flag does not apply."""
+    group_sizes: list[int] = []
+    for test in analysis.tests:
+        group_sizes += Counter(test.groups.labels).values()
+        for caveat in test.groups.caveats:
+            warn(caveat)
+    has_small_group = any(size < _SMALL_GROUP for size in group_sizes)
+    if has_small_group or analysis.estimator == "mixed" or analysis.repeats > 1:
+        advice = "Prefer the corrected maps, which rest on permutations."
+        if not analysis.inference.permutations:
+            advice = "With no --permutations the FDR rests on them, and may find too much."
+        warn(f"This test's uncorrected p values can be too small far in the tail. {advice}")
+    f_tests = [test.name for test in analysis.tests if test.weights.ndim > 1]
+    if f_tests and analysis.inference.alternative != "two-sided":
+        warn(f"An F test has no direction, so --alternative does not apply to {listing(f_tests)}.")
+
+
+def with_participants_as_blocks(analysis: SecondLevelAnalysis) -> SecondLevelAnalysis:
+    """Have a participant's several rows rearranged together, since they are not independent."""
+    units, inference = analysis.units, analysis.inference
+    advice = "Rely on the corrected maps, which rest on permutations."
+    if not inference.permutations:
+        advice = "So does the FDR, with no --permutations. Add them."
+    if inference.whole_blocks and len(set(inference.blocks)) < analysis.size:
+        warn(f"The uncorrected p treats the participants of a block as independent. {advice}")
+    if analysis.size == len(units) or analysis.estimator == "fixed":
+        return analysis
+    if analysis.repeats == 1:  # a design with an intercept for each participant allows for them
+        intercepts = np.equal.outer(units, sorted(set(units)))
+        if matrix_rank(np.hstack([analysis.design, intercepts])) > matrix_rank(analysis.design):
+            warn(f"The uncorrected p treats a participant's several rows as independent. {advice}")
+    memberships = set(zip(units, inference.blocks, strict=False))
+    if inference.whole_blocks and len(memberships) == analysis.size:
+        return analysis  # each participant lies in one block, which is flipped whole already
+    if len(memberships) > len(set(inference.blocks)):  # unless the blocks are the participants
+        warn(
+            "--blocks would separate a participant's rows, so each participant's signs are "
+            "flipped as one instead."
+        )
+    return replace(analysis, inference=replace(inference, blocks=tuple(units), whole_blocks=True))
 
 
 def fit_rows(
-    analysis: SecondLevelAnalysis, data: Data, threads: int = 1, progress: Progress | None = None
+    analysis: SecondLevelAnalysis, data: RowData, threads: int = 1, advance: Progress | None = None
 ) -> GroupFit:
     """Fit the design once for each set of tests that have the same variance groups."""
-    sharing: dict[tuple[str, ...], list[PlannedTest]] = {}
+    by_groups: dict[tuple[str, ...], list[PlannedTest]] = {}
     for test in analysis.tests:
-        sharing.setdefault(test.groups.labels, []).append(test)
-    found: dict[PlannedTest, GroupTest] = {}
-    for groups, tests in sharing.items():
+        by_groups.setdefault(test.groups.labels, []).append(test)
+    fitted: dict[PlannedTest, GroupTest] = {}
+    for groups, tests in by_groups.items():
         fit = fit_group(
             data.effects,
             analysis.design,
@@ -119,8 +221,173 @@ def fit_rows(
             effective_dof=analysis.effective_dof,
             alternative=analysis.inference.alternative,
             threads=threads,
-            progress=progress,
+            progress=advance,
         )
-        found |= zip(tests, fit.tests, strict=True)
+        fitted |= zip(tests, fit.tests, strict=True)
     # The rest of a fit does not depend on the groups.
-    return replace(fit, tests=tuple(found[test] for test in analysis.tests))
+    return replace(fit, tests=tuple(fitted[test] for test in analysis.tests))
+
+
+def _null_size(permuted: PermutationTest) -> int:
+    """Count the values in each null distribution."""
+    return len(next(iter(permuted.null.values())))
+
+
+def _permute(
+    analysis: SecondLevelAnalysis,
+    data: RowData,
+    test: PlannedTest,
+    fitted: GroupTest,
+    context: Context,
+) -> PermutationTest | None:
+    inference, grid = analysis.inference, data.locations.grid
+    estimator = analysis.estimator_of(test)
+    if estimator == "fixed" or not inference.permutations:
+        return None
+    corrections = inference.corrections
+    if grid.layout and corrections != ("voxel",):
+        warn("Clusters and TFCE need volumes, so they are skipped for surfaces and parcels.")
+        corrections = ("voxel",)
+    voxels = np.column_stack(np.unravel_index(data.locations.indices, grid.shape, order="F"))
+    untested = np.isnan(fitted.statistic)
+    with progress(f"permuting {test.name}", inference.permutations + 1, "permutations") as advance:
+        return permutation_test(
+            np.where(untested, np.nan, data.effects) if untested.any() else data.effects,
+            analysis.design,
+            test.weights,
+            permutations=inference.permutations,
+            seed=context.running.random_seed,
+            voxels=voxels,
+            corrections=corrections,
+            cluster_p=inference.cluster_p,
+            connectivity=inference.connectivity,
+            blocks=inference.blocks or None,
+            whole_blocks=inference.whole_blocks,
+            estimator=estimator,
+            variances=data.variances,
+            groups=test.groups.labels or None,
+            alternative=fitted.alternative,
+            mapper=context.map,
+            progress=advance,
+        )
+
+
+def _warn_of_limits(
+    inference: Inference, name: str, fitted: GroupTest, permuted: PermutationTest
+) -> None:
+    # Flipping every sign, or swapping two equal groups, gives the same two-sided statistic.
+    mirrored = permuted.exact and permuted.flips and fitted.alternative == "two-sided"
+    if permuted.exact and "voxel" in permuted.null:
+        maxima = permuted.null["voxel"]
+        mirrored |= np.isclose(maxima, maxima.max(), rtol=1e-6, atol=0).sum() > 1
+    least_p = (2 if mirrored else 1) / _null_size(permuted)
+    if least_p > ALPHA:
+        remedy = "more participants or blocks" if permuted.exact else "more --permutations"
+        warn(f"No family-wise p of {name!r} can be below {least_p:.2g}. That needs {remedy}.")
+    if inference.blocks and permuted.flips and not inference.whole_blocks:
+        warn(
+            f"Shuffling within blocks cannot test {name!r} in this model, so each row's sign was "
+            "flipped. If the participants in a block are related, pass --whole-blocks."
+        )
+
+
+def _forming_map(analysis: SecondLevelAnalysis, result: CorrectedTest) -> tuple[Floats, float, str]:
+    """Give the map in which clusters form, its threshold, and its name."""
+    if result.permuted:  # the table must list the clusters that the permutations tested
+        name = "t" if result.kind == "t" else "square root of F"
+        if analysis.estimator == "mixed":
+            name += ", with the null model's weights"
+        return result.permuted.statistic, result.permuted.threshold, name
+    tails = 2 if result.tail == "two-sided" else 1
+    threshold = max(float(-ndtri(analysis.inference.cluster_p / tails)), 0.0)
+    z = result.fitted.z if result.kind == "t" else np.maximum(result.fitted.z, 0)
+    return z, threshold, "z"
+
+
+def _cluster_table(
+    analysis: SecondLevelAnalysis, data: RowData, result: CorrectedTest
+) -> ClusterTable:
+    assert result.q is not None
+    locations, grid = data.locations, data.locations.grid
+    values, threshold, formed_on = _forming_map(analysis, result)
+    volume = grid.volume(locations.frame(result.in_tested_direction(values), dtype=float))
+    clusters = find_clusters(volume, threshold, connectivity=analysis.inference.connectivity)
+    flat_peaks = np.ravel_multi_index(tuple(clusters.peaks.T), grid.shape, order="F")
+    peaks = np.searchsorted(locations.indices, flat_peaks)  # among the analysed locations
+    peaks_mm = clusters.peaks @ grid.affine[:3, :3].T + grid.affine[:3, 3]
+    columns = {
+        "cluster": np.arange(1, len(peaks) + 1),
+        "voxels": clusters.sizes,
+        "volume_mm3": (clusters.sizes * abs(np.linalg.det(grid.affine[:3, :3]))).round(2),
+        "mass": clusters.masses,
+        **dict(zip("xyz", peaks_mm.T.round(2), strict=True)),
+        f"peak_{result.kind}": result.fitted.statistic[peaks],
+        "peak_n": data.count[peaks],
+        "p": result.fitted.p[peaks],
+        "q": result.q[peaks],
+    }
+    if result.permuted:
+        columns |= {f"p_fwe_{name}": p[peaks] for name, p in result.permuted.p.items()}
+    cells = [column.tolist() for column in columns.values()]
+    rows = list(zip(*cells, region_names(analysis.inference.atlas, peaks_mm), strict=True))
+    labels = clusters.labels.ravel(order="F")[locations.indices]
+    return ClusterTable([*columns, "label"], rows, labels, formed_on, threshold)
+
+
+def _correct(
+    analysis: SecondLevelAnalysis,
+    data: RowData,
+    test: PlannedTest,
+    fitted: GroupTest,
+    context: Context,
+) -> CorrectedTest:
+    untested = int(np.isnan(fitted.statistic).sum())
+    if untested == len(fitted.statistic):
+        raise DataError(
+            f"{test.name!r} cannot be tested anywhere: the maps like "
+            f"{analysis.maps[0].effect.path} do not vary, or too few cover each location. Check "
+            "that they are not copies of one map."
+        )
+    if untested:
+        warn(
+            f"{untested} locations have no test of {test.name!r} (NaN): their values do not vary, "
+            "or the rows that have them are too few for the design."
+        )
+    if analysis.within_participant:
+        return CorrectedTest(test, fitted)
+    permuted = _permute(analysis, data, test, fitted, context)
+    if permuted:
+        _warn_of_limits(analysis.inference, test.name, fitted, permuted)
+    p = permuted.pooled if permuted and permuted.pooled is not None else fitted.p
+    result = CorrectedTest(test, fitted, fdr(p), permuted)
+    if data.locations.grid.layout:
+        return result
+    return replace(result, clusters=_cluster_table(analysis, data, result))
+
+
+def _quality(analysis: SecondLevelAnalysis, data: RowData, misfit: Floats) -> list[RowQuality]:
+    """Compare the rows, where they are participants whose spread is estimated."""
+    if analysis.within_participant or analysis.repeats > 1 or analysis.estimator == "fixed":
+        return []
+    outliers = flag_outliers(misfit)
+    quality = []
+    for i, row in enumerate(analysis.rows):
+        effects = data.effects[i][np.isfinite(data.effects[i])]
+        coverage = len(effects) / len(data.locations)
+        mean = float(effects.mean()) if len(effects) else np.nan
+        quality.append(RowQuality(row.label, coverage, mean, float(misfit[i]), bool(outliers[i])))
+    if outlying := [row.participant_id for row in quality if row.outlier]:
+        warn(f"The maps of {listing(outlying)} stand out from the rest. They are kept.")
+    return quality
+
+
+def run_tests(analysis: SecondLevelAnalysis, data: RowData, context: Context) -> SecondLevelResults:
+    """Fit the design, correct each test, and look for outlying participants."""
+    fits = len({test.groups.labels for test in analysis.tests})
+    with progress("fitting", fits * len(data.locations), "locations") as advance:
+        fit = fit_rows(analysis, data, context.threads, advance)
+    tests = [
+        _correct(analysis, data, test, fitted, context)
+        for test, fitted in zip(analysis.tests, fit.tests, strict=True)
+    ]
+    return SecondLevelResults(analysis, data, fit, tests, _quality(analysis, data, fit.misfit))

@@ -1,30 +1,56 @@
-"""An analysis' maps, checked against each other and read into a row-by-location matrix."""
+"""Finding an analysis' maps, checking them against each other, and reading them into a matrix."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
-from bidsapp.dataset.geometry import Locations
-from bidsapp.dataset.images import Image
-from bidsapp.dataset.maps import EffectMap, is_negligible, read_combined, shared_noise
+from bidsapp.dataset.atlases import atlas_file, read_atlas
+from bidsapp.dataset.geometry import Grid, Locations
+from bidsapp.dataset.images import Image, open_image
+from bidsapp.dataset.labels import Atlas
+from bidsapp.dataset.maps import (
+    EffectMap,
+    MapSet,
+    find_map_sets,
+    is_negligible,
+    read_combined,
+    shared_noise,
+)
 from bidsapp.dataset.masks import read_mask
+from bidsapp.dataset.study import Study
 from bidsapp.dataset.surfaces import open_data
-from bidsapp.errors import DataError, MissingInputError, listing
+from bidsapp.dataset.templateflow import cached_atlas, find_atlas
+from bidsapp.errors import AppError, DataError, MissingInputError, UsageError, listing
 from bidsapp.messages import progress, warn
 from bidsapp.methods.arrays import Bools, Floats, Ints
-from bidsapp.stages.secondlevel.analysis import Row, SecondLevelAnalysis
+from bidsapp.stages.common.wording import command_for
+from bidsapp.stages.secondlevel.analysis import Row, SecondLevelAnalysis, owners_of
 
-_OWN_SPACES = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
+_NATIVE_SPACES = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
+# How many of effect, variance and degrees of freedom an estimator uses.
+_QUANTITIES = {"ols": 1, "mixed": 2, "fixed": 3}
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
-    """Matrices are (row, location), NaN where a row has no data. `count` is each location's n.
+class RowData:
+    """The values that a design is fitted to.
 
-    `variances` and `dof` are read only for the estimators that use them.
+    Attributes
+    ----------
+    locations : Locations
+        Those that are analysed.
+    effects : ndarray, shape (rows, locations)
+        NaN where a row has no data.
+    variances, dof : ndarray of the same shape, or None
+        The effects' variances and their degrees of freedom, if the estimator uses them.
+    count : ndarray of int, shape (locations,)
+        How many sampling units have data.
+    minimum : int
+        The least count at which a location is analysed.
     """
 
     locations: Locations
@@ -35,22 +61,108 @@ class Data:
     minimum: int
 
 
-def _require_same(first: EffectMap, other: EffectMap, key: str) -> None:
-    values = first.metadata.get(key), other.metadata.get(key)
-    if values[0] != values[1]:
-        raise DataError(
-            f"{first.effect.path} and {other.effect.path} differ in {key}: {values[0]!r} "
-            f"and {values[1]!r}. Make them again with the same options."
+def find_maps(study: Study, registered: bool) -> list[MapSet]:
+    """Find the effect maps, or the registered ones. If there are none, say how to make them."""
+    sets = find_map_sets(study, "registered" if registered else None)
+    kind, stage = ("registered", "register") if registered else ("effect", "glm")
+    command = command_for(study, "participant", stage)
+    if not sets:
+        raise MissingInputError(
+            f"There are no {kind} maps{study.of_whom} in "
+            f"{listing(dataset.root for dataset in study.datasets)}. Make them with: {command}"
         )
+    having = {label for each in sets for label in each.participants}
+    study.require_named(having, f"{kind} map", f"make theirs with: {command}")
+    return sets
 
 
-def _people(maps: Iterable[EffectMap]) -> str:
-    return listing(dict.fromkeys(f"sub-{x.effect.entities.get('sub', 'n/a')}" for x in maps), 100)
+def unregistered_rows(rows: Sequence[Row], twins: Mapping[Path, EffectMap]) -> tuple[Row, ...]:
+    """Give the rows as they were before functional registration, or none if that is not known.
+
+    `twins` holds each registered map's unregistered one, by the registered map's path.
+    """
+    maps = [each for row in rows for each in row.maps]
+    if not all(each.registered for each in maps):
+        return ()
+    if lone := [each.effect.path for each in maps if each.effect.path not in twins]:
+        warn(f"{lone[0]} has no unregistered map to go with it, so the report compares none.")
+        return ()
+    outdated = owners_of(
+        each
+        for each in maps
+        if each.metadata.get("ModelID") != twins[each.effect.path].metadata.get("ModelID")
+    )
+    if outdated:
+        warn(
+            f"The registered maps of {listing(outdated)} come from an earlier model than their "
+            "unregistered ones. Run the register stage again."
+        )
+        return ()
+    return tuple(
+        replace(row, maps=tuple(twins[each.effect.path] for each in row.maps)) for row in rows
+    )
+
+
+def choose_atlas(name: str | None, space: str | None) -> Atlas | None:
+    """Find the atlas that `--cluster-atlas` names, or else one in TemplateFlow's cache."""
+    if name == "none" or not (name or space):
+        return None
+    if name and (path := atlas_file(name)):
+        open_image(path)  # refuses a surface atlas, since peaks are in volumes
+        return read_atlas(path)
+    if not space:
+        raise UsageError(f"The maps name no space to find the atlas {name!r} in. Give its image.")
+    if name:
+        return find_atlas(space, name)
+    try:
+        return cached_atlas(space)
+    except AppError as error:
+        warn(f"Peaks are not labelled. {error}")
+        return None
+
+
+def _values_at(path: Path, points: Floats, order: int) -> Floats:
+    """Interpolate an image at `points` (3, n) in mm, with 0 outside it."""
+    image = open_image(path)
+    if image.count != 1:
+        raise DataError(f"{path} has {image.count} volumes. Give an image with one.")
+    inverse = np.linalg.inv(image.grid.affine)
+    voxels = inverse[:3, :3] @ points + inverse[:3, 3:]
+    volume = np.nan_to_num(image.grid.volume(image.first()))
+    return ndimage.map_coordinates(volume, voxels, order=order, mode="grid-constant")
+
+
+def region_names(atlas: Atlas | None, points: Floats) -> list[str | None]:
+    """Name the atlas' region at each of `points` (n, 3) in mm, or give None outside all."""
+    if atlas is None or not len(points):
+        return [None] * len(points)
+    labels = _values_at(atlas.path, points.T, order=0).round().astype(int).tolist()
+    return [atlas.name_of(label) if label else None for label in labels]
+
+
+def read_template(path: Path | None, grid: Grid) -> Floats | None:
+    """Resample the template's T1w image onto a volume's grid, flat, if there is one to read."""
+    if grid.layout or not path:
+        return None
+    voxels = np.array(np.unravel_index(np.arange(grid.size), grid.shape, order="F"))
+    try:
+        return _values_at(path, grid.affine[:3, :3] @ voxels + grid.affine[:3, 3:], order=1)
+    except DataError as error:
+        warn(f"The report's maps are not shown on the template. {error}")
+        return None
+
+
+def _require_same(first: EffectMap, other: EffectMap, key: str) -> None:
+    if first.metadata.get(key) != other.metadata.get(key):
+        raise DataError(
+            f"{first.effect.path} and {other.effect.path} differ in {key}: "
+            f"{first.metadata.get(key)!r} and {other.metadata.get(key)!r}. "
+            "Make them again with the same options."
+        )
 
 
 def _check_registration(analysis: SecondLevelAnalysis) -> None:
     # Registration fails mostly for weak responders, so leaving them out would inflate the test.
-    maps = analysis.maps
     if unmoved := analysis.at_identity:
         warn(
             f"The registration of {listing(unmoved, len(unmoved))} was doubtful and fell back to "
@@ -62,120 +174,148 @@ def _check_registration(analysis: SecondLevelAnalysis) -> None:
             "known to have converged. They are kept. Run the register stage again, which replaces "
             "a doubtful transform by the identity."
         )
-    if circular := [each for each in maps if each.circular]:
+    correlation = shared_noise(analysis.maps)
+    also_registered_on = [
+        each.contrast
+        for each in analysis.maps
+        if each.contrast == each.metadata.get("RegistrationContrast")
+    ]
+    if analysis.circular:
         warn(
-            f"This test is circular: for {_people(circular)}, the tested map was also used to "
-            "estimate the registration. That inflates the statistics even in pure noise, and no p "
-            "value here, corrected or not, is valid. Register on another task."
+            f"This test is circular: for {listing(analysis.circular, 100)}, the tested map was "
+            "also used to estimate the registration. That inflates the statistics even in pure "
+            "noise, and no p value here, corrected or not, is valid. Register on another task."
         )
-    elif not is_negligible(shared := shared_noise(maps)):
+    elif not is_negligible(correlation):
+        size = "unknown" if correlation is None else f"= {correlation:.2f}"
         warn(
             "The tested maps may share noise with those that estimated the registration (mean r "
-            f"{'unknown' if shared is None else f'= {shared:.2f}'}), which inflates the "
-            "statistics. Register on another task."
+            f"{size}), which inflates the statistics. Register on another task."
         )
-    elif same := [x.contrast for x in maps if x.contrast == x.metadata.get("RegistrationContrast")]:
+    elif also_registered_on:
         warn(
-            f"The registration was estimated on other runs of the tested contrast, {same[0]}. "
-            "Participants have stable patterns that all their runs share, so this test may find "
-            "effects where the group has none. Register on another task."
+            "The registration was estimated on other runs of the tested contrast, "
+            f"{also_registered_on[0]}. Participants have stable patterns that all their runs "
+            "share, so this test may find effects where the group has none. Register on another "
+            "task."
         )
     for key in ("Region", "Reference", "RegistrationContrast"):
-        found = dict.fromkeys(str(x.metadata.get(key)) for x in maps if x.moved)
-        if len(found) > 1:
-            warn(f"The maps were not all registered with one {key}: {listing(found, 3)}.")
+        values = dict.fromkeys(str(each.metadata.get(key)) for each in analysis.maps if each.moved)
+        if len(values) > 1:
+            warn(f"The maps were not all registered with one {key}: {listing(values, 3)}.")
 
 
 def check_maps(analysis: SecondLevelAnalysis) -> None:
+    """From their sidecars, refuse maps that cannot be analysed together; warn of doubtful ones."""
     maps = analysis.maps
-    firsts: dict[tuple[str | None, str], EffectMap] = {}
+    firsts: dict[tuple[str | None, str], EffectMap] = {}  # of each task and contrast
     for each in maps:
         _require_same(maps[0], each, "Units")
-        alike = firsts.setdefault((each.effect.entities.get("task"), each.contrast), each)
-        _require_same(alike, each, "ContrastExpression")
-        if any(alike.expressions.get(name, x) != x for name, x in each.expressions.items()):
-            _require_same(alike, each, "SourceExpressions")
-        if any(
-            each.metadata.get(key) != alike.metadata.get(key) for key in ("Parameters", "NodeID")
-        ):
+        first = firsts.setdefault((each.effect.entities.get("task"), each.contrast), each)
+        _require_same(first, each, "ContrastExpression")
+        for name, expression in each.expressions.items():
+            if first.expressions.get(name, expression) != expression:
+                _require_same(first, each, "SourceExpressions")
+        if each.made_with != first.made_with:
             warn("The maps were not all made with the same options and model.")
         if analysis.estimator in ("mixed", "fixed") and not each.variance:
             raise MissingInputError(
                 f"{each.effect.path} has no stat-variance map beside it, and {analysis.estimator} "
                 "effects weight each map by its variance. Add them, or use least squares."
             )
-    if (
-        not analysis.within_participant
-        and maps[0].effect.entities.get("space", "T1w") in _OWN_SPACES
-    ):
-        warn("The maps are not named as being in a template space. Check that people are aligned.")
+    space = maps[0].effect.entities.get("space", "T1w")
+    if space in _NATIVE_SPACES and not analysis.within_participant:
+        warn("The maps are not named as being in a template space. Check that they are aligned.")
     _check_registration(analysis)
 
 
-def read_row(row: Row, like: Image, wanted: int = 1) -> Floats:
-    """A location that any level lacks is NaN."""
-    powers = np.array([[1], [2], [0]])[:wanted]
-    first, *others = ((x, read_combined(maps, like, wanted)) for x, maps in row.parts)
-    if not others and first[0] == 1:
-        return first[1]
-    return np.sum([weight**powers * values for weight, values in (first, *others)], axis=0)
+def read_row(row: Row, like: Image, quantities: int) -> Floats:
+    """Read one row's values (quantities, locations), as `read_combined` does one level's.
+
+    A location that any level lacks is NaN.
+    """
+    levels = [(weight, read_combined(maps, like, quantities)) for weight, maps in row.parts]
+    if row.weights == (1,):
+        return levels[0][1]
+    # Effects add with their weights, variances with their squares, and degrees of freedom plainly.
+    powers = np.array([[1], [2], [0]])[:quantities]
+    return np.sum([weight**powers * values for weight, values in levels], axis=0)
 
 
 def _minimum(analysis: SecondLevelAnalysis) -> int:
-    wish, count = analysis.inference.min_people, len(set(analysis.units))
+    """Give how many sampling units a location needs to be analysed."""
     if analysis.within_participant:
         return 1
-    if isinstance(wish, int) and wish > count:
-        raise DataError(f"--min-people is {wish}, but there are {count} people. Lower it.")
-    least = wish if isinstance(wish, int) else math.ceil(wish * count - 1e-9)
-    return max(least, 1 if analysis.estimator == "fixed" else min(2, count))
+    least, size = analysis.inference.min_participants, analysis.size
+    if isinstance(least, float):
+        least = math.ceil(least * size - 1e-9)
+    elif least > size:
+        raise DataError(f"--min-participants is {least}, but there are {size}. Lower it.")
+    return max(least, 1 if analysis.estimator == "fixed" else min(2, size))
 
 
-def _count(analysis: SecondLevelAnalysis, present: Sequence[Bools]) -> Ints:
+def _count(units: Sequence[str], present: Sequence[Bools]) -> Ints:
+    """Count, in each location, the sampling units that have data in any of their rows."""
     by_unit: dict[str, Bools] = {}
-    for unit, own in zip(analysis.units, present, strict=True):
-        by_unit[unit] = by_unit.get(unit, own) | own
+    for unit, has_data in zip(units, present, strict=True):
+        by_unit[unit] = by_unit.get(unit, has_data) | has_data
     return np.sum(list(by_unit.values()), axis=0)
 
 
-def _coverage(analysis: SecondLevelAnalysis, count: Ints, minimum: int, like: Image) -> Bools:
-    enough, everyone = count >= minimum, len(set(analysis.units))
-    kind, who = "locations" if like.grid.layout else "voxels", "people"
-    who = "maps" if analysis.within_participant else who
-    if not enough.any():
+def _covered(analysis: SecondLevelAnalysis, count: Ints, minimum: int, like: Image) -> Bools:
+    """Mark the locations to analyse, and warn of those where some data are missing."""
+    covered, units = count >= minimum, analysis.unit_name
+    if not covered.any():
         raise DataError(
-            f"No location has data from {minimum} {who} in the maps like {like.path}. Check their "
-            "alignment and --mask, or lower --min-people."
+            f"No location has data from {minimum} {units} in the maps like {like.path}. Check "
+            "their alignment and --mask, or lower --min-participants."
         )
-    if partial := int((enough & (count < everyone)).sum()):
-        warn(f"{partial} {kind} that some {who} lack are analysed with the rest; see the n map.")
-    if sparse := int((~enough & (count > 0)).sum()):
-        warn(f"{sparse} {kind} that fewer than {minimum} {who} have are left out (NaN).")
-    return enough
+    kind = "locations" if like.grid.layout else "voxels"
+    if partial := int((covered & (count < analysis.size)).sum()):
+        warn(f"{partial} {kind} that some {units} lack are analysed with the rest; see the n map.")
+    if sparse := int((~covered & (count > 0)).sum()):
+        warn(f"{sparse} {kind} that fewer than {minimum} {units} have are left out (NaN).")
+    return covered
 
 
-def read_rows(analysis: SecondLevelAnalysis, mask: Path | None) -> Data:
-    like, minimum = open_data(analysis.rows[0].maps[0].effect.path), _minimum(analysis)
+def read_rows(analysis: SecondLevelAnalysis) -> RowData:
+    """Read every row, at the locations inside the mask where enough of them have data."""
+    like = open_data(analysis.maps[0].effect.path)
+    minimum = _minimum(analysis)
+    mask = analysis.inference.mask
     inside = read_mask(mask, like) if mask else np.ones(like.grid.size, dtype=bool)
-    wanted = {"mixed": 2, "fixed": 3}.get(analysis.estimator, 1)
+    quantities = _QUANTITIES[analysis.estimator]
+    # Only each row's own locations are stored, since most of a grid lies outside the brain.
     present, stored = [], []
     with progress("reading", len(analysis.rows), "rows") as advance:
         for row in analysis.rows:
-            values = read_row(row, like, wanted)
-            present.append(inside & np.isfinite(values[0]))
-            stored.append(values[:, present[-1]])
-            if not present[-1].any():
+            values = read_row(row, like, quantities)
+            has_data = inside & np.isfinite(values[0])
+            if not has_data.any():
                 raise DataError(
                     f"{row.maps[0].effect.path} gives {row.label} no data to analyse: all is NaN, "
                     "0 or outside --mask, or its variance map is nowhere positive. Make it again, "
                     "or leave it out with --participant-label."
                 )
+            present.append(has_data)
+            stored.append(values[:, has_data])
             advance(1)
-    count = _count(analysis, present)
-    enough = _coverage(analysis, count, minimum, like)
-    matrix = np.full((wanted, len(present), enough.sum()), np.nan)
-    for i in reversed(range(len(present))):
-        matrix[:, i, present[i][enough]] = stored.pop()[:, enough[present[i]]]
-    variances, dof = (matrix[i] if wanted > i else None for i in (1, 2))
-    locations = Locations(like.grid, np.flatnonzero(enough))
-    return Data(locations, matrix[0], variances, dof, count[enough], minimum)
+    count = _count(analysis.units, present)
+    covered = _covered(analysis, count, minimum, like)
+    matrix = np.full((quantities, len(present), covered.sum()), np.nan)
+    for i in reversed(range(len(present))):  # each stored row is freed as it is placed
+        matrix[:, i, present[i][covered]] = stored.pop()[:, covered[present[i]]]
+    variances = matrix[1] if quantities > 1 else None
+    dof = matrix[2] if quantities > 2 else None
+    locations = Locations(like.grid, np.flatnonzero(covered))
+    return RowData(locations, matrix[0], variances, dof, count[covered], minimum)
+
+
+def read_unregistered(analysis: SecondLevelAnalysis, data: RowData) -> RowData:
+    """Read the unregistered rows at the locations of `data`, and with the same gaps."""
+    like = open_data(analysis.maps[0].effect.path)
+    quantities = 1 if data.variances is None else 2
+    indices = data.locations.indices
+    rows = [read_row(row, like, quantities)[:, indices] for row in analysis.unregistered]
+    values = np.where(np.isnan(data.effects), np.nan, np.stack(rows, axis=1))
+    return replace(data, effects=values[0], variances=values[1] if quantities == 2 else None)

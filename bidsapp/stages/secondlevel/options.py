@@ -10,8 +10,6 @@ from bidsapp.options.group import GroupOptions
 from bidsapp.options.stage import StageOptions
 
 PERMUTATIONS = 1000
-# The factors that can vary within a participant, and their entities.
-WITHIN = {"session": "ses", "task": "task", "contrast": "contrast"}
 
 
 @dataclass(frozen=True, kw_only=True)

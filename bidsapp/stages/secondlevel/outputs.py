@@ -1,7 +1,8 @@
-"""An analysis' files."""
+"""Writing an analysis' maps, tables and sidecars."""
 
 import hashlib
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,42 +13,47 @@ from bidsapp.dataset.text import read_json
 from bidsapp.derivatives.encoding import json_bytes
 from bidsapp.derivatives.names import output_path
 from bidsapp.derivatives.writer import Writer, writing
-from bidsapp.engine.jobs import Context
 from bidsapp.errors import listing
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
-from bidsapp.stages.secondlevel.analysis import PlannedTest, SecondLevelAnalysis
-from bidsapp.stages.secondlevel.compute import PEOPLE_HEADER, Corrected, Results
+from bidsapp.stages.secondlevel.analysis import Inference, PlannedTest, SecondLevelAnalysis
+from bidsapp.stages.secondlevel.compute import CorrectedTest, RowQuality, SecondLevelResults
 
-# Each correction's stat entity, and its name.
-FAMILY_WISE = {
-    "voxel": ("pFweVoxel", "voxel"),
-    "size": ("pFweSize", "cluster size"),
-    "mass": ("pFweMass", "cluster mass"),
-    "tfce": ("pFweTfce", "TFCE"),
+# Each family-wise correction's name in prose, and its maps' stat entity.
+CORRECTION_NAMES = {
+    "voxel": "voxel",
+    "size": "cluster size",
+    "mass": "cluster mass",
+    "tfce": "TFCE",
 }
-_OF_A_TEST = (
-    *("effect", "variance", "t", "F", "z", "p", "dof", "q", "tfce", "cluster"),
-    *(label for label, _ in FAMILY_WISE.values()),
-)
-ESTIMATORS = {
+_FWE_STATS = {"voxel": "pFweVoxel", "size": "pFweSize", "mass": "pFweMass", "tfce": "pFweTfce"}
+_TEST_STATS = ("effect", "variance", "t", "F", "z", "p", "dof", "q", "tfce", "cluster")
+_ESTIMATORS = {
     "ols": "ordinary least squares",
     "unequal": "least squares with unequal variances",
     "mixed": "mixed effects",
     "fixed": "fixed effects",
 }
 
-# A map's stat entity, values, own sidecar entries, and what its header says it is.
+# A map's stat entity, its values, its own sidecar entries, and the intent in its header.
 _Map = tuple[str, Floats, dict[str, Any], tuple[str, list[float]] | None]
 
 
-def _registration(analysis: SecondLevelAnalysis) -> dict[str, Any]:
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:12]
+
+
+def _units(analysis: SecondLevelAnalysis) -> str:
+    return str(analysis.maps[0].metadata.get("Units", "arbitrary"))
+
+
+def _about_registration(analysis: SecondLevelAnalysis) -> dict[str, Any]:
     maps = [each for each in analysis.maps if each.moved]
     if not maps:
         return {}
     about: dict[str, Any] = {
         "Converged": not any(each.unconverged for each in maps),
-        "Circular": any(each.circular for each in maps),
+        "Circular": bool(analysis.circular),
         "NoiseCorrelation": shared_noise(maps),
     }
     if analysis.within_participant:  # a later node reads this as it reads a registered map
@@ -62,102 +68,100 @@ def _registration(analysis: SecondLevelAnalysis) -> dict[str, Any]:
 
 
 def _lineage(analysis: SecondLevelAnalysis) -> dict[str, Any]:
-    """What the next node must know to tell whether people's maps are alike, and from which runs."""
-    if not analysis.within_participant:
-        return {}
+    """Give what tells the next node whether participants' maps are alike, and from which runs."""
     maps = analysis.maps
-    made = {
-        json_bytes({key: x.metadata.get(key) for key in ("Parameters", "NodeID")}) for x in maps
-    }
+    recipes = sorted({json_bytes(each.made_with) for each in maps})
     return {
-        "NodeID": hashlib.sha256(repr([analysis.definition, sorted(made)]).encode()).hexdigest()[
-            :12
-        ],
+        "NodeID": _digest(repr([analysis.definition, recipes]).encode()),
         "SourceRuns": list(dict.fromkeys(run for each in maps for run in runs_of(each))),
-        "SourceExpressions": {k: v for each in maps for k, v in each.expressions.items()},
+        "SourceExpressions": dict(item for each in maps for item in each.expressions.items()),
     }
 
 
-def _shared_sidecar(results: Results) -> dict[str, Any]:
-    analysis, maps = results.analysis, results.analysis.maps
-    weighted = {x.effect.path for row in analysis.rows for _, own in row.parts for x in own[1:]}
-    uses_variance = results.data.variances is not None or weighted
-    files = [file for x in maps for file in (x.effect, x.variance if uses_variance else None)]
+def _shared_sidecar(results: SecondLevelResults) -> dict[str, Any]:
+    """Give the entries of all the analysis' sidecars. Their `ModelID` is a digest of them."""
+    analysis = results.analysis
+    uses_variances = results.data.variances is not None or bool(analysis.combined_maps)
+    sources = []
+    for each in analysis.maps:
+        sources.append(each.effect.uri)
+        if each.variance and uses_variances:
+            sources.append(each.variance.uri)
     content = {
-        "Sources": [*(file.uri for file in files if file), *analysis.tables],
+        "Sources": [*sources, *analysis.tables],
         "Design": f"bids::{output_path('design', analysis.entities).as_posix()}",
-        "Estimator": ESTIMATORS[analysis.estimator_of(analysis.tests[0])],
+        "Estimator": _ESTIMATORS[analysis.estimator_of(analysis.tests[0])],
         **analysis.sample.sidecar(),
         "MinimumCount": results.data.minimum,
         "Parameters": dict(analysis.parameters),
-        **_registration(analysis),
-        **_lineage(analysis),
+        **_about_registration(analysis),
+        **(_lineage(analysis) if analysis.within_participant else {}),
     }
-    hidden = {
-        "Matrix": analysis.design.round(6) + 0.0,
-        "Of": [x.metadata.get("ModelID") for x in maps],
+    only_in_digest = {
+        "Matrix": analysis.design.round(6) + 0.0,  # adding 0 turns -0 into 0
+        "Of": [each.metadata.get("ModelID") for each in analysis.maps],
     }
-    return {**content, "ModelID": hashlib.sha256(json_bytes(content | hidden)).hexdigest()[:12]}
+    return {**content, "ModelID": _digest(json_bytes(content | only_in_digest))}
 
 
-def _parametric_maps(one: Corrected, units: str) -> Iterator[_Map]:
-    found, units = one.found, units + one.test.per
-    if found.effect is not None and found.variance is not None:
-        yield "effect", found.effect, {"Units": units}, ("effect", [])
-        yield "variance", found.variance, {"Units": f"({units}) squared"}, ("variance", [])
+def _parametric_maps(result: CorrectedTest, units: str) -> Iterator[_Map]:
+    fitted = result.fitted
+    if fitted.effect is not None and fitted.variance is not None:
+        yield "effect", fitted.effect, {"Units": units}, ("effect", [])
+        yield "variance", fitted.variance, {"Units": f"({units}) squared"}, ("variance", [])
     # A viewer would work out wrong p values from a header's one number for all voxels.
-    constant = not one.dof_varies and np.isfinite(one.dof[-1])
-    yield one.kind, found.statistic, {}, (one.kind, one.dof) if constant else None
-    yield "z", found.z, {}, ("z", [])
-    tail = {"Tail": one.tail}
-    yield "p", found.p, {**tail, "Correction": "none"}, ("p", [])
-    if one.dof_varies:
-        yield "dof", found.dof, {}, ("dof", [])
-    if one.q is not None:
-        pooled = one.permuted and one.permuted.pooled is not None
-        basis = {"From": "permutation p, pooled over locations" if pooled else "parametric p"}
-        yield "q", one.q, {**tail, "Correction": "false discovery rate", **basis}, ("p", [])
+    has_one_dof = not result.dof_varies and np.isfinite(result.dof[-1])
+    yield result.kind, fitted.statistic, {}, (result.kind, result.dof) if has_one_dof else None
+    yield "z", fitted.z, {}, ("z", [])
+    yield "p", fitted.p, {"Tail": result.tail, "Correction": "none"}, ("p", [])
+    if result.dof_varies:
+        yield "dof", fitted.dof, {}, ("dof", [])
 
 
-def _about_corrections(one: Corrected, analysis: SecondLevelAnalysis, seed: int) -> dict[str, Any]:
-    chosen = analysis.inference
+def _about_corrections(result: CorrectedTest, inference: Inference, seed: int) -> dict[str, Any]:
     about: dict[str, Any] = {}
-    if one.permuted:
+    if result.permuted:
         about |= {
-            "Permutations": one.draws,
-            "Exhaustive": one.permuted.exact,
-            "Rearrangement": "sign flips" if one.permuted.flips else "shuffles",
-            "ExchangeabilityBlocks": list(chosen.blocks) or None,
-            "WholeBlocks": chosen.whole_blocks,
+            "Permutations": result.draws,
+            "Exhaustive": result.permuted.exact,
+            "Rearrangement": "sign flips" if result.permuted.flips else "shuffles",
+            "ExchangeabilityBlocks": list(inference.blocks) or None,
+            "WholeBlocks": inference.whole_blocks,
             "RandomSeed": seed,
         }
-    if one.clusters:
+    if result.clusters:
         about |= {
-            "ClusterFormingP": chosen.cluster_p,
-            "ClusterFormingStatistic": one.clusters.formed_on,
-            "ClusterFormingThreshold": one.clusters.threshold,
-            "Connectivity": chosen.connectivity,
+            "ClusterFormingP": inference.cluster_p,
+            "ClusterFormingStatistic": result.clusters.formed_on,
+            "ClusterFormingThreshold": result.clusters.threshold,
+            "Connectivity": inference.connectivity,
         }
     return about
 
 
-def _corrected_maps(one: Corrected, about: dict[str, Any]) -> Iterator[_Map]:
-    if one.clusters:
-        yield "cluster", one.clusters.labels.astype(float), about, None
-    if not one.permuted:
+def _corrected_maps(result: CorrectedTest, about: dict[str, Any]) -> Iterator[_Map]:
+    permuted = result.permuted
+    if result.q is not None:
+        is_pooled = permuted and permuted.pooled is not None
+        basis = "permutation p, pooled over locations" if is_pooled else "parametric p"
+        entries = {"Tail": result.tail, "Correction": "false discovery rate", "From": basis}
+        yield "q", result.q, entries, ("p", [])
+    if result.clusters:
+        yield "cluster", result.clusters.labels.astype(float), about, None
+    if not permuted:
         return
-    if one.permuted.tfce is not None:
-        yield "tfce", one.permuted.tfce, {**about, "ExtentPower": 0.5, "HeightPower": 2}, None
-    for correction, p in one.permuted.p.items():
-        label, name = FAMILY_WISE[correction]
-        more = {"Tail": one.tail, "Correction": f"family-wise error, {name}"}
-        yield label, p, {**about, **more}, ("p", [])
+    if permuted.tfce is not None:
+        yield "tfce", permuted.tfce, {**about, "ExtentPower": 0.5, "HeightPower": 2}, None
+    for name, p in permuted.p.items():
+        correction = f"family-wise error, {CORRECTION_NAMES[name]}"
+        entries = {**about, "Tail": result.tail, "Correction": correction}
+        yield _FWE_STATS[name], p, entries, ("p", [])
 
 
 def _variance_groups(
     analysis: SecondLevelAnalysis, test: PlannedTest
 ) -> dict[str, list[str]] | None:
-    """The participants who share each variance, or nothing if all share one."""
+    """List the participants who share each variance, or give None if all share one."""
     members: dict[str, list[str]] = {}
     participants = [row.label for row in analysis.rows]
     for group, participant in dict.fromkeys(zip(test.groups.labels, participants, strict=False)):
@@ -166,85 +170,96 @@ def _variance_groups(
 
 
 def _write_test(
-    writer: Writer, results: Results, one: Corrected, shared: Mapping[str, Any], seed: int
+    writer: Writer,
+    results: SecondLevelResults,
+    result: CorrectedTest,
+    shared: Mapping[str, Any],
+    seed: int,
 ) -> None:
-    analysis, entities = results.analysis, one.test.entities
-    for statistic in _OF_A_TEST:
-        writer.discard(output_path("statmap", entities, stat=statistic))
-    writer.discard(output_path("clusters", entities))
+    analysis, test = results.analysis, result.test
+    # An earlier run's files of this test would pass for this run's.
+    for statistic in (*_TEST_STATS, *_FWE_STATS.values()):
+        writer.discard(output_path("statmap", test.entities, stat=statistic))
+    table_path = output_path("clusters", test.entities)
+    writer.discard(table_path)
     sidecar = {
         **shared,
-        "Contrast": one.test.contrast,
-        "Term": one.test.name,
+        "Contrast": test.contrast,
+        "Term": test.name,
         "DesignColumns": analysis.columns,
-        "Weights": one.test.weights.round(12) + 0.0,
-        "DegreesOfFreedom": one.dof[0] if one.kind == "t" else one.dof,
-        "DegreesOfFreedomVary": one.dof_varies,
-        **({"DegreesOfFreedomEffective": True} if analysis.effective_dof else {}),
-        "Estimator": ESTIMATORS[analysis.estimator_of(one.test)],
+        "Weights": test.shown_weights,
+        "DegreesOfFreedom": result.dof[0] if result.kind == "t" else result.dof,
+        "DegreesOfFreedomVary": result.dof_varies,
+        "Estimator": _ESTIMATORS[analysis.estimator_of(test)],
     }
+    if analysis.effective_dof:
+        sidecar["DegreesOfFreedomEffective"] = True
     if not analysis.within_participant:
-        sidecar["VarianceGroups"] = _variance_groups(analysis, one.test)
-        sidecar["Alternative"] = one.found.alternative if one.kind == "t" else None
-    about = _about_corrections(one, analysis, seed)
-    maps = (*_parametric_maps(one, _units(analysis)), *_corrected_maps(one, about))
-    for statistic, values, own, header in maps:
-        path, more = output_path("statmap", entities, stat=statistic), {"Statistic": statistic}
-        writer.map(path, results.data.locations, values, sidecar | more | own, header)
-    if table := one.clusters:
-        atlas = {"Atlas": analysis.inference.atlas.name if analysis.inference.atlas else None}
-        path = output_path("clusters", entities)
-        writer.table(path, table.header, table.rows, sidecar | about | atlas)
+        sidecar["VarianceGroups"] = _variance_groups(analysis, test)
+        sidecar["Alternative"] = result.fitted.alternative if result.kind == "t" else None
+    about = _about_corrections(result, analysis.inference, seed)
+    maps = [*_parametric_maps(result, _units(analysis) + test.per), *_corrected_maps(result, about)]
+    for statistic, values, entries, intent in maps:
+        path = output_path("statmap", test.entities, stat=statistic)
+        content = {**sidecar, "Statistic": statistic, **entries}
+        writer.map(path, results.data.locations, values, content, intent)
+    if result.clusters:
+        atlas = analysis.inference.atlas
+        content = {**sidecar, **about, "Atlas": atlas.name if atlas else None}
+        writer.table(table_path, result.clusters.header, result.clusters.rows, content)
 
 
-def _units(analysis: SecondLevelAnalysis) -> str:
-    return str(analysis.maps[0].metadata.get("Units", "arbitrary"))
-
-
-def _write_model(writer: Writer, results: Results, shared: Mapping[str, Any]) -> None:
-    analysis, entities, fit = results.analysis, results.analysis.entities, results.fit
+def _write_fit(writer: Writer, results: SecondLevelResults, shared: Mapping[str, Any]) -> None:
+    """Write the files that the tests share."""
+    analysis, entities = results.analysis, results.analysis.entities
     for statistic, values, units in (
         ("n", results.data.count, "maps" if analysis.within_participant else "people"),
-        ("tau2", fit.tau2, f"({_units(analysis)}) squared"),
-        ("i2", fit.i2, "fraction"),
+        ("tau2", results.fit.tau2, f"({_units(analysis)}) squared"),
+        ("i2", results.fit.i2, "fraction"),
     ):
-        writer.discard(path := output_path("statmap", entities, stat=statistic))
+        path = output_path("statmap", entities, stat=statistic)
+        writer.discard(path)
         if values is not None:
-            about = {**shared, "Statistic": statistic, "Units": units}
-            writer.map(path, results.data.locations, values, about)
-    rows = ([x.label, *row] for x, row in zip(analysis.rows, analysis.design, strict=True))
+            content = {**shared, "Statistic": statistic, "Units": units}
+            writer.map(path, results.data.locations, values, content)
     header = ["map" if analysis.within_participant else "participant_id", *analysis.columns]
-    writer.table(output_path("design", entities), header, rows, shared)
+    writer.table(output_path("design", entities), header, analysis.labelled_design, shared)
     writer.discard(output_path("stats", entities))
-    if results.people:
-        people = ([*row[:-1], int(row[-1])] for row in results.people)
-        writer.table(output_path("stats", entities), PEOPLE_HEADER, people, shared)
+    if results.quality:
+        rows = ([*row[:-1], int(row.outlier)] for row in results.quality)
+        writer.table(output_path("stats", entities), RowQuality._fields, rows, shared)
+    writer.discard(output_path("model", entities))
+    if analysis.equivalent:
+        writer.document(output_path("model", entities), analysis.equivalent)
 
 
-def _warn_of_older_maps(analysis: SecondLevelAnalysis, context: Context, design: str) -> None:
-    folder = (context.root / output_path("design", analysis.entities)).parent
-    renewed = {
-        sidecar_path(output_path("statmap", x.entities, stat="z")).name for x in analysis.tests
-    }
-    # A model's tests add their own names to the contrast's.
-    rest = "*" if "node" in analysis.entities and not analysis.within_participant else ""
-    named = analysis.entities["contrast"] + rest if "contrast" in analysis.entities else "*"
-    pattern = f"*contrast-{named}_stat-z_*statmap.json"
-    others = (read_json(path) for path in sorted(folder.glob(pattern)) if path.name not in renewed)
-    if older := [about.get("Term") for about in others if about.get("Design") == design]:
+def _warn_of_older_maps(analysis: SecondLevelAnalysis, root: Path, design_uri: str) -> None:
+    """Name the maps that cite the design file, which is about to be replaced, and will stay."""
+    entities = analysis.entities
+    folder = (root / output_path("design", entities)).parent
+    renewed = [output_path("statmap", test.entities, stat="z") for test in analysis.tests]
+    renewed_sidecars = {sidecar_path(path).name for path in renewed}
+    contrast = entities.get("contrast", "*")
+    if "contrast" in entities and "node" in entities and not analysis.within_participant:
+        contrast += "*"  # a model file's tests add their own names to the contrast's
+    older = []
+    for path in sorted(folder.glob(f"*contrast-{contrast}_stat-z_*statmap.json")):
+        if path.name not in renewed_sidecars:
+            sidecar = read_json(path)
+            if sidecar.get("Design") == design_uri:
+                older.append(sidecar.get("Term"))
+    if older:
         warn(
             f"{folder} still holds maps of {listing(older)} from an earlier, different model. "
             "Delete them, or keep models apart with --analysis-label."
         )
 
 
-def write_results(results: Results, context: Context) -> None:
+def write_results(results: SecondLevelResults, root: Path, seed: int) -> None:
+    """Write all of an analysis' files under `root`. `seed` is that of its permutations."""
     shared = _shared_sidecar(results)
-    _warn_of_older_maps(results.analysis, context, shared["Design"])
-    with writing(context.root) as writer:
-        _write_model(writer, results, shared)
-        writer.discard(path := output_path("model", results.analysis.entities))
-        if results.analysis.equivalent:
-            writer.document(path, results.analysis.equivalent)
-        for one in results.tests:
-            _write_test(writer, results, one, shared, context.options.running.random_seed)
+    _warn_of_older_maps(results.analysis, root, shared["Design"])
+    with writing(root) as writer:
+        _write_fit(writer, results, shared)
+        for result in results.tests:
+            _write_test(writer, results, result, shared, seed)

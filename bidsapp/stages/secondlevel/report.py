@@ -1,161 +1,374 @@
-"""An analysis' section of the report."""
+"""An analysis' section of the report, with the paragraph for a paper's methods."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from bidsapp import __version__
 from bidsapp.dataset.geometry import Locations
+from bidsapp.dataset.maps import is_negligible, shared_noise
 from bidsapp.derivatives.names import stem
+from bidsapp.errors import DataError, listing
+from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.report.blocks import Block, Figure, Heading, Paragraph, Section, Table, show
 from bidsapp.report.slices import Z_THRESHOLD, map_figure, peak_of
-from bidsapp.stages.secondlevel.atlases import template_on
-from bidsapp.stages.secondlevel.comparison import comparison_blocks, mean_and_spread
-from bidsapp.stages.secondlevel.compute import Corrected, Results
-from bidsapp.stages.secondlevel.corrections import ALPHA, in_tested_direction
-from bidsapp.stages.secondlevel.figures import design_figure, people_figure
-from bidsapp.stages.secondlevel.outputs import FAMILY_WISE
-from bidsapp.stages.secondlevel.wording import methods
+from bidsapp.stages.secondlevel.analysis import SecondLevelAnalysis
+from bidsapp.stages.secondlevel.compute import ALPHA, CorrectedTest, SecondLevelResults, fit_rows
+from bidsapp.stages.secondlevel.figures import comparison_figure, design_figure, misfit_figure
+from bidsapp.stages.secondlevel.inputs import read_template, read_unregistered
+from bidsapp.stages.secondlevel.outputs import CORRECTION_NAMES
 
 _MOST_ROWS = 12
 _ONE_TAIL_THRESHOLD = 3.09  # the z of p < 0.001 in one tail
+_REFERENCES = {
+    "Holmes and Friston 1998": "Holmes AP, Friston KJ (1998). Generalisability, random effects "
+    "and population inference. NeuroImage 7:S754.",
+    "Johansen 1980": "Johansen S (1980). The Welch-James approximation to the distribution of the "
+    "residual sum of squares in a weighted linear regression. Biometrika 67:85-92.",
+    "Chen et al. 2012": "Chen G, Saad ZS, Nath AR, Beauchamp MS, Cox RW (2012). FMRI group "
+    "analysis combining effect estimates and their variances. NeuroImage 60:747-765.",
+    "Knapp and Hartung 2003": "Knapp G, Hartung J (2003). Improved tests for a random effects "
+    "meta-regression with a single covariate. Statistics in Medicine 22:2693-2710.",
+    "Meier 1953": "Meier P (1953). Variance of a weighted mean. Biometrics 9:59-73.",
+    "Greenhouse and Geisser 1959": "Greenhouse SW, Geisser S (1959). On methods in the analysis "
+    "of profile data. Psychometrika 24:95-112.",
+    "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false "
+    "discovery rate: a practical and powerful approach to multiple testing. "
+    "Journal of the Royal Statistical Society B 57:289-300.",
+    "Winkler et al. 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). "
+    "Permutation inference for the general linear model. NeuroImage 92:381-397.",
+    "Smith and Nichols 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: "
+    "addressing problems of smoothing, threshold dependence and localisation in cluster inference. "
+    "NeuroImage 44:83-98.",
+}
+_ESTIMATORS = {
+    "ols": "by ordinary least squares (Holmes and Friston 1998)",
+    "mixed": "by mixed effects, with weights from the first-level variances and a REML estimate of "
+    "the variance between participants (Chen et al. 2012), and adjusted standard errors (Knapp "
+    "and Hartung 2003)",
+    "fixed": "by fixed effects, with weights from the maps' variances and their degrees of freedom "
+    "summed",
+}
 
 
-@dataclass(frozen=True, eq=False)
-class _Painter:
-    locations: Locations
-    background: Floats | None
+def section(results: SecondLevelResults) -> Section:
+    """Show the tests, the effect of functional registration, the design and the participants."""
+    background, about_background = _background(results)
+    draw = partial(map_figure, results.data.locations, background=background)
+    blocks: list[Block] = [_overview(results)]
+    if about_background:
+        blocks.append(Paragraph(about_background))
+    for result in results.tests:
+        blocks += _test_blocks(result, results, draw)
+    blocks += _registration_blocks(results)
+    blocks += _design_blocks(results.analysis)
+    blocks += _sample_blocks(results, draw)
+    methods = " ".join(
+        [
+            *_input_sentences(results.analysis),
+            *_model_sentences(results),
+            *_test_sentences(results),
+            *_correction_sentences(results),
+        ]
+    )
+    references = [reference for cited, reference in _REFERENCES.items() if cited in methods]
+    title = f"Second level: {stem(results.analysis.entities).replace('_', ' ')}"
+    return Section(title, blocks, methods, references)
 
-    def draw(self, values: Floats, caption: str, label: str, threshold: float = 0.0) -> Figure:
-        return map_figure(
-            self.locations,
-            values,
-            caption,
-            label=label,
-            threshold=threshold,
-            background=self.background,
-        )
+
+def _mean_and_sd(effects: Floats) -> tuple[Floats, Floats]:
+    """Give the mean and standard deviation of the rows that have each location."""
+    count = np.isfinite(effects).sum(axis=0)
+    mean = np.nansum(effects, axis=0) / np.where(count > 0, count, np.nan)
+    squares = np.nansum((effects - mean) ** 2, axis=0)
+    return mean, np.sqrt(squares / np.where(count > 1, count - 1, np.nan))
 
 
-def _painter(results: Results) -> tuple[_Painter, str]:
-    locations, space = results.data.locations, results.analysis.entities.get("space")
-    if (template := template_on(locations.grid, results.analysis.inference.template)) is not None:
-        return _Painter(locations, template), f"Maps are shown on the template {space}."
-    if locations.grid.layout or results.analysis.within_participant:
-        return _Painter(locations, None), ""
-    spread = np.nan_to_num(mean_and_spread(results.data.effects)[1])
-    return _Painter(locations, np.sqrt(spread)), (
+def _background(results: SecondLevelResults) -> tuple[Floats | None, str]:
+    """Give the image that the maps are drawn on, if any, and a sentence that says what it is."""
+    analysis, grid = results.analysis, results.data.locations.grid
+    template = read_template(analysis.inference.template, grid)
+    if template is not None:
+        return template, f"Maps are shown on the template {analysis.entities.get('space')}."
+    if grid.layout or analysis.within_participant:
+        return None, ""
+    _, sd = _mean_and_sd(results.data.effects)
+    return np.sqrt(np.nan_to_num(sd)), (
         "TemplateFlow's cache has no T1w image for these maps' space, so they are shown on the "
-        "standard deviation between people."
+        "standard deviation between participants."
     )
 
 
-def _corrected(one: Corrected) -> dict[str, Floats]:
-    found = {} if one.q is None else {"FDR": one.q}
-    for name, p in (one.permuted.p if one.permuted else {}).items():
-        found[f"FWE, {FAMILY_WISE[name][1]}"] = p
-    return found
+def _corrected_p(result: CorrectedTest) -> dict[str, Floats]:
+    """Give each corrected map of p, by its correction's name."""
+    maps = {} if result.q is None else {"FDR": result.q}
+    if result.permuted:
+        maps |= {f"FWE, {CORRECTION_NAMES[name]}": p for name, p in result.permuted.p.items()}
+    return maps
 
 
-def _overview(results: Results) -> Table:
+def _overview(results: SecondLevelResults) -> Table:
+    locations = results.data.locations
     rows = []
-    for one in results.tests:
-        dof = ("up to " if one.dof_varies else "") + ", ".join(map(show, one.dof))
-        passing = [int((p <= ALPHA).sum()) for p in _corrected(one).values()]
-        peak = peak_of(results.data.locations, one.found.statistic, one.direction)
-        kind = f"t, one-sided ({one.found.alternative})" if one.direction else one.kind
-        rows.append([one.test.name, kind, dof, *peak, *passing])
-    names, total = list(_corrected(results.tests[0])), len(results.data.locations)
-    counts = f" The last columns count those that pass each correction at {ALPHA}." if names else ""
-    header = ["Test", "Statistic", "Degrees of freedom", "Peak", "At", *names]
-    return Table(f"Tests in {total} locations.{counts}", header, rows)
+    for result in results.tests:
+        kind = f"t, one-sided ({result.fitted.alternative})" if result.direction else result.kind
+        dof = ("up to " if result.dof_varies else "") + ", ".join(map(show, result.dof))
+        peak = peak_of(locations, result.fitted.statistic, result.direction)
+        passing = [int((p <= ALPHA).sum()) for p in _corrected_p(result).values()]
+        rows.append([result.test.name, kind, dof, *peak, *passing])
+    corrections = list(_corrected_p(results.tests[0]))
+    caption = f"Tests in {len(locations)} locations."
+    if corrections:
+        caption += f" The last columns count those that pass each correction at {ALPHA}."
+    header = ["Test", "Statistic", "Degrees of freedom", "Peak", "At", *corrections]
+    return Table(caption, header, rows)
 
 
-def _peaks(one: Corrected, results: Results) -> Block:
-    locations, atlas = results.data.locations, results.analysis.inference.atlas
-    if (table := one.clusters) is None:
-        best = np.argsort(one.found.p, kind="stable")[:_MOST_ROWS]
-        columns = {one.kind: one.found.statistic, "p": one.found.p, **_corrected(one)}
-        rows = [[locations.describe(i), *(x[i] for x in columns.values())] for i in best]
-        return Table("The locations with the least p.", ["Location", *columns], rows)
+def _peaks(result: CorrectedTest, results: SecondLevelResults) -> Block:
+    """List the largest clusters or, on surfaces and parcels, the most significant locations."""
+    inference, table = results.analysis.inference, result.clusters
+    if table is None:
+        fitted, describe = result.fitted, results.data.locations.describe
+        columns = {result.kind: fitted.statistic, "p": fitted.p, **_corrected_p(result)}
+        best = np.argsort(fitted.p, kind="stable")[:_MOST_ROWS]
+        rows = [[describe(i), *(column[i] for column in columns.values())] for i in best]
+        return Table("The locations with the smallest p.", ["Location", *columns], rows)
     if not table.rows:
         return Paragraph("No voxel passes the cluster-forming threshold.")
-    hidden = {"volume_mm3", "p", *([] if atlas else ["label"])}
-    kept = [i for i, name in enumerate(table.header) if name not in hidden]
-    labels = f" Labels are from the atlas {atlas.name}." if atlas else ""
-    return Table(
+    caption = (
         f"The {min(len(table.rows), _MOST_ROWS)} largest of {len(table.rows)} clusters at "
-        f"uncorrected p < {results.analysis.inference.cluster_p:g}, with their peaks (mm).{labels}",
-        [table.header[i].replace("p_fwe", "FWE p,").replace("_", " ") for i in kept],
-        [[row[i] for i in kept] for row in table.rows[:_MOST_ROWS]],
+        f"uncorrected p < {inference.cluster_p:g}, with their peaks (mm)."
     )
+    hidden = ["volume_mm3", "p"]
+    if inference.atlas:
+        caption += f" Labels are from the atlas {inference.atlas.name}."
+    else:
+        hidden.append("label")
+    shown = [i for i, name in enumerate(table.header) if name not in hidden]
+    header = [table.header[i].replace("p_fwe", "FWE p,").replace("_", " ") for i in shown]
+    return Table(caption, header, [[row[i] for i in shown] for row in table.rows[:_MOST_ROWS]])
 
 
-def _test_blocks(one: Corrected, results: Results, painter: _Painter) -> Iterator[Block]:
-    is_t, corrected = one.kind == "t", _corrected(one)
-    z = in_tested_direction(one.found.z, one.found) if is_t else np.maximum(one.found.z, 0)
-    yield Heading(one.test.name)
-    side = f", one-sided for effects {one.found.alternative} than 0" if one.direction else ""
-    threshold = Z_THRESHOLD if one.tail == "two-sided" else _ONE_TAIL_THRESHOLD
-    yield painter.draw(z, f"Uncorrected{side}.", "z", threshold)
+def _test_blocks(
+    result: CorrectedTest, results: SecondLevelResults, draw: Callable[..., Figure]
+) -> Iterator[Block]:
+    fitted = result.fitted
+    z = result.in_tested_direction(fitted.z) if result.kind == "t" else np.maximum(fitted.z, 0)
+    yield Heading(result.test.name)
+    side = f", one-sided for effects {fitted.alternative} than 0" if result.direction else ""
+    threshold = Z_THRESHOLD if result.tail == "two-sided" else _ONE_TAIL_THRESHOLD
+    yield draw(z, f"Uncorrected{side}.", label="z", threshold=threshold)
+    corrected = _corrected_p(result)
     if not corrected:
         return
     # The last correction that was asked for is drawn, whatever the others show.
-    name, p = list(corrected.items())[-1]
-    if (passing := p <= ALPHA).any():
-        least = max(float(np.abs(z[passing]).min()) * (1 - 1e-6), 1e-6)
+    name, p = corrected.popitem()
+    passing = p <= ALPHA
+    if passing.any():
+        just_below_least = max(float(np.abs(z[passing]).min()) * (1 - 1e-6), 1e-6)
         caption = f"Only what passes {ALPHA} after correction ({name})."
-        yield painter.draw(np.where(passing, z, 0), caption, "z", least)
+        yield draw(np.where(passing, z, 0), caption, label="z", threshold=just_below_least)
     else:
         yield Paragraph(f"Nothing passes {ALPHA} after correction ({name}).")
-    yield _peaks(one, results)
+    yield _peaks(result, results)
 
 
-def _sample_blocks(results: Results, painter: _Painter) -> Iterator[Block]:
-    analysis, count = results.analysis, results.data.count
-    yield Heading("Design" if analysis.within_participant else "Design and people")
-    if len(analysis.columns) > 1:
-        yield design_figure(analysis.design, analysis.columns, [x.label for x in analysis.rows])
+def _registration_blocks(results: SecondLevelResults) -> Iterator[Block]:
+    """Set the first test beside the same test of the maps before functional registration."""
+    analysis, after, first = results.analysis, results.data, results.tests[0]
+    if not analysis.unregistered or analysis.repeats > 1:
+        return
+    have_variances = all(each.variance for row in analysis.unregistered for each in row.maps)
+    if after.variances is not None and not have_variances:
+        warn("The unregistered maps have no variances, so the report does not compare them.")
+        return
+    try:
+        before = read_unregistered(analysis, after)
+    except DataError as error:
+        warn(f"The report does not compare the unregistered maps. {error}")
+        return
+    moved = (np.abs(before.effects - after.effects) > 0).sum(axis=0) > 0  # a NaN is no change
+    if not moved.any():
+        yield Paragraph("The registered maps are the same as the unregistered ones.")
+        return
+    test_before = fit_rows(replace(analysis, tests=analysis.tests[:1]), before).tests[0]
+    mean_before, sd_before = _mean_and_sd(before.effects)
+    mean_after, sd_after = _mean_and_sd(after.effects)
+    region = Locations(after.locations.grid, after.locations.indices[moved])
+    rows = []
+    for name, test, sd in (
+        ("Unregistered", test_before, sd_before),
+        ("Registered", first.fitted, sd_after),
+    ):
+        peak = peak_of(region, test.statistic[moved], first.direction)
+        passing = int((test.p[moved] < 0.001).sum())
+        rows.append([name, *peak, passing, float(np.median(sd[moved & np.isfinite(sd)]))])
+    yield Heading("Before and after functional registration")
+    if analysis.circular:
+        yield Paragraph("The test is circular, so a gain here would appear in noise too.")
+    header = ["Maps", f"Peak {first.kind}", "At", "Locations at p < 0.001", "Median SD"]
+    yield Table(f"In the {len(region)} locations that registration changed.", header, rows)
+    if not region.grid.layout:
+        pairs = {
+            f"{first.kind} of {first.test.name}": (test_before.statistic, first.fitted.statistic),
+            "group mean": (mean_before, mean_after),
+            "group standard deviation": (sd_before, sd_after),
+        }
+        yield comparison_figure(after.locations, pairs, moved)
+
+
+def _design_blocks(analysis: SecondLevelAnalysis) -> Iterator[Block]:
+    yield Heading("Design" if analysis.within_participant else "Design and participants")
+    labels, columns = [row.label for row in analysis.rows], analysis.columns
+    if len(columns) > 1:
+        yield design_figure(analysis.design, columns, labels)
     else:
-        labels = ", ".join(row.label for row in analysis.rows)
-        yield Paragraph(f"The design is one column, {analysis.columns[0]}, for {labels}.")
-    weights = [
-        [test.name, *(row.round(12) + 0.0)]
-        for test in analysis.tests
-        for row in np.atleast_2d(test.weights)
-    ]
-    yield Table("Each test's weights.", ["Test", *analysis.columns], weights)
-    groups = [
-        [test.name, group, size // analysis.repeats]
-        for test in analysis.tests
-        for group, size in sorted(Counter(test.groups.labels).items())
-    ]
+        yield Paragraph(f"The design is one column, {columns[0]}, for {', '.join(labels)}.")
+    weights, groups = [], []
+    for test in analysis.tests:
+        weights += [[test.name, *row] for row in np.atleast_2d(test.shown_weights)]
+        for group, size in sorted(Counter(test.groups.labels).items()):
+            groups.append([test.name, group, size // analysis.repeats])
+    yield Table("Each test's weights.", ["Test", *columns], weights)
     if groups:
         yield Table("The groups with a variance of their own.", ["Test", "Group", "Rows"], groups)
+
+
+def _sample_blocks(results: SecondLevelResults, draw: Callable[..., Figure]) -> Iterator[Block]:
+    analysis = results.analysis
     if analysis.sample.left_out:
         yield analysis.sample.table()
-    doubtful = [(x, "The identity: not moved") for x in analysis.at_identity]
-    doubtful += [(x, "Doubtful: run register again") for x in analysis.doubtfully_moved]
+    doubtful = [(name, "The identity: not moved") for name in analysis.at_identity]
+    doubtful += [(name, "Doubtful: run register again") for name in analysis.doubtfully_moved]
     if doubtful:
-        yield Table("Kept, although their registration failed.", ["Who", "Transform"], doubtful)
-    if (missing := len(set(analysis.units)) - count).any():
-        yield painter.draw(missing.astype(float), "How many lack each location.", "missing", 1)
+        header = ["Participant", "Transform"]
+        yield Table("Kept, although their registration failed.", header, doubtful)
+    missing = analysis.size - results.data.count
+    if missing.any():
+        caption = f"How many {analysis.unit_name} lack each location."
+        yield draw(missing.astype(float), caption, label="missing", threshold=1)
     if results.fit.i2 is not None:
-        caption = "Heterogeneity: the share of the variance that lies between people."
-        yield painter.draw(results.fit.i2, caption, "I\N{SUPERSCRIPT TWO}")
-    if people := results.people:
-        yield people_figure([x[0] for x in people], [x[3] for x in people], [x[4] for x in people])
-        if outlying := [row[:-1] for row in people if row[-1]]:
-            yield Table("Outlying people.", ["Who", "Coverage", "Mean effect", "Misfit"], outlying)
+        caption = "Heterogeneity: the share of the variance that lies between participants."
+        yield draw(results.fit.i2, caption, label="I\N{SUPERSCRIPT TWO}", threshold=0.0)
+    if results.quality:
+        yield misfit_figure(results.quality)
+    if outlying := [row[:-1] for row in results.quality if row.outlier]:
+        header = ["Participant", "Coverage", "Mean effect", "Misfit"]
+        yield Table("Outlying participants.", header, outlying)
 
 
-def section(results: Results) -> Section:
-    painter, about = _painter(results)
-    blocks: list[Block] = [_overview(results), *([Paragraph(about)] if about else [])]
-    for one in results.tests:
-        blocks += _test_blocks(one, results, painter)
-    blocks += [*comparison_blocks(results), *_sample_blocks(results, painter)]
-    title = f"Second level: {stem(results.analysis.entities).replace('_', ' ')}"
-    return Section(title, blocks, *methods(results))
+def _input_sentences(analysis: SecondLevelAnalysis) -> Iterator[str]:
+    maps = analysis.maps
+    yield f"The maps were those of {listing(dict.fromkeys(each.contrast for each in maps))}."
+    if any(each.moved for each in maps):
+        source = "other data"
+        if analysis.circular:
+            source = "the tested maps themselves, which is circular"
+        elif not is_negligible(shared_noise(maps)):
+            source = "data that may share noise with the tested maps"
+        yield f"They were functionally registered, with transforms estimated from {source}."
+    if unmoved := analysis.at_identity:
+        yield (
+            f"For {len(unmoved)} of the participants the fit was doubtful, and the identity "
+            "transform was used instead."
+        )
+    if moved := analysis.doubtfully_moved:
+        yield f"For {len(moved)} of the participants a transform of doubtful convergence was used."
+    if combined := analysis.combined_maps:
+        how = "combined by fixed effects" if all(each.variance for each in combined) else "averaged"
+        yield f"A participant's repeated maps were first {how}."
+    weights = analysis.rows[0].weights
+    if len(weights) > 1:
+        what = "mean of" if min(weights) > 0 else "differences between"
+        yield f"The {what} {len(weights)} conditions within each participant entered the model."
+
+
+def _model_sentences(results: SecondLevelResults) -> Iterator[str]:
+    analysis, units = results.analysis, results.analysis.unit_name
+    yield (
+        f"A linear model with the columns {listing(analysis.columns)} was fitted to the effects of "
+        f"{analysis.size} {units} {_ESTIMATORS[analysis.estimator]}, in boldalign {__version__}."
+    )
+    if analysis.effective_dof:
+        yield "The standard errors allowed for the weights being estimated (Meier 1953)."
+    if (results.data.count < analysis.size).any():
+        least = results.data.minimum
+        yield f"Each location was analysed with the {units} that had it, if at least {least} did."
+    if analysis.repeats > 1:
+        yield "Degrees of freedom were corrected for sphericity (Greenhouse and Geisser 1959)."
+
+
+def _test_sentences(results: SecondLevelResults) -> Iterator[str]:
+    """Say which tests had which variance groups, and which tails."""
+    analysis = results.analysis
+    by_groups: dict[tuple[tuple[str, ...], int], list[str]] = {}
+    for test in analysis.tests:
+        count = len(set(test.groups.labels))
+        by_groups.setdefault((test.groups.factors, count), []).append(test.name)
+    for (factors, count), names in by_groups.items():
+        if factors:
+            yield (
+                f"Tests of {listing(names)} allowed unequal variances in {count} groups formed by "
+                f"{' and '.join(factors)}, with Welch's degrees of freedom (Johansen 1980)."
+            )
+        elif len(analysis.columns) > 1 and analysis.estimator != "fixed":
+            yield f"Tests of {listing(names)} assumed equal variances."
+    alternative = analysis.inference.alternative
+    kinds = {result.kind for result in results.tests}
+    if "t" in kinds and alternative == "two-sided":
+        yield "The t tests were two-sided."
+    elif "t" in kinds:
+        yield f"The t tests and their corrections were one-sided, for effects {alternative} than 0."
+    if "F" in kinds and alternative != "two-sided":
+        yield "The F tests had no direction."
+
+
+def _rearrangements(result: CorrectedTest, analysis: SecondLevelAnalysis) -> str:
+    """Say how a test was permuted, as in "1000 random shuffles within blocks"."""
+    assert result.permuted
+    shuffled = not result.permuted.flips
+    text = f"all {result.draws}" if result.permuted.exact else f"{result.draws} random"
+    text += " shuffles" if shuffled else " sign flips"
+    if analysis.inference.whole_blocks:
+        text += " of whole blocks"
+    elif shuffled and analysis.inference.blocks:
+        text += " within blocks"
+    if shuffled and analysis.estimator == "mixed":
+        text += ", rescaled to each participant's variance,"
+    elif shuffled and result.test.groups.labels:
+        text += ", rescaled to each group's variance,"
+    return text
+
+
+def _correction_sentences(results: SecondLevelResults) -> Iterator[str]:
+    # All of an analysis' tests have the same corrections.
+    inference, permuted = results.analysis.inference, results.tests[0].permuted
+    if results.tests[0].q is not None:
+        yield "The false discovery rate was controlled in each map (Benjamini and Hochberg 1995)."
+    if not permuted:
+        return
+    if permuted.pooled is not None:
+        yield "It rested on permutation p values, pooled over locations."
+    by_scheme: dict[str, list[str]] = {}
+    for result in results.tests:
+        by_scheme.setdefault(_rearrangements(result, results.analysis), []).append(result.test.name)
+    schemes = " and ".join(f"{how} for {listing(names)}" for how, names in by_scheme.items())
+    one_sided = any(result.direction for result in results.tests)
+    signs = "" if one_sided else ", over both signs,"
+    yield (
+        f"Family-wise error was controlled in each map{signs} for "
+        f"{listing(CORRECTION_NAMES[name] for name in permuted.p)} by the Freedman-Lane "
+        f"permutation method (Winkler et al. 2014), with {schemes}."
+    )
+    if {"size", "mass"} & set(permuted.p):
+        sides = "one-sided for t" if one_sided else "two-sided for t and each sign apart"
+        yield (
+            f"Clusters formed at an uncorrected p of {inference.cluster_p:g}, {sides}, with "
+            f"{inference.connectivity} neighbours."
+        )
+    if "tfce" in permuted.p:
+        yield "TFCE (Smith and Nichols 2009) was integrated exactly, with E = 0.5 and H = 2."

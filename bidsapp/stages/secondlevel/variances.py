@@ -28,7 +28,17 @@ _MOST_GROUPS = 12
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """A variable that parts the rows into groups. `columns` marks the design's that it enters."""
+    """A variable that divides the rows into groups.
+
+    Attributes
+    ----------
+    name : str
+        As the formula has it.
+    labels : tuple of str
+        Each row's level, as in "group=patient".
+    columns : ndarray of bool, shape (columns,)
+        The design's columns that it enters.
+    """
 
     name: str
     labels: tuple[str, ...]
@@ -37,7 +47,17 @@ class Factor:
 
 @dataclass(frozen=True)
 class VarianceGroups:
-    """Each row's group, or nothing if all share a variance. `caveats` are for the user."""
+    """The rows that share a variance in one test.
+
+    Attributes
+    ----------
+    labels : tuple of str
+        Each row's group, or nothing if all share one variance.
+    factors : tuple of str
+        The names of the factors that formed the groups.
+    caveats : tuple of str
+        Warnings of groups that were too small, or too many, to have their own.
+    """
 
     labels: tuple[str, ...] = ()
     factors: tuple[str, ...] = ()
@@ -49,38 +69,39 @@ def _indicator_sets(design: "FormulaDesign") -> list[list[str]]:
 
     Columns that mark different rows, as a model's Factor makes them, code one category.
     """
-    found: list[list[str]] = []
+    sets: list[list[str]] = []
     marked: dict[str, Bools] = {}
     for name, values in design.values.items():
         if name in design.levels or not (len(set(values)) == 2 or set(values) == {-1, 0, 1}):
             continue
         marked[name] = values == values.max()
-        for others in found:
+        for others in sets:
             if not any((marked[name] & marked[other]).any() for other in others):
                 others.append(name)
                 break
         else:
-            found.append([name])
-    return found
+            sets.append([name])
+    return sets
 
 
 def factors_of(design: "FormulaDesign", rows: Sequence[int] | None = None) -> list[Factor]:
-    """The design's categories, and its numbers that code groups, at these rows or at all."""
+    """List the design's categories, and its numbers that code groups, at these rows or at all."""
     rows = range(len(design.matrix)) if rows is None else rows
+    categories = [[name] for name in design.levels]
     factors = []
-    for names in [*([name] for name in design.levels), *_indicator_sets(design)]:
+    for names in [*categories, *_indicator_sets(design)]:
         parts = []
         for name in names:
             form = "" if name in design.levels else "g"
             parts.append([f"{design.titles[name]}={design.values[name][i]:{form}}" for i in rows])
         labels = tuple(", ".join(row) for row in zip(*parts, strict=True))
         columns = np.any([design.columns_of(name) for name in names], axis=0)
-        factors.append(Factor(", ".join(design.titles[x] for x in names), labels, columns))
+        factors.append(Factor(", ".join(design.titles[name] for name in names), labels, columns))
     return factors
 
 
 def _compared(factors: Sequence[Factor], design: Floats, weights: Floats) -> list[Factor]:
-    """The factors whose groups the test compares, the one with most weight first."""
+    """List the factors whose groups the test compares, the one with most weight first."""
     rows = np.atleast_2d(weights)
     tolerance = 1e-9 * np.abs(rows).max()
     constant = np.linalg.lstsq(design, np.ones(len(design)))[0]
@@ -88,7 +109,8 @@ def _compared(factors: Sequence[Factor], design: Floats, weights: Floats) -> lis
     if has_constant and np.abs(rows @ constant).max() > tolerance:
         return []  # a mean, not a difference
     shares = {factor: np.abs(rows[:, factor.columns]).sum() for factor in factors}
-    return sorted((x for x in factors if shares[x] > tolerance), key=lambda x: -shares[x])
+    compared = [factor for factor in factors if shares[factor] > tolerance]
+    return sorted(compared, key=lambda factor: -shares[factor])
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +125,7 @@ class _Rows:
         return count >= _FEWEST and self.dof[list(rows)].sum() >= _LEAST_DOF - 1e-9
 
     def split(self, rows: Sequence[int], factor: Factor) -> tuple[dict[str, list[int]], list[str]]:
-        """Part the rows by level. Name those too small, which join the smallest other."""
+        """Divide the rows by level, and name the levels that had to join the smallest other."""
         levels: dict[str, list[int]] = {}
         for i in rows:
             levels.setdefault(factor.labels[i], []).append(i)
@@ -117,7 +139,7 @@ class _Rows:
         return levels, small
 
     def is_between(self, factor: Factor) -> bool:
-        """Whether each participant has one level, unlike sessions or conditions."""
+        """Tell whether each participant has one level, unlike sessions or conditions."""
         pairs = set(zip(self.participants, factor.labels, strict=True))
         return len(pairs) == len(set(self.participants))
 
@@ -125,10 +147,18 @@ class _Rows:
 def default_groups(
     factors: Sequence[Factor], design: Floats, weights: Floats, participants: Sequence[str]
 ) -> VarianceGroups:
-    """Part the rows by each factor that a test compares, or by all for a mean or a slope.
+    """Divide the rows by each factor that a test compares, or by all for a mean or a slope.
 
-    `design` is (row, column), `weights` (column,) or (q, column), and `participants` names each
-    row's.
+    Parameters
+    ----------
+    factors : sequence of Factor
+        The design's. Those that vary within a participant are passed over.
+    design : ndarray, shape (rows, columns)
+        The design matrix.
+    weights : ndarray, shape (columns,) or (q, columns)
+        The test's contrast.
+    participants : sequence of str
+        Each row's participant.
     """
     leverage = (decompose(design).basis ** 2).sum(axis=1)
     sample = _Rows(participants, 1 - leverage)
@@ -140,10 +170,11 @@ def default_groups(
         finer: dict[str, list[int]] = {}
         small: list[str] = []
         for name, rows in groups.items():
-            levels, lacking = sample.split(rows, factor)
+            levels, too_small = sample.split(rows, factor)
             start = f"{name}; " if name else ""
-            finer |= {start + level if len(levels) > 1 else name: x for level, x in levels.items()}
-            small += [start + level for level in lacking]
+            small += [start + level for level in too_small]
+            for level, members in levels.items():
+                finer[start + level if len(levels) > 1 else name] = members
         if len(finer) > _MOST_GROUPS:
             caveats.append(
                 f"With {factor.name} there are over {_MOST_GROUPS} groups, so its levels share a "
@@ -169,18 +200,26 @@ def default_groups(
 class VarianceModel:
     """What decides the variance groups of one design's tests.
 
-    `declared` holds each row's value in the column that --unequal-variances names.
+    Attributes
+    ----------
+    options : SecondLevelOptions
+        Its `unequal_variances` or `equal_variances` override the default groups.
+    factors, design, participants
+        As in `default_groups`.
+    declared : tuple of str
+        Each row's value in the column that `--unequal-variances` names.
     """
 
-    chosen: SecondLevelOptions
+    options: SecondLevelOptions
     factors: Sequence[Factor]
     design: Floats
     participants: Sequence[str]
     declared: tuple[str, ...]
 
     def groups(self, weights: Floats) -> VarianceGroups:
-        if column := self.chosen.unequal_variances:
-            return VarianceGroups(tuple(f"{column}={x}" for x in self.declared), (column,))
-        if self.chosen.equal_variances or not self.factors:
+        """Give the groups for the test with these weights."""
+        if column := self.options.unequal_variances:
+            return VarianceGroups(tuple(f"{column}={value}" for value in self.declared), (column,))
+        if self.options.equal_variances or not self.factors:
             return VarianceGroups()
         return default_groups(self.factors, self.design, weights, self.participants)
