@@ -154,6 +154,7 @@ def _correlate_before(sync: GroupSync, timeline: Ints) -> Floats:
     for i in range(len(timeline)) if sync.reference is None else [sync.reference]:
         for row, values in zip(timeline[i], sync.series[i], strict=True):
             total[row] += values
+    del values  # a view, which would keep a whole scan in memory
     for i, rows in enumerate(timeline):
         data = sync.series[i]
         if sync.reference is None:
