@@ -21,7 +21,7 @@ from bidsapp.model_files.factor_levels import check_levels, with_references
 from bidsapp.model_files.run_design import node_predictors
 from bidsapp.model_files.schema import INTERCEPT, Node, StatsModel, refuse
 from bidsapp.options.cleaning import CleaningOptions
-from bidsapp.stages.common.vocabulary import require_task_runs, tasks_with_events
+from bidsapp.stages.common.vocabulary import require_task_runs, without_rest
 from bidsapp.stages.glm.description import FirstLevel
 from bidsapp.stages.glm.jobs import glm_job
 from bidsapp.stages.glm.options import GlmOptions
@@ -41,16 +41,6 @@ def _split_runs(run_set: RunSet, node: Node, label: str) -> list[RunSet]:
         entities = common_entities((run.bold for run in runs), dropped)
         parts.append(RunSet({**entities, "node": label}, tuple(runs)))
     return parts
-
-
-def _with_events(run_sets: list[RunSet]) -> list[RunSet]:
-    """Leave out tasks with no events, unless all are such: that model is one of confounds."""
-    tasks = tasks_with_events(run_sets)
-    if not tasks:
-        return run_sets
-    if others := sorted({run_set.entities["task"] for run_set in run_sets} - tasks):
-        warn(f"These tasks have no events, and are left out: {listing(others)}.")
-    return [run_set for run_set in run_sets if run_set.entities["task"] in tasks]
 
 
 def _is_empty(run_set: RunSet) -> bool:
@@ -136,7 +126,7 @@ def plan_first(
     _check_contrasts(node)
     run_sets: list[RunSet] = []
     siblings = {}  # by a part's first image: the participant's other parts of the same task
-    for whole in _with_events(find_run_sets(study)):
+    for whole in without_rest(find_run_sets(study)):
         parts = _split_runs(whole, node, label)
         run_sets += parts
         for part in parts:

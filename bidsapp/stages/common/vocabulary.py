@@ -77,13 +77,23 @@ class Vocabulary:
             )
 
 
-def tasks_with_events(run_sets: Sequence[RunSet]) -> set[str]:
+def _tasks_with_events(run_sets: Sequence[RunSet]) -> set[str]:
     """Name the tasks that have events. A run with a fault counts, so that its job reports it."""
     return {
         run_set.entities["task"]
         for run_set in run_sets
         if any(run.events or run.fault for run in run_set.runs)
     }
+
+
+def without_rest(run_sets: Sequence[RunSet]) -> list[RunSet]:
+    """Leave out the tasks that have no events, with a warning. If no task has any, all stay."""
+    tasks = _tasks_with_events(run_sets)
+    if not tasks:
+        return list(run_sets)
+    if eventless := sorted({run_set.entities["task"] for run_set in run_sets} - tasks):
+        warn(f"These tasks have no events, and are left out: {listing(eventless)}.")
+    return [run_set for run_set in run_sets if run_set.entities["task"] in tasks]
 
 
 def require_task_runs(study: Study, run_sets: Sequence[RunSet]) -> None:
@@ -107,16 +117,12 @@ def _check_flags(regression: RegressionOptions, vocabulary: Vocabulary) -> None:
 
 def find_task_runs(study: Study, regression: RegressionOptions) -> tuple[list[RunSet], Vocabulary]:
     """Find the runs of the tasks that have events, and check the model's flags against them."""
-    offered = find_run_sets(study)
-    tasks = tasks_with_events(offered)
-    if not tasks:
+    run_sets = without_rest(find_run_sets(study))
+    if not _tasks_with_events(run_sets):
         raise MissingInputError(
-            f"No events.tsv applies to {offered[0].runs[0].bold.path}. Give the raw dataset, which "
-            "has the events, as BIDS_DIR, and the preprocessed one with --derivatives."
+            f"No events.tsv applies to {run_sets[0].runs[0].bold.path}. Give the raw dataset, "
+            "which has the events, as BIDS_DIR, and the preprocessed one with --derivatives."
         )
-    if eventless := sorted({run_set.entities["task"] for run_set in offered} - tasks):
-        warn(f"These tasks have no events, and are left out: {listing(eventless)}.")
-    run_sets = [run_set for run_set in offered if run_set.entities["task"] in tasks]
     require_task_runs(study, run_sets)
     vocabulary = Vocabulary(study, regression.condition_column, run_sets)
     if vocabulary.fault and not vocabulary.names:

@@ -70,12 +70,9 @@ def decode_runs(
     with progress("decoding", len(runs.scans), "runs") as advance:
         for i, scan in enumerate(runs.scans):
             maps = images.maps or _train_maps(i, runs, images, options, threads)
-            baseline = np.hstack(
-                [term.columns for term in baseline_terms([scan], options.cleaning)]
-            )
-            # A condition that only this run has gets no map, and its time course stays NaN.
-            courses = np.full(regressors[i].shape, np.nan)
-            courses[:, [runs.names.index(name) for name in maps.names]] = decode_run(
+            terms = baseline_terms([scan], options.cleaning)
+            baseline = np.hstack([term.columns for term in terms])
+            estimate = decode_run(
                 images.series.runs[i],
                 maps.values,
                 baseline,
@@ -85,6 +82,10 @@ def decode_runs(
                 weights=maps.weights,
                 smoothing=options.decode_filter,
             )
+            # A condition that only this run has gets no map, and its time course stays NaN.
+            courses = np.full(regressors[i].shape, np.nan)
+            courses[:, [runs.names.index(name) for name in maps.names]] = estimate
+
             # What is NaN becomes a constant, which gets no score.
             known = np.nan_to_num(courses), np.nan_to_num(regressors[i])
             scores = shift_test(*known, baseline, task=tasks[i], keep=scan.keep)
