@@ -13,7 +13,7 @@ from bidsapp.methods.connectome import correlate_parcels
 from bidsapp.methods.errors import MethodError
 from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.stages.common.scans import baseline_terms
-from bidsapp.stages.connectome.parcels import ParcelSeries
+from bidsapp.stages.connectome.inputs import ParcelSeries
 
 # With fewer, a correlation's standard error exceeds a quarter.
 _FEW_DOF = 15

@@ -12,7 +12,7 @@ from bidsapp.report.blocks import Section
 from bidsapp.stages.common.scans import prepare_scans
 from bidsapp.stages.common.series import run_inputs, series_bytes
 from bidsapp.stages.common.wording import print_plan, runs_table
-from bidsapp.stages.connectome import compute, inputs, outputs, parcels, report
+from bidsapp.stages.connectome import compute, inputs, outputs, report
 from bidsapp.stages.connectome.options import ConnectomeOptions
 
 
@@ -49,9 +49,9 @@ def _work(
     connectomes = []
     for scan in scans:
         if atlas:
-            series = parcels.from_bold(scan, atlas, options, context.threads)
+            series = inputs.series_from_bold(scan, atlas, options, context.threads)
         else:
-            series = parcels.from_table(scan, source, options)
+            series = inputs.series_from_table(scan, source, options)
         connectomes.append(compute.correlate_run(series, options.cleaning, options.band_pass))
 
     with writing(context.root) as writer:
