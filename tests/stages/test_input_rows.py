@@ -254,7 +254,7 @@ def test_secondlevel_keeps_odd_conditions_apart_and_lists_who_lacks_one(study, b
         events = [(t, d, names[k % len(names)]) for k, (t, d, _) in enumerate(EVENTS)]
         study.add_run(f"sub-0{i}_task-x", events, {"a b": 1.0 * i, "a-b": -2.0 * i})
     boldalign(*study.command(), "--noise", "ols")
-    assert "sub-02 (has no map)" in boldalign(*study.command("group"), *PARAMETRIC).err
+    assert "sub-02, sub-04 (has no map)" in boldalign(*study.command("group"), *PARAMETRIC).err
     paths = (study.out / "group").glob("*stat-effect*.gz")
     found = {read_sidecar(x)["Contrast"]: read_image(x).mean() for x in paths}
     assert found == pytest.approx({"a b": 3, "a-b": -22 / 3}, rel=0.01)
