@@ -274,8 +274,9 @@ class _Planner:
             return None
         if node.group_level:
             factors = factors_of(design, list(rows))
-            declared = levels.get(options.unequal_variances or "", ())
-            variances = VarianceModel(options, factors, matrix, participants, declared)
+            pooled, column = options.equal_variances, options.unequal_variances
+            declared = levels.get(column or "", ())
+            variances = VarianceModel(factors, matrix, participants, pooled, column, declared)
             tests = tuple(replace(test, groups=variances.groups(test.weights)) for test in tests)
         else:
             _warn_of_shared_runs(node, maps, tests)

@@ -48,7 +48,7 @@ def plan(
     formula = formula_of(options.formula, options.group.covariates)
     grouping = [options.unequal_variances, options.blocks]
     traits = _read_columns(study, formula, grouping, options.group.categorical)
-    planner = _Planner(study, options, formula, traits, twins)
+    planner = _FlagPlanner(study, options, formula, traits, twins)
     families = map_families(sets, options.within)
     labels = file_labels(family.contrast for family in families)
     jobs = []
@@ -153,7 +153,7 @@ def _tests(
 
 
 @dataclass(frozen=True)
-class _Planner:
+class _FlagPlanner:
     """What the analyses of all contrasts share. `twins` is as in `unregistered_rows`."""
 
     study: Study
@@ -174,8 +174,11 @@ class _Planner:
             inference_for(options, family.entities), whole_blocks=options.whole_blocks
         )
         blocks = traits.labels(options.blocks, participants) if traits else ()
-        declared = traits.labels(options.unequal_variances, participants) if traits else ()
-        variances = VarianceModel(options, between.factors, between.matrix, participants, declared)
+        column = options.unequal_variances
+        declared = traits.labels(column, participants) if traits else ()
+        variances = VarianceModel(
+            between.factors, between.matrix, participants, options.equal_variances, column, declared
+        )
         model = {"model": options.analysis_label} if options.analysis_label else {}
         comparisons = family.comparisons()
         terms = file_labels(comparison.name for comparison in comparisons if comparison.name)

@@ -13,7 +13,6 @@ import numpy as np
 from bidsapp.errors import listing
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.linalg import decompose
-from bidsapp.stages.secondlevel.options import SecondLevelOptions
 
 if TYPE_CHECKING:
     from bidsapp.dataset.formulas import FormulaDesign
@@ -202,24 +201,28 @@ class VarianceModel:
 
     Attributes
     ----------
-    options : SecondLevelOptions
-        Its `unequal_variances` or `equal_variances` override the default groups.
     factors, design, participants
         As in `default_groups`.
+    pooled : bool
+        Whether `--equal-variances` gives all rows one variance.
+    column : str or None
+        The column whose groups `--unequal-variances` gives their own, in every test.
     declared : tuple of str
-        Each row's value in the column that `--unequal-variances` names.
+        Each row's value in that column.
     """
 
-    options: SecondLevelOptions
     factors: Sequence[Factor]
     design: Floats
     participants: Sequence[str]
+    pooled: bool
+    column: str | None
     declared: tuple[str, ...]
 
     def groups(self, weights: Floats) -> VarianceGroups:
         """Give the groups for the test with these weights."""
-        if column := self.options.unequal_variances:
-            return VarianceGroups(tuple(f"{column}={value}" for value in self.declared), (column,))
-        if self.options.equal_variances or not self.factors:
+        if self.column:
+            labels = tuple(f"{self.column}={value}" for value in self.declared)
+            return VarianceGroups(labels, (self.column,))
+        if self.pooled or not self.factors:
             return VarianceGroups()
         return default_groups(self.factors, self.design, weights, self.participants)
