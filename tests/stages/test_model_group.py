@@ -89,7 +89,7 @@ def test_blocks_never_part_a_persons_rows(maps):
         flags = ["--permutations", 99, "--corrections", "voxel", *blocks]
         said = run(maps, [1, "group", "session"], flags=flags).err
         found.append(read_image(only(maps.folder, "*Patient_stat-pFweVoxel_statmap.nii.gz")))
-    assert "--blocks would part" in said
+    assert "--blocks would separate" in said
     np.testing.assert_array_equal(*found)
 
 

@@ -124,7 +124,7 @@ def _terms(traits: Traits, names: Sequence[str], labels: Sequence[str]) -> dict[
     """The terms of the tested variables, each with the participants whom it compares."""
     terms = {}
     for name in names:
-        columns = replace(traits, names=(name,)).columns(labels)
+        columns = traits.columns(labels, [name])
         for term, values in columns.items():
             in_other_categories = sum(columns.values()) - values
             terms[term] = in_other_categories == 0
