@@ -1,9 +1,11 @@
-"""How often each null rejects at 0.05, on ABIDE's connectomes with other people's traits.
+"""The matched null against the published signflip null, and with other similarities.
 
-python benchmarks/nulledge_calibration.py {pairs,map,similarity} [PEOPLE ...]
+python benchmarks/nulledge_calibration.py {pairs,map,similarity} [PARTICIPANTS ...]
 
-BOLDALIGN_TEST_DATA must hold abide-connectomes. A planted effect is a random mixture of the
-connectomes of people outside the sample, so it has their network structure.
+It prints the percentage of p values at or below 0.05. BOLDALIGN_TEST_DATA must hold
+abide-connectomes. A planted effect is a random mixture of the connectomes outside the sample, so
+it has their network structure. Unlike real_noise/nulledge.py, this needs the edges themselves:
+signflip and ranks depend on more than the correlations between maps.
 """
 
 import csv
@@ -26,6 +28,8 @@ EFFECTS = {"none": (0.0, 0.0), "unrelated": (0.2, 0.0), "alike": (0.2, 0.6)}
 REAL = "real"
 EFFECTS[REAL] = EFFECTS["none"]
 NULLS = ("matched", "signflip")
+# The traits' correlation and the effects with which the other similarities are tried.
+SIMILARITY_CASES = ((0.85, "none"), (0.85, "unrelated"), (0.0, REAL), (0.0, "alike"))
 
 
 def load(columns: tuple[str, str]) -> tuple[Floats, Floats]:
@@ -103,7 +107,7 @@ def main(table: str, sizes: list[int]) -> None:
     for people in sizes:
         if table == "similarity":
             for name, options in others.items():
-                for rho, effects in ((0.85, "none"), (0.85, "unrelated"), (0.0, REAL)):
+                for rho, effects in SIMILARITY_CASES:
                     rate = simulation.row(people, rho, effects, ("matched",), 79, **options)
                     print(people, name, rho, effects, "matched", *rate, flush=True)
             continue
