@@ -25,11 +25,11 @@ def p_value(test: SimilarityTest) -> str:
 def interval(test: SimilarityTest) -> str | None:
     """State the 95% interval of the corrected r, if there is one."""
     corrected = test.corrected
-    return None if corrected.reason else f"{corrected.low:.2f} to {corrected.high:.2f}"
+    return None if corrected.reason else f"{corrected.low:z.2f} to {corrected.high:z.2f}"
 
 
 def corrected_r(test: SimilarityTest) -> str:
     """State r corrected for noise, or why it is unknown."""
     if test.corrected.reason:
         return f"r corrected for noise is n/a, because {test.corrected.reason}"
-    return f"r corrected for noise is {test.corrected.r:.2f} (95% interval {interval(test)})"
+    return f"r corrected for noise is {test.corrected.r:z.2f} (95% interval {interval(test)})"
