@@ -44,7 +44,6 @@ class Context:
     running: Running
     threads: int
     cluster: Mapper | None = None
-    options: Any = None
 
     @property
     def wants_report(self) -> bool:

@@ -174,7 +174,7 @@ def perform(task: Task, threads: int, mapper: Mapper | None = None) -> Outcome:
     try:
         with collecting(job.name) as notices, threadpool_limits(1):
             notices += map(Notice, task.inherited)
-            skipped = _do(task, Context(root, running, threads, mapper, task.options))
+            skipped = _do(task, Context(root, running, threads, mapper))
     except Exception as error:
         return failure(task, error)
     return task.outcome(
