@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bidsapp.dataset.filenames import sidecar_path
-from bidsapp.dataset.layout import BidsFile, Dataset, common_entities, nearest
+from bidsapp.dataset.layout import THIS_TOOL, BidsFile, Dataset, common_entities, nearest
 from bidsapp.dataset.study import Study
 from bidsapp.errors import DataError
 from bidsapp.messages import warn
@@ -13,6 +13,8 @@ from bidsapp.messages import warn
 NIFTI = (".nii", ".nii.gz")
 # Files that differ in these are different scans.
 SCAN = ("sub", "ses", "task", "acq", "ce", "dir", "run")
+# The desc of what the register stage has moved, and of what is made from that.
+REGISTERED = "registered"
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,11 @@ def is_preprocessed(file: BidsFile) -> bool:
         or file.suffix != "bold"
         or bool({"desc", "space"} & set(file.entities))
     )
+
+
+def is_registered(file: BidsFile) -> bool:
+    """Whether the register stage wrote this run, which is then NaN wherever it has no data."""
+    return file.dataset.tool == THIS_TOOL and file.value("desc") == REGISTERED
 
 
 def _tables(study: Study, dataset: Dataset, bold: BidsFile, suffix: str) -> list[BidsFile]:
@@ -121,8 +128,8 @@ def _confounds(study: Study, bold: BidsFile, siblings: Sequence[BidsFile]) -> Bi
 
 
 def _brain_mask(study: Study, bold: BidsFile) -> BidsFile | None:
-    """Take the brain mask that was made with a volume. A surface has none."""
-    if bold.extension not in NIFTI:
+    """Take the brain mask that was made with a volume. A surface or registered run has none."""
+    if bold.extension not in NIFTI or is_registered(bold):
         return None
     masks = [
         file

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlparse
 
-from bidsapp.dataset.companions import SCAN
+from bidsapp.dataset.companions import REGISTERED, SCAN
 from bidsapp.dataset.filenames import name_entities
 from bidsapp.dataset.layout import Dataset, comparable
 from bidsapp.dataset.study import DESCRIPTION, Study
@@ -19,6 +19,11 @@ def bold_sources(metadata: Mapping[str, Any]) -> list[str]:
     uris = map(str, listed(metadata.get("SourceRuns") or metadata.get("Sources")))
     # fMRIPrep before 1.2 has _bold_ in its masks' names too.
     return [uri for uri in uris if re.search(r"_bold.*\.[ng]ii", uri) and "mask." not in uri]
+
+
+def from_registered_runs(metadata: Mapping[str, Any]) -> bool:
+    """Whether a sidecar's result was computed from registered runs."""
+    return any(f"_desc-{REGISTERED}_bold" in uri for uri in bold_sources(metadata))
 
 
 def scan_of(uri: str) -> dict[str, str | None]:

@@ -141,6 +141,11 @@ def _node_steps(stage: str, command: Command) -> list[Step]:
     if not nodes:
         level = "participant" if stage == "secondlevel" else "group"
         raise NothingSelectedError(f"{model.path} has nodes for the {level} level only. Run that.")
+    if stage == "glm" and "registered" in command.flags:
+        warn(
+            "--registered has no effect on a model file's first level. To fit the registered runs, "
+            'put {"desc": "registered"} in its Input.'
+        )
     if command.running.dry_run and stage == "glm":  # later nodes need the first ones' maps
         nodes = [node for node in nodes if node.first_level]
     steps = []

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bidsapp.dataset.companions import is_registered
 from bidsapp.dataset.geometry import Locations
 from bidsapp.dataset.masks import read_mask
 from bidsapp.dataset.runs import RunSet
@@ -98,7 +99,9 @@ def find_mask(scans: Sequence[Scan], given: Path | None) -> Mask:
         return Mask(np.ones(scans[0].image.grid.size, dtype=bool), "all locations", ())
     files = {scan.run.mask: scan.image for scan in scans if scan.run.mask}
     masks = [read_mask(file.path, image) for file, image in files.items()]
-    if bare := [scan for scan in scans if not scan.run.mask]:
+    moved = [scan for scan in scans if is_registered(scan.run.bold)]
+    masks += [np.isfinite(next(scan.image.frames(0, 1, verify=False))) for scan in moved]
+    if bare := [scan for scan in scans if not scan.run.mask and scan not in moved]:
         warn(f"{len(bare)} run(s) have no brain mask: one was computed by intensity thresholding.")
         masks += [_threshold_mask(scan) for scan in bare]
     inside = np.all(masks, axis=0)

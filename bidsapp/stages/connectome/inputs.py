@@ -15,7 +15,7 @@ from bidsapp.dataset.atlases import (
     label_table,
     read_atlas,
 )
-from bidsapp.dataset.companions import SCAN
+from bidsapp.dataset.companions import REGISTERED, SCAN, is_registered
 from bidsapp.dataset.filenames import name_entities
 from bidsapp.dataset.labels import Atlas
 from bidsapp.dataset.layout import BidsFile
@@ -66,7 +66,8 @@ class ParcelSource:
     @property
     def entities(self) -> dict[str, str]:
         """The entities of its job."""
-        return self.renamed(self.run_set.entities)
+        kind = {"desc": REGISTERED} if is_registered(self.run_set.runs[0].bold) else {}
+        return self.renamed(self.run_set.entities | kind)
 
     def renamed(self, entities: Mapping[str, str]) -> dict[str, str]:
         """An input's entities, as its outputs carry them."""

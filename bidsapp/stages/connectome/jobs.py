@@ -9,6 +9,7 @@ from bidsapp.derivatives.writer import writing
 from bidsapp.engine.jobs import Context, Job
 from bidsapp.errors import UsageError
 from bidsapp.report.blocks import Section
+from bidsapp.stages.common.registered import select_registered
 from bidsapp.stages.common.scans import prepare_scans
 from bidsapp.stages.common.series import run_inputs, series_bytes
 from bidsapp.stages.common.wording import print_plan, runs_table
@@ -23,6 +24,8 @@ def plan(study: Study, options: ConnectomeOptions) -> list[Job]:
         raise UsageError(f"--band-pass {band[0]:g} {band[1]:g} is empty. Give the lower one first.")
     # By default a parcel's series is the plain mean of its voxels.
     options = replace(options, cleaning=options.cleaning.unscaled_by_default(options.given))
+    if options.registered:
+        study = select_registered(study)
     sources = inputs.find_sources(study, options.atlas, options.given)
     inputs.warn_of_orphans(study, sources)
     jobs = []

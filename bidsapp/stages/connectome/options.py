@@ -16,6 +16,7 @@ class ConnectomeOptions(StageOptions):
     atlas: str | None = None
     band_pass: tuple[float, ...] = ()
     min_coverage: float = 0.5
+    registered: bool = False  # the secondlevel stage declares it
 
 
 def add_flags(parser: ArgumentParser) -> None:

@@ -7,6 +7,7 @@ from bidsapp.dataset.companions import Run
 from bidsapp.derivatives.names import output_path
 from bidsapp.derivatives.writer import Writer
 from bidsapp.options.stage import parameters
+from bidsapp.stages.common.registered import about_registration
 from bidsapp.stages.common.scans import polynomial_order, scan_sources
 from bidsapp.stages.connectome.compute import Connectome
 from bidsapp.stages.connectome.inputs import ParcelSource
@@ -35,7 +36,8 @@ def write_results(
         scan, names = parcels.scan, parcels.names
         shared = {
             "Sources": [*scan_sources([scan]), *parcels.sources, *atlas],
-            "Parameters": parameters(options.cleaning, options),
+            "Parameters": parameters(options.cleaning, options, without=["registered"]),
+            **about_registration([scan]),
             **scan.describe(),
             # Cleaning removes the mean even under --polort -1.
             "PolynomialOrder": max(polynomial_order([scan], options.cleaning), 0),

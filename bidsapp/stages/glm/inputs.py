@@ -2,15 +2,16 @@
 
 import re
 import shlex
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from bidsapp.dataset.companions import REGISTERED
 from bidsapp.dataset.filenames import name_entities
 from bidsapp.dataset.layout import THIS_TOOL
-from bidsapp.dataset.lineage import bold_sources
+from bidsapp.dataset.lineage import bold_sources, from_registered_runs
 from bidsapp.dataset.runs import RunSet
 from bidsapp.dataset.text import read_json
 from bidsapp.derivatives.names import file_labels
@@ -33,7 +34,7 @@ from bidsapp.stages.glm.options import GlmOptions
 from bidsapp.stages.glm.trials import TrialModel, plan_trials
 
 # Other series have these as their desc, so no sub-model may.
-_RESERVED = ("fitted", "residuals", "preproc", "sync", "registered")
+_RESERVED = ("fitted", "residuals", "preproc", "sync", REGISTERED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +65,26 @@ class GlmInputs:
     trial_models: Sequence[TrialModel]
 
 
+def _protect_resampled(entities: Mapping[str, str], root: Path) -> None:
+    """A fit of registered runs names its maps as the register stage names those it resamples."""
+    pattern = f"*_stat-effect_desc-{REGISTERED}_statmap.json"
+    for path in (root / f"sub-{entities['sub']}").rglob(pattern):
+        named = name_entities(path.name)
+        alike = all(named.get(key) == entities.get(key) for key in ("task", "space", "node"))
+        if alike and not from_registered_runs(read_json(path)):
+            raise UsageError(
+                "A fit of the registered runs would replace the maps that register resampled, "
+                f"such as {path.stem}. Leave that task out with --task, or give another "
+                "OUTPUT_DIR, and this one among --derivatives."
+            )
+
+
 def protect_originals(run_set: RunSet, root: Path) -> None:
     """Refuse to fit this app's own series where their maps would replace the original runs'."""
     bold, entities = run_set.runs[0].bold, run_set.entities
+    if entities.get("desc") == REGISTERED:
+        _protect_resampled(entities, root)
+        return
     if bold.dataset.tool != THIS_TOOL or "desc" not in bold.entities:
         return
     mark = f"_desc-{bold.entities['desc']}_bold"

@@ -1,7 +1,9 @@
 """The glm stage's jobs: one for each participant and task, or for each saved fit."""
 
+from dataclasses import replace
 from functools import partial
 
+from bidsapp.dataset.companions import REGISTERED
 from bidsapp.dataset.layout import BidsFile
 from bidsapp.dataset.runs import RunSet
 from bidsapp.dataset.study import Study
@@ -11,6 +13,7 @@ from bidsapp.errors import UsageError, listing
 from bidsapp.options.regression import RegressionOptions
 from bidsapp.report.blocks import Section
 from bidsapp.stages.common.conditions import term_names
+from bidsapp.stages.common.registered import select_registered, with_desc
 from bidsapp.stages.common.series import load_series, run_inputs, series_bytes
 from bidsapp.stages.common.vocabulary import find_task_runs
 from bidsapp.stages.common.wording import print_plan
@@ -29,7 +32,11 @@ def plan(
     """Plan the model that the flags describe. `write_equivalent` is as in `FirstLevel`."""
     if options.reuse_fit:
         return _plan_reuse(study, options)
+    if options.registered:
+        study = select_registered(study)
     run_sets, vocabulary = find_task_runs(study, options.regression)
+    if options.registered:
+        run_sets = [replace(x, entities={**x.entities, "desc": REGISTERED}) for x in run_sets]
     tasks = plan_contrasts(options.contrast, options.regression, vocabulary)
     if options.synthesize:  # a condition that only others have must not pass for a column
         vocabulary.widen()
@@ -91,7 +98,7 @@ def _plan_reuse(study: Study, options: GlmOptions) -> list[Job]:
     needing_bold = options.given & {"synthesize", "single_trials", "mask"}
     if refused := needing_bold or set(options.save) - {"fit"}:
         raise UsageError(f"--reuse-fit gives contrasts only. Drop it to use {listing(refused)}.")
-    fits = saved_fit.find_fits(study)
+    fits = saved_fit.find_fits(study, options.registered)
     vocabulary = saved_fit.read_vocabulary(study, fits, options)
     # The fits' terms already show any modulators and ignored conditions.
     tasks = plan_contrasts(options.contrast, RegressionOptions(), vocabulary)
@@ -99,7 +106,7 @@ def _plan_reuse(study: Study, options: GlmOptions) -> list[Job]:
     for file in fits:
         work = partial(_reuse, file, tasks[file.entities["task"]])
         memory = 3 * file.path.stat().st_size
-        jobs.append(Job("glm", {**file.entities, "desc": "reused"}, work, (file.path,), memory))
+        jobs.append(Job("glm", with_desc(file.entities, "reused"), work, (file.path,), memory))
     return jobs
 
 

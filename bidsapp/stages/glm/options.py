@@ -23,6 +23,7 @@ class GlmOptions(StageOptions):
     curve_step: float | None = None
     single_trials: tuple[str, ...] = ()
     reuse_fit: bool = False
+    registered: bool = False  # the secondlevel stage declares it
 
 
 def add_flags(parser: ArgumentParser) -> None:

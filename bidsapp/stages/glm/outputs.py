@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp.dataset.filenames import name_entities
-from bidsapp.dataset.lineage import bold_sources, scan_of
+from bidsapp.dataset.lineage import bold_sources, from_registered_runs, scan_of
 from bidsapp.dataset.text import read_json
 from bidsapp.derivatives.encoding import json_bytes
 from bidsapp.derivatives.names import file_labels, output_path
@@ -21,6 +21,7 @@ from bidsapp.methods.diagnostics import is_estimable
 from bidsapp.methods.inference import f_test, t_test
 from bidsapp.methods.regression import Fit
 from bidsapp.options.stage import parameters
+from bidsapp.stages.common.registered import about_registration, with_desc
 from bidsapp.stages.common.scans import Scan, polynomial_order, scan_sources
 from bidsapp.stages.common.series import Series, series_metadata, spatial_metadata
 from bidsapp.stages.common.statmaps import discard_test, write_test
@@ -34,20 +35,6 @@ from bidsapp.stages.glm.saved_fit import save_fit
 from bidsapp.stages.glm.trials import DESCRIPTIONS, TRIAL_COLUMNS, TrialModel
 
 _SPATIAL_ENTITIES = ("hemi", "space", "cohort", "res", "den")
-
-
-def _about_registration(scans: Sequence[Scan]) -> dict[str, Any]:
-    """Pass on what registered runs' sidecars say, so that a group test of their maps heeds it."""
-    runs = [scan.timing.metadata for scan in scans if "TransformID" in scan.timing.metadata]
-    if not runs:
-        return {}
-    failed = [run for run in runs if run.get("Converged") is not True]
-    return {
-        "Converged": not failed,
-        "FellBackToIdentity": bool(failed) and all(run.get("FellBackToIdentity") for run in failed),
-        "Circular": any(run.get("Circular") for run in runs),
-        **{key: runs[0].get(key) for key in ("Reference", "Region", "RegistrationContrast")},
-    }
 
 
 def _about_dof(fit: Fit) -> dict[str, bool]:
@@ -78,7 +65,7 @@ def shared_sidecar(
         "PolynomialOrder": polynomial_order(scans, options.cleaning),
         "DegreesOfFreedom": fit.dof,
         **level.about,
-        **_about_registration(scans),
+        **about_registration(scans),
     }
     # Rounding makes the digest alike on every machine, and adding 0.0 turns -0.0 into 0.0.
     fitted = {"Design": fit.design.matrix.round(6) + 0.0, "Data": series.digest}
@@ -106,7 +93,8 @@ def write_model(writer: Writer, model: FittedModel, inputs: GlmInputs, series: S
         "VoxelsLeftOut": series.left_out,
         **spatial_metadata(inputs.scans[0]),
     }
-    writer.mask(output_path("mask", entities), locations, np.ones(len(locations)), sidecar)
+    path = output_path("mask", entities, desc=with_desc(entities, "brain")["desc"])
+    writer.mask(path, locations, np.ones(len(locations)), sidecar)
 
     if not design.columns_of("signal").any():
         return
@@ -186,17 +174,16 @@ def _write_series(
     for run, scan in enumerate(inputs.scans):
         design = single_run(inputs.design, run)  # so that no volume is filled from another run
         count = compute.count_volumes(design, fill)
-        entities = {**scan.run.bold.entities}
-        if "node" in model.entities:
-            entities["node"] = model.entities["node"]
+        entities = {key: value for key, value in scan.run.bold.entities.items() if key != "desc"}
+        entities |= {key: value for key, value in model.entities.items() if key in ("node", "desc")}
         shared = {**model.sidecar, **scan.describe(), **series_metadata(scan), "Units": model.units}
         for desc, columns in inputs.sub_models.items():
-            path = output_path("series", entities, desc=desc)
+            path = output_path("series", with_desc(entities, desc))
             volumes = compute.fitted_volumes(design, coefficients, columns, fill)
             sidecar = {**shared, "Regressors": np.array(design.labels)[columns], "Fill": fill}
             writer.volumes(path, model.locations, volumes, count, sidecar)
         if "residuals" in options.save:
-            path = output_path("series", entities, desc="residuals")
+            path = output_path("series", with_desc(entities, "residuals"))
             volumes = compute.residual_volumes(series.runs[run], design, coefficients, fill)
             sidecar = {**shared, "Fill": "none" if fill == "none" else "zero"}
             writer.volumes(path, model.locations, volumes, count, sidecar)
@@ -230,15 +217,15 @@ def write_trials(
     sidecar = _without(model.sidecar, "RepetitionTime", "DegreesOfFreedom")
     sidecar["Description"] = DESCRIPTIONS[trials.method].replace(" also ", " ")
     sidecar["RunsEstimatedApart"] = not trials.concatenated
-    desc = file_labels([trials.method])[trials.method]
+    entities = with_desc(model.entities, file_labels([trials.method])[trials.method])
     for statistic, volumes in estimates.items():
         units = model.units if statistic == "effect" else f"({model.units}) squared"
-        path = output_path("betaseries", model.entities, stat=statistic, desc=desc)
+        path = output_path("betaseries", entities, stat=statistic)
         writer.volumes(path, model.locations, volumes, len(volumes), {**sidecar, "Units": units})
     estimated = np.isfinite(estimates["effect"][:, 0])
     header = ["volume", *TRIAL_COLUMNS, "estimated", "seen"]
     rows = [(i, *row, int(estimated[i]), trials.seen[i]) for i, row in enumerate(trials.rows)]
-    writer.table(output_path("trials", model.entities, desc=desc), header, rows, sidecar)
+    writer.table(output_path("trials", entities), header, rows, sidecar)
 
 
 def warn_of_older_results(writer: Writer, model: FittedModel) -> None:
@@ -256,7 +243,8 @@ def warn_of_older_results(writer: Writer, model: FittedModel) -> None:
             continue
         sidecar = read_json(path)
         other_model = sidecar.get("ModelID", model_id) != model_id and "Node" not in sidecar
-        if other_model and any(scan_of(uri) in runs for uri in bold_sources(sidecar)):
+        alike = from_registered_runs(sidecar) == from_registered_runs(model.sidecar)
+        if other_model and alike and any(scan_of(uri) in runs for uri in bold_sources(sidecar)):
             older.append(str(sidecar.get("Contrast") or path.stem))
     if older:
         warn(

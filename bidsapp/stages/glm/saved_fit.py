@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.dataset.companions import is_registered
 from bidsapp.dataset.filenames import sidecar_path
 from bidsapp.dataset.geometry import Grid, Locations
 from bidsapp.dataset.layout import BidsFile
@@ -106,25 +107,26 @@ def load_fit(file: BidsFile, root: Path) -> FittedModel:
     return model
 
 
-def _fits_of(study: Study, participant: str) -> list[BidsFile]:
+def _fits_of(study: Study, participant: str, registered: bool) -> list[BidsFile]:
     """Take a participant's fits from the first dataset that has any."""
     for dataset in study.datasets:
         files = study.files(dataset, participant, "fit")
+        files = [file for file in files if is_registered(file) == registered]
         if fits := [file for file in files if file.extension == ".npz" and study.passes(file)]:
             return fits
     return []
 
 
-def find_fits(study: Study) -> list[BidsFile]:
-    """Find the selected participants' saved fits."""
+def find_fits(study: Study, registered: bool) -> list[BidsFile]:
+    """Find the selected participants' saved fits: those made with `--registered`, or without."""
     study = study.of_results()
     fits, lacking = [], []
     for participant in study.participants:
-        own = _fits_of(study, participant)
+        own = _fits_of(study, participant, registered)
         fits += own
         if not own:
             lacking.append(participant)
-    command = f"{command_for(study, 'participant', 'glm')} --save fit"
+    command = f"{command_for(study, 'participant', 'glm')} --save fit{' --registered' * registered}"
     having = {file.entities["sub"] for file in fits}
     study.require_named(having, "saved fit", f"make it with: {command}")
     among = f" with {study.describe_filters()} in its name" if study.filters else ""

@@ -12,6 +12,7 @@ from bidsapp.dataset.atlases import atlas_file, read_atlas
 from bidsapp.dataset.geometry import Grid, Locations
 from bidsapp.dataset.images import Image, open_image
 from bidsapp.dataset.labels import Atlas
+from bidsapp.dataset.lineage import from_registered_runs
 from bidsapp.dataset.maps import (
     EffectMap,
     MapSet,
@@ -87,10 +88,15 @@ def unregistered_rows(rows: Sequence[Row], twins: Mapping[Path, EffectMap]) -> t
     if lone := [each.effect.path for each in maps if each.effect.path not in twins]:
         warn(f"{lone[0]} has no unregistered map to go with it, so the report compares none.")
         return ()
+    refitted = [each for each in maps if from_registered_runs(each.metadata)]
+    if any(each.made_with != twins[each.effect.path].made_with for each in refitted):
+        warn("The unregistered maps were fitted with other options, so the report compares none.")
+        return ()
     outdated = owners_of(
         each
         for each in maps
         if each.metadata.get("ModelID") != twins[each.effect.path].metadata.get("ModelID")
+        if not from_registered_runs(each.metadata)
     )
     if outdated:
         warn(

@@ -133,7 +133,12 @@ def add_flags(parser: ArgumentParser) -> None:
         help="a TemplateFlow atlas or a label image that names peaks, or none (default: one that "
         "is in TemplateFlow's cache)",
     )
-    add("--registered", action="store_true", help="use the register stage's maps")
+    add(
+        "--registered",
+        action="store_true",
+        help="use the register stage's results: its maps in secondlevel, and its runs in glm, "
+        "connectome and sync",
+    )
     add(
         "--keep-unconverged",
         action="store_true",

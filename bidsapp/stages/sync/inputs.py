@@ -276,6 +276,15 @@ def read_participants(
     return participants
 
 
+def warn_of_circularity(participants: Sequence[Participant]) -> None:
+    """Say if these very runs estimated the transforms that registered them."""
+    if any(scan.timing.metadata.get("Circular") for each in participants for scan in each.scans):
+        warn(
+            "These runs also estimated their registration, which fitted each to the others. So "
+            "their correlations are optimistic, also on held-out locations. Register on other runs."
+        )
+
+
 def _require_enough(fitted: int, times: int) -> None:
     require_locations(
         fitted,

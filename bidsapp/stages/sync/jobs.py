@@ -17,6 +17,7 @@ from bidsapp.methods.syncgroup import Workspace
 from bidsapp.options.running import Running
 from bidsapp.report.blocks import Section
 from bidsapp.resources import PROCESS_BYTES
+from bidsapp.stages.common.registered import select_registered
 from bidsapp.stages.common.series import run_inputs, series_bytes
 from bidsapp.stages.common.wording import print_plan, runs_table
 from bidsapp.stages.sync import compute, inputs, outputs
@@ -31,10 +32,13 @@ def plan(study: Study, options: SyncOptions) -> list[Job]:
         traits = read_traits(study, columns, options.group.categorical, study.participants)
     elif options.group.permutations or "sync_tests" in options.given:
         warn("sync has nothing to test. Name a column of participants.tsv with --sync-variable.")
+    if options.registered:
+        study = select_registered(study)
     jobs = []
     for run_sets in inputs.find_groups(study, options.sync_input):
         inputs.check_reference(options.reference or TEMPLATE, run_sets)
         entities = inputs.shared_entities(run_sets)
+        outputs.protect_other_kind(options.selection.output_dir, entities, run_sets)
         paths = [path for runs in run_sets for path in run_inputs(runs, options.selection.mask)]
         paths += [traits.table.path] if traits else []
         # Two scans' worth is held throughout, and three more by each thread.
@@ -85,6 +89,7 @@ def _work(
     reference = options.reference or TEMPLATE
     participants = inputs.read_participants(run_sets, options.cleaning, reference)
     region = inputs.find_region(participants, options.selection.mask)
+    inputs.warn_of_circularity(participants)
     labels, times = [each.label for each in participants], len(participants[0].volumes)
     # Planned now, so that a fault in a design shows before the long work.
     tests = compute.plan_tests(labels, compute.named_reference(labels, reference), traits, options)

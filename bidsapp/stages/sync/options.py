@@ -26,6 +26,7 @@ class SyncOptions(StageOptions):
     sync_partners: int = 40
     sync_levels: Literal["multiplicative", "additive"] = "multiplicative"
     reference: str | None = None
+    registered: bool = False  # the secondlevel stage declares it
 
 
 def add_flags(parser: ArgumentParser) -> None:

@@ -1,25 +1,28 @@
 """The sync stage's files."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from bidsapp.dataset.companions import REGISTERED, is_registered
 from bidsapp.dataset.filenames import name_entities, sidecar_path, with_extension
 from bidsapp.dataset.geometry import Locations
 from bidsapp.dataset.participants import Traits
-from bidsapp.dataset.text import read_json
+from bidsapp.dataset.runs import RunSet
+from bidsapp.dataset.text import listed, read_json
 from bidsapp.derivatives.encoding import json_bytes
 from bidsapp.derivatives.formats import Frames, extension_for
 from bidsapp.derivatives.names import file_labels, output_path
 from bidsapp.derivatives.writer import Sidecar, Writer
-from bidsapp.errors import listing
+from bidsapp.errors import UsageError, listing
 from bidsapp.messages import progress, warn
 from bidsapp.methods.brainsync import transform_series
 from bidsapp.methods.synctests import DistanceTest
 from bidsapp.options.stage import parameters
+from bidsapp.stages.common.registered import about_registration
 from bidsapp.stages.common.scans import scan_sources
 from bidsapp.stages.common.series import series_metadata, spatial_metadata
 from bidsapp.stages.sync.compute import SyncResults, TermResult
@@ -62,6 +65,8 @@ def _write_participant(writer: Writer, results: SyncResults, shared: Sidecar, i:
     reference_scans = [] if sync.reference is None else cleaned.participants[sync.reference].scans
     sources = [*scan_sources([*participant.scans, *reference_scans]), shared["Template"]]
     about = {**shared, "Sources": sources}
+    if registration := about_registration(participant.scans):
+        about["Registration"] = registration
 
     moved, lengths = transform_series(sync.transforms[i], cleaned.series[i]), cleaned.lengths[i]
     layout = locations.grid.layout
@@ -189,6 +194,20 @@ def _warn_of_older_tests(
             warn(f"{path.stem} and its maps come from an earlier, different analysis. Delete them.")
 
 
+def protect_other_kind(root: Path, entities: Mapping[str, str], run_sets: Sequence[RunSet]) -> None:
+    """Refuse to replace the results of unregistered runs by those of registered ones, or back."""
+    earlier = root / sidecar_path(output_path("stats", entities, desc="sync"))
+    registered = is_registered(run_sets[0].runs[0].bold)
+    if earlier.is_file() and registered != any(
+        f"_desc-{REGISTERED}_" in str(uri) for uri in listed(read_json(earlier).get("Sources"))
+    ):
+        raise UsageError(
+            f"{root} holds sync's results of the {'un' * registered}registered runs of task "
+            f"{entities['task']}, which these would replace. Give another OUTPUT_DIR, and this one "
+            "among --derivatives."
+        )
+
+
 def warn_of_other_participants(
     root: Path, entities: Mapping[str, str], labels: Iterable[str]
 ) -> None:
@@ -223,7 +242,9 @@ def write_results(
         "Template": f"bids::{template.as_posix()}",
         "FittedLocations": int(cleaned.fitted.sum()),
         "RandomSeed": options.running.random_seed,
-        "Parameters": parameters(options.cleaning, options, options.group, without=["reference"]),
+        "Parameters": parameters(
+            options.cleaning, options, options.group, without=["reference", "registered"]
+        ),
     }
     # Threads, not `Context.map`: the writer cannot go to a cluster's workers.
     with (
