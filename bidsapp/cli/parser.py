@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import sys
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
@@ -100,7 +101,18 @@ def with_settings(
 def parse_command(arguments: Sequence[str] | None = None) -> Command:
     """Parse `arguments`, by default the process's own. A fault raises `UsageError`."""
     parser = build_parser()
-    namespace, unknown = parser.parse_known_args(arguments)
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        namespace, unknown = parser.parse_known_args(words)
+    except UsageError:
+        # Scripts give this flag one name before BIDS_DIR, which it must not take for a second.
+        if "--register-contrast" not in words[:-1]:
+            raise
+        at = words.index("--register-contrast")
+        if words[at + 1].startswith("--"):
+            raise
+        words[at : at + 2] = ["=".join(words[at : at + 2])]
+        namespace, unknown = parser.parse_known_args(words)
     if unknown:
         word = next((x for x in unknown if x.startswith("-")), unknown[0]).partition("=")[0]
         parser.error(f"{word!r} is not an option{suggestion(word, parser._option_string_actions)}")

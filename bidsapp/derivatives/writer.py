@@ -16,7 +16,7 @@ from bidsapp.dataset.job_records import PRIVATE
 from bidsapp.dataset.study import DESCRIPTION, Study
 from bidsapp.dataset.text import read_json, read_text
 from bidsapp.derivatives.atomic import Staging, recover, staged
-from bidsapp.derivatives.encoding import json_bytes, table_bytes
+from bidsapp.derivatives.encoding import json_bytes, nifti_header, table_bytes, write_nifti
 from bidsapp.derivatives.formats import EXTENSIONS, Frames, extension_for, write_frames
 from bidsapp.derivatives.names import ignored_patterns
 from bidsapp.errors import CannotCreateError
@@ -100,6 +100,14 @@ class Writer:
             count, step=sidecar.get("RepetitionTime"), start=sidecar.get("StartTime", 0.0)
         )
         self._image(path, locations.grid, map(locations.frame, rows), about, sidecar)
+
+    def displacements(self, path: Path, grid: Grid, field: NDArray[Any], sidecar: Sidecar) -> None:
+        """Write a `field` (x, y, z, 3) of RAS millimetres as ITK and ANTs read one: in LPS."""
+        header = nifti_header(grid)
+        header.set_data_shape((*grid.shape, 1, 3))
+        header.set_intent("vector")
+        frames = (sign * field[..., axis].ravel("F") for axis, sign in enumerate((-1, -1, 1)))
+        write_nifti(self.file(path, sidecar), header, frames)
 
     def table(
         self, path: Path, header: Sequence[str], rows: Iterable[Iterable[object]], sidecar: Sidecar

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from bidsapp.engine.jobs import Job
 from bidsapp.engine.local import count_workers, in_processes
-from bidsapp.engine.task import Outcome, Task, perform
+from bidsapp.engine.task import Outcome, Task, failure, perform
+from bidsapp.errors import DataError
 from bidsapp.messages import Notice, log
 from bidsapp.options.stage import StageOptions
 
@@ -13,7 +14,21 @@ def dispatch(
     jobs: Sequence[Job], options: StageOptions, warnings: Sequence[Notice]
 ) -> Iterator[Outcome]:
     """Do the jobs, yielding each outcome as it comes. `warnings` are those of their planning."""
-    tasks, running = [Task.of(job, options, warnings) for job in jobs], options.running
+    tasks = [Task.of(job, options, warnings) for job in jobs if not job.first]
+    for job in jobs:
+        if not job.first:
+            continue
+        (outcome,) = _side_by_side([Task.of(job, options, warnings)], options)
+        yield outcome
+        if outcome.error:  # the others would read the files of an earlier run
+            error = DataError(f"It needs the results of {job.name}, which failed.")
+            yield from (failure(task, error) for task in tasks)
+            return
+    yield from _side_by_side(tasks, options)
+
+
+def _side_by_side(tasks: Sequence[Task], options: StageOptions) -> Iterator[Outcome]:
+    jobs, running = [task.job for task in tasks], options.running
     if running.scheduler and not running.dry_run:
         from bidsapp.engine.cluster import on_cluster
 

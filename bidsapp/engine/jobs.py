@@ -82,6 +82,10 @@ class Job:
         An estimate of the bytes of its data.
     removes_leftovers : bool
         Whether files that it wrote last time, and no longer writes, are removed.
+    first : bool
+        Whether it is a group's job whose files the step's other jobs read, such as a template. It
+        is done before them, and must not depend on which participants are selected, so that the
+        tasks of a job array share it.
     """
 
     stage: str
@@ -90,6 +94,7 @@ class Job:
     inputs: tuple[Path, ...]
     memory: int = 0
     removes_leftovers: bool = False
+    first: bool = False
 
     @property
     def participant(self) -> str | None:

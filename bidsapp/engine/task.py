@@ -52,6 +52,8 @@ class Task:
     @classmethod
     def of(cls, job: Job, options: StageOptions, notices: Sequence[Notice]) -> "Task":
         """Make a job's task, given all the warnings of its step's planning."""
+        if job.first:  # the warnings depend on who is selected
+            return cls(job, options, ())
         return cls(job, options, tuple(x.text for x in notices if _concerns(x, job)))
 
     def outcome(self, **result: Any) -> "Outcome":
@@ -119,7 +121,7 @@ def _settings(task: Task) -> str:
     # A flag that repeats its default can still override a model file, or a stage's own default.
     given = sorted(options.given & values.keys())
     selection, inherited = options.selection, task.inherited
-    if job.participant:  # whoever else is selected, this participant's results are the same
+    if job.participant or job.first:  # whoever else is selected, its results are the same
         selection, inherited = replace(selection, participant_label=()), ()
     return repr([selection, values, given, options.running.random_seed, inherited])
 

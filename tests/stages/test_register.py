@@ -250,7 +250,7 @@ def test_lambdas_are_not_ignored_in_silence(maps, boldalign):
 @pytest.mark.parametrize(
     ("flags", "code", "message"),
     [
-        ([], 64, "Give it with --roi"),
+        (["--register-slice"], 64, "needs --roi"),
         (["--roi", "1,2,3"], 64, "four numbers"),
         (["--roi", "insula"], 64, "is none of"),
         (["--roi", "gone.nii.gz"], 66, "There is no file"),

@@ -11,9 +11,13 @@ from bidsapp.methods.registration import Lambdas, Registration, Trial, covered_s
 from bidsapp.stages.register.compute import AffineResult
 from bidsapp.stages.register.domain import Domain
 from bidsapp.stages.register.inputs import ParticipantMaps
-from bidsapp.stages.register.outputs import WrittenTransform, shared_sidecar
+from bidsapp.stages.register.outputs import (
+    TO_REFERENCE,
+    WrittenTransform,
+    discard_transform,
+    shared_sidecar,
+)
 
-_DIRECTION = {"from": "individual", "to": "reference", "mode": "image"}
 _TRIAL_COLUMNS = (
     *("fit", *(f"lambda_{name}" for name in Lambdas._fields), "elpd", "reverse_elpd"),
     *("high_pareto_k", "rhat", "ess", "divergences", "draws", "usable"),
@@ -62,8 +66,7 @@ def _write_posterior(
     trials = output_path("stats", entities, desc="registration")
     credible = output_path("region", entities, desc="credible")
     template = output_path("template", entities, desc="reference")
-    for path in (draws, trials, credible, template):  # an earlier run's would pass for this one's
-        writer.discard(path)
+    discard_transform(writer, entities)
     if not fit:
         return
     places = np.ndindex(fit.draws.shape[:2])
@@ -98,7 +101,7 @@ def write_affine(writer: Writer, maps: ParticipantMaps, result: AffineResult) ->
         "ReferenceParticipants": result.members,
         **(_diagnostics(fit, domain) if fit else {}),
     }
-    path = output_path("transform", maps.entities, **_DIRECTION)
+    path = output_path("transform", maps.entities, **TO_REFERENCE)
     writer.file(path, about).write_bytes(ITKLinearTransform.from_ras(matrix).to_string().encode())
     _write_posterior(writer, maps, result, shared)
     return WrittenTransform(f"bids::{path.as_posix()}", shared, result.resampler)

@@ -1,5 +1,6 @@
 """Whether a map shares its noise with the maps that the transform was estimated from."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -119,13 +120,14 @@ def find_dependences(
     targets: Sequence[EffectMap], sources: Sequence[EffectMap], like: Image
 ) -> list[Dependence]:
     """Give each target's strongest dependence on any source."""
-    source_values, strongest = [(source, source.read(like)) for source in sources], []
+
+    def digest(each: EffectMap) -> bytes:
+        return hashlib.sha256(each.read(like).astype(np.float32).tobytes()).digest()
+
+    source_digests, strongest = [(source, digest(source)) for source in sources], []
     for target in targets:
-        own = target.read(like)
-        on_each = [
-            _between(target, source, np.array_equal(own, values, equal_nan=True))
-            for source, values in source_values
-        ]
+        own = digest(target)
+        on_each = [_between(target, source, own == theirs) for source, theirs in source_digests]
         strongest.append(max(on_each, key=_strength))
     return strongest
 

@@ -1,6 +1,7 @@
 """Where registration happens: the region, in the whole volume or in one slice of it."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -46,7 +47,7 @@ def _sphere(text: str) -> Roi | None:
     return Roi(f"sphere of {radius:g} mm radius at ({x:g}, {y:g}, {z:g})", numbers)
 
 
-def read_roi(text: str | None, entities: dict[str, str]) -> Roi:
+def read_roi(text: str, entities: dict[str, str]) -> Roi:
     """Resolve `--roi`. The maps' `entities` name the template in which to find an atlas."""
     if not text:
         raise UsageError(f"register matches one region of the maps. Give it with --roi: {_FORMS}.")
@@ -68,23 +69,36 @@ def read_roi(text: str | None, entities: dict[str, str]) -> Roi:
     return Roi(description, path=atlas.path, label=index)
 
 
-def read_onto(path: Path, like: Image, *, linear: bool) -> Floats:
-    """Read one volume, flat, on the grid of `like`, with NaN where it is 0 or does not reach."""
-    image = open_image(path)
-    if image.count != 1:
-        raise DataError(f"{path} has {image.count} volumes. Give an image with one.")
-    values = image.first()
+def _onto(values: Floats, image: Image, like: Image, linear: bool) -> Floats:
     values = np.where(np.isfinite(values) & (values != 0), values, np.nan)
     difference = image.grid.difference(like.grid)
     if not difference:
         return values
     warn(
-        f"{path.name} is on another grid than the maps ({difference}). It was resampled in world "
-        "coordinates, which assumes the same space."
+        f"{image.path.name} is on another grid than the maps ({difference}). It was resampled in "
+        "world coordinates, which assumes the same space."
     )
     to_voxels = np.linalg.inv(image.grid.affine) @ like.grid.affine
     volume = resample_volume(image.grid.volume(values), to_voxels, like.grid.shape, linear=linear)
     return volume.ravel("F")
+
+
+def read_onto(path: Path, like: Image, *, linear: bool) -> Floats:
+    """Read one volume, flat, on the grid of `like`, with NaN where it is 0 or does not reach."""
+    image = open_image(path)
+    if image.count != 1:
+        raise DataError(f"{path} has {image.count} volumes. Give an image with one.")
+    return _onto(image.first(), image, like, linear)
+
+
+def read_volumes_onto(image: Image, like: Image, count: int) -> Iterator[Floats]:
+    """Read the first `count` volumes as `read_onto` does one, interpolating linearly."""
+    return (_onto(frame, image, like, True) for frame in image.frames(0, count))
+
+
+def mask_locations(grid: Grid, mask: Bools) -> Locations:
+    """Give the places in an image of the voxels of `mask` (x, y, z), in the order of `x[mask]`."""
+    return Locations(grid, grid.volume(np.arange(grid.size))[mask])
 
 
 def _inside(roi: Roi, like: Image) -> Bools:
@@ -146,6 +160,15 @@ class Domain:
         kept, full = [*range(self.region.ndim), 3], np.eye(4)
         full[np.ix_(kept, kept)] = matrix
         return self.frame @ full @ np.linalg.inv(self.frame)
+
+
+def whole_domain(grid: Grid, region: Bools, mask: Path | None) -> Domain:
+    """Give the domain of a warp, whose `region` is `--mask` or else where there are data."""
+    roi = Roi("voxels that have data")
+    if mask:
+        roi = Roi(f"mask {mask.name} (content {content_mark(mask)})", path=mask)
+    voxels = grid.volume(np.arange(grid.size))
+    return Domain(roi, grid, voxels, region, grid.affine, np.eye(4), "xyz", roi.description)
 
 
 def _choose_slice(text: str, grid: Grid, centre: Floats) -> tuple[int, int]:

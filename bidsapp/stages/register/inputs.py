@@ -101,7 +101,7 @@ class ParticipantMaps:
         return tuple(dict.fromkeys(paths))
 
 
-def _map_sets(study: Study) -> list[MapSet]:
+def effect_map_sets(study: Study) -> list[MapSet]:
     """Find the effect maps, of which there must be some, and all of them volumes."""
     sets = find_map_sets(study)
     if not sets:
@@ -142,34 +142,62 @@ def open_source_study(study: Study, options: RegisterOptions) -> Study:
     return replace(wide, datasets=datasets, participants=participants, filters=filters)
 
 
-def find_source(study: Study, source_study: Study, contrast: str | None) -> MapSet:
-    """Find the maps that estimate the transforms, by their contrast's name or its file label."""
-    sets = _map_sets(source_study)
+def _named_set(sets: Sequence[MapSet], contrast: str) -> MapSet | None:
+    """Find a contrast's maps, by its name or its file label."""
+    matching = [each for each in sets if contrast == each.contrast]
+    if not matching:
+        matching = [each for each in sets if contrast == each.maps[0].effect.entities["contrast"]]
+    if len(matching) > 1:
+        tasks = [f"task-{each.entities.get('task')}" for each in matching]
+        raise UsageError(
+            f"{listing(tasks)} all have the contrast {matching[0].contrast!r}. Choose the one that "
+            f"estimates the transform, as with --register-on {tasks[0]}."
+        )
+    return matching[0] if matching else None
+
+
+def choose_sources(
+    study: Study,
+    source_study: Study,
+    sets: Sequence[MapSet],
+    contrasts: Sequence[str],
+    may_lack: bool = False,
+) -> list[MapSet]:
+    """Choose the `sets` that estimate the transforms: the `contrasts`, or else the only one.
+
+    With `may_lack`, a contrast that nobody has is given as an empty set, unless all are.
+    """
     names = sorted({each.contrast for each in sets})
-    if contrast is None and len(names) > 1:
+    if not contrasts and len(names) > 1:
         raise UsageError(
             "Choose the contrast that estimates the transform with --register-contrast: "
             f"{listing(names)}. It should be independent of those that you will test."
         )
-    matching = [each for each in sets if contrast in (None, each.contrast)]
-    if not matching:
-        matching = [each for each in sets if contrast == each.maps[0].effect.entities["contrast"]]
-    if not matching:
-        raise UsageError(
-            f"No map has the contrast {contrast!r}{suggestion(contrast or '', names)}. "
-            f"Give --register-contrast one of {listing(names)}."
-        )
-    source = matching[0]
-    if len(matching) > 1:
-        tasks = [f"task-{each.entities.get('task')}" for each in matching]
-        raise UsageError(
-            f"{listing(tasks)} all have the contrast {source.contrast!r}. Choose the one that "
-            f"estimates the transform, as with --register-on {tasks[0]}."
-        )
+    found = {contrast: _named_set(sets, contrast) for contrast in contrasts or names}
+    chosen = {}
+    for contrast, source in found.items():
+        if source is None and not (may_lack and any(found.values())):
+            raise UsageError(
+                f"No map has the contrast {contrast!r}{suggestion(contrast, names)}. "
+                f"Give --register-contrast one of {listing(names)}."
+            )
+        source = source or MapSet(contrast, {}, {})
+        chosen[source.contrast] = source
+    having = {label for each in chosen.values() for label in each.participants}
     remedy = f"make theirs with: {command_for(study, 'participant', 'glm')}"
     named = replace(source_study, named=study.named)
-    named.require_named(source.participants, f"map of {source.contrast!r}", remedy)
-    return source
+    named.require_named(having, f"map of {listing(map(repr, chosen))}", remedy)
+    return list(chosen.values())
+
+
+def find_source(study: Study, source_study: Study, contrasts: Sequence[str]) -> MapSet:
+    """Find the maps of the one contrast that estimates the affine transforms."""
+    if len(set(contrasts)) > 1:
+        raise UsageError(
+            f"--roi fits one contrast, and --register-contrast names {listing(contrasts)}. Choose "
+            "one, or leave out --roi to warp the whole mask to all of them."
+        )
+    return choose_sources(study, source_study, effect_map_sets(source_study), contrasts)[0]
 
 
 def _template(source: MapSet, study: Study) -> Reference:
@@ -215,7 +243,7 @@ def find_maps(
     """Gather the files of each selected participant who has a map in `source`."""
     of_runs = {key: labels for key, labels in study.filters.items() if key != "node"}
     run_sets = find_run_sets(replace(study, filters=of_runs)) if with_runs else []
-    sets = find_map_sets(study) if run_sets else _map_sets(study)  # runs alone are enough
+    sets = find_map_sets(study) if run_sets else effect_map_sets(study)  # runs alone are enough
     gathered, lacking, mask = [], [], study.selection.mask
     for label in study.participants:
         if label not in source.participants:

@@ -1,7 +1,8 @@
 """The register stage's jobs: one for each participant.
 
 Finding the maps (`inputs`, `dependence`) and writing them resampled (`outputs`) hold for any kind
-of transform. The affine fit in a region is in `compute`, `affine_outputs` and the report.
+of transform. The affine fit in a region is in `compute`, `affine_outputs` and the report. Without
+`--roi`, the folder `warp` aligns the whole mask.
 """
 
 from functools import partial
@@ -23,6 +24,10 @@ _BYTES = 300 * 2**20
 
 def plan(study: Study, options: RegisterOptions) -> list[Job]:
     """Give a job for each selected participant who has the map that estimates the transform."""
+    if options.roi is None:
+        from bidsapp.stages.register.warp.jobs import plan as plan_warp
+
+        return plan_warp(study, options)
     source_study = inputs.open_source_study(study, options)
     source = inputs.find_source(study, source_study, options.register_contrast)
     roi = read_roi(options.roi, source.entities)

@@ -11,6 +11,12 @@ from bidsapp.options.stage import StageOptions
 
 # What --register-slice means with no value, and the default of --reference.
 CENTRE, TEMPLATE = "centre", "template"
+# The options that only the affine model in a region reads.
+AFFINE_ONLY = (
+    *("sampler", "register_posterior", "register_criterion", "register_max_shift"),
+    *("register_max_scale", "register_max_deformation", "register_lambda_transform"),
+    *("register_lambda_intensity", "register_chains", "register_draws"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +24,7 @@ class RegisterOptions(StageOptions):
     """The register stage's flags. None leaves a choice to the method's default."""
 
     roi: str | None = None
-    register_contrast: str | None = None
+    register_contrast: tuple[str, ...] = ()
     register_on: tuple[str, ...] = ()
     register_from: Path | None = None
     register_slice: str | None = None
@@ -55,12 +61,16 @@ def add_flags(parser: ArgumentParser) -> None:
     add(
         "--roi",
         metavar="REGION",
-        help="the region to match: X,Y,Z,RADIUS in mm, a mask file, or a TemplateFlow ATLAS:LABEL",
+        help="fit an affine transform in this region: X,Y,Z,RADIUS in mm, a mask file, or a "
+        "TemplateFlow ATLAS:LABEL (default: warp the whole mask)",
     )
     add(
         "--register-contrast",
+        nargs="+",
+        action="extend",
         metavar="NAME",
-        help="the contrast whose map estimates the transform; do not test this one afterwards",
+        help="the contrasts whose maps estimate the transform, or one with --roi; do not test "
+        "these afterwards",
     )
     add(
         "--register-on",

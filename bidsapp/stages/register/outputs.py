@@ -1,10 +1,10 @@
 """Writing a participant's maps and runs, resampled through a transform of any kind."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from bidsapp.derivatives.writer import Sidecar, Writer
 from bidsapp.errors import DataError, listing
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Bools, Floats
-from bidsapp.methods.registration import Resampler
 from bidsapp.stages.register.dependence import Dependence, may_hold
 from bidsapp.stages.register.domain import Domain
 from bidsapp.stages.register.inputs import MapReader, ParticipantMaps
@@ -30,6 +29,24 @@ _FROM_MAP = (
     *("Contrast", "ContrastExpression", "ContrastWeights", "DegreesOfFreedom", "ModelID"),
     *("Parameters", "NodeID", "SourceExpressions", "DegreesOfFreedomEffective"),
 )
+
+
+TO_REFERENCE = {"from": "individual", "to": "reference", "mode": "image"}
+TO_INDIVIDUAL = {"from": "reference", "to": "individual", "mode": "image"}
+
+
+class MapResampler(Protocol):
+    """Moves arrays of the domain's shape onto the reference."""
+
+    @property
+    def covered(self) -> Bools:
+        """The voxels that get a value. All others are NaN."""
+
+    def effect(self, values: Floats) -> Floats:
+        """Move a map, or one volume of a run."""
+
+    def variance(self, values: Floats) -> Floats:
+        """Move a variance map."""
 
 
 @dataclass(frozen=True)
@@ -44,11 +61,35 @@ class WrittenTransform:
         What every file of the job says, from `shared_sidecar`.
     resampler : callable
         Given the domain's voxels at which a map has data, it gives the resampler for that map.
+    whole_mask : bool
+        Whether the region is meant to hold all the data, and not to be filled by each map.
     """
 
     uri: str
     sidecar: Sidecar
-    resampler: Callable[[Bools], Resampler]
+    resampler: Callable[[Bools], MapResampler]
+    whole_mask: bool = False
+
+
+def transform_id(numbers: Floats) -> str:
+    """Give a digest of the numbers that define a transform."""
+    return hashlib.sha256(numbers.round(4).astype("<f4").tobytes()).hexdigest()[:12]
+
+
+def discard_transform(writer: Writer, entities: Mapping[str, str]) -> None:
+    """Remove an earlier transform's files, of either model, which would pass for this one's."""
+    for path in (
+        output_path("transform", entities, **TO_REFERENCE),
+        output_path("posterior", entities),
+        output_path("stats", entities, desc="registration"),
+        output_path("region", entities, desc="credible"),
+        output_path("template", entities, desc="reference"),
+        output_path("field", entities, **TO_REFERENCE),
+        output_path("field", entities, **TO_INDIVIDUAL),
+        output_path("jacobian", entities),
+        output_path("uncertainty", entities),
+    ):
+        writer.discard(path)
 
 
 def shared_sidecar(
@@ -88,7 +129,7 @@ def shared_sidecar(
         "Region": domain.description,
         "RegistrationContrast": maps.sources[0].contrast,
         "RegistrationSettings": asdict(settings),
-        "TransformID": hashlib.sha256(transform.round(4).astype("<f4").tobytes()).hexdigest()[:12],
+        "TransformID": transform_id(transform),
         "RandomSeed": settings.seed,
     }
 
@@ -100,8 +141,15 @@ def _write_map(
     arrays = {"effect": reader.take(target.read(reader.like))}
     if target.variance:
         arrays["variance"] = reader.take(target.read(reader.like, variance=True))
-    resampler = transform.resampler(np.isfinite(sum(arrays.values())))
-    if lost := int(region.sum() - resampler.covered.sum()):
+    present = np.isfinite(sum(arrays.values()))
+    resampler = transform.resampler(present)
+    if transform.whole_mask:
+        if (present & ~resampler.covered).any():
+            warn(
+                "Some voxels with data are NaN in the registered maps, as they lie beyond the "
+                "data that estimated the warp, or land far outside the map. --mask sets the extent."
+            )
+    elif lost := int(region.sum() - resampler.covered.sum()):
         warn(f"{lost} of the region's voxels land where the maps have no data, and are NaN.")
     units = target.metadata.get("Units")
     about = {

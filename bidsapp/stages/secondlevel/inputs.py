@@ -25,6 +25,7 @@ from bidsapp.dataset.masks import read_mask
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.surfaces import open_data
 from bidsapp.dataset.templateflow import cached_atlas, find_atlas
+from bidsapp.dataset.text import listed
 from bidsapp.errors import AppError, DataError, MissingInputError, UsageError, listing
 from bidsapp.messages import progress, warn
 from bidsapp.methods.arrays import Bools, Floats, Ints
@@ -184,7 +185,7 @@ def _check_registration(analysis: SecondLevelAnalysis) -> None:
     also_registered_on = [
         each.contrast
         for each in analysis.maps
-        if each.contrast == each.metadata.get("RegistrationContrast")
+        if each.contrast in listed(each.metadata.get("RegistrationContrast"))
     ]
     if analysis.circular:
         warn(

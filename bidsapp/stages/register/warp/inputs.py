@@ -1,0 +1,218 @@
+"""Finding what the warp is fitted to, and reading a participant's features and their reference."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.dataset.companions import NIFTI
+from bidsapp.dataset.filenames import sidecar_path
+from bidsapp.dataset.images import Image, open_image
+from bidsapp.dataset.maps import MapSet
+from bidsapp.dataset.masks import read_mask
+from bidsapp.dataset.study import Study
+from bidsapp.dataset.text import listed
+from bidsapp.errors import DataError, UsageError, listing
+from bidsapp.messages import warn
+from bidsapp.methods.arrays import Bools, Floats
+from bidsapp.options.values import path as given_path
+from bidsapp.stages.register.domain import Domain, read_volumes_onto, whole_domain
+from bidsapp.stages.register.features import MapFeatures
+from bidsapp.stages.register.inputs import ParticipantMaps, choose_sources, effect_map_sets
+from bidsapp.stages.register.options import RegisterOptions
+from bidsapp.stages.register.saved_mean import SavedMean, saved_sidecar
+
+
+@dataclass(frozen=True)
+class FittingData:
+    """What estimates the warps: the features' `names`, and each participant's, by label."""
+
+    names: tuple[str, ...]
+    participants: Mapping[str, MapFeatures]
+
+    @property
+    def title(self) -> str:
+        """What messages call the features."""
+        return listing(self.names, 4)
+
+
+@dataclass(frozen=True)
+class WarpFiles:
+    """The files of one participant's job.
+
+    Attributes
+    ----------
+    maps : ParticipantMaps
+        What the warp is applied to, and its reference. A template is the reference's `path`.
+    names : tuple of str
+        The features' names.
+    features : MapFeatures
+        The participant's own.
+    partner : MapFeatures or None
+        Those of the participant whom `--reference` names.
+    """
+
+    maps: ParticipantMaps
+    names: tuple[str, ...]
+    features: MapFeatures
+    partner: MapFeatures | None = None
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """Every file that is read for these."""
+        image = self.maps.reference.path
+        paths = [*self.maps.paths, *self.features.paths]
+        paths += self.partner.paths if self.partner else ()
+        paths += [sidecar_path(image)] if image else []
+        return tuple(dict.fromkeys(paths))
+
+
+@dataclass(frozen=True, eq=False)
+class WarpData:
+    """What one fit needs.
+
+    Attributes
+    ----------
+    domain : Domain
+        The whole grid, whose `region` is the mask.
+    own, variances, reference : array (feature, voxel)
+        With NaN for no data. `variances` may be None.
+    description : str
+        What the sidecars call the reference.
+    members, sources : list of str
+        The labels of the participants that it is made of, and the URIs of their images.
+    """
+
+    domain: Domain
+    own: Floats
+    variances: Floats | None
+    reference: Floats
+    description: str
+    members: list[str]
+    sources: list[str]
+
+
+def _wanted_names(options: RegisterOptions, sets: Sequence[MapSet]) -> Sequence[str]:
+    """Without `--register-contrast`, take a saved template's contrasts, or else all that are."""
+    if options.register_contrast:
+        return options.register_contrast
+    reference = options.reference or ""
+    if reference.endswith(NIFTI) and (about := saved_sidecar(given_path(reference))):
+        return [str(name) for name in about["Features"]]
+    if options.register_on or options.register_from:
+        return sorted({each.contrast for each in sets})
+    return ()
+
+
+def find_fitting_maps(study: Study, source_study: Study, options: RegisterOptions) -> FittingData:
+    """Find each participant's maps of the contrasts that estimate the warp."""
+    sets, reference = effect_map_sets(source_study), options.reference or ""
+    # With an image for a reference only the selected participants are seen, who may lack some.
+    chosen = choose_sources(
+        study, source_study, sets, _wanted_names(options, sets), reference.endswith(NIFTI)
+    )
+    if reference.endswith(NIFTI):
+        chosen = _in_order_of_image(chosen, given_path(reference))
+    labels = sorted({label for each in chosen for label in each.participants})
+    participants = {
+        label: MapFeatures(tuple(each.participants.get(label, ()) for each in chosen))
+        for label in labels
+    }
+    for label in study.participants:
+        lacking = [each.contrast for each in chosen if label not in each.participants]
+        if lacking and label in participants:
+            warn(
+                f"sub-{label} has no map of {listing(lacking)}, and is fitted on the rest.", [label]
+            )
+    return FittingData(tuple(each.contrast for each in chosen), participants)
+
+
+def _in_order_of_image(chosen: list[MapSet], path: Path) -> list[MapSet]:
+    """Check that the image has a volume for each contrast. A saved template names their order."""
+    by_name, count = {each.contrast: each for each in chosen}, open_image(path).count
+    if about := saved_sidecar(path):
+        if set(about["Features"]) != set(by_name):
+            raise UsageError(
+                f"{path} is a template of {listing(about['Features'])}, not of {listing(by_name)}. "
+                "Leave out --register-contrast, or make another template."
+            )
+        return [by_name[name] for name in about["Features"]]
+    if count != len(chosen):
+        raise UsageError(
+            f"--reference {path} has {count} volumes, for the {len(chosen)} contrasts "
+            f"{listing(by_name)}. Give one for each, in the order of --register-contrast. A "
+            "template that boldalign saved needs its JSON file beside it."
+        )
+    return chosen
+
+
+def _check_stranger(saved: SavedMean, label: str, path: Path, study: Path, root: Path) -> None:
+    """Refuse a member whose features have changed, since they cannot be taken out any more."""
+    if label not in saved.sidecar["Members"]:
+        return
+    if saved.sidecar.get("Study") == study.as_uri() or path.is_relative_to(root):
+        raise DataError(
+            f"The template {path} holds other data of sub-{label} than are fitted now, so it "
+            "cannot leave them out. Give the --register-on that it was made with, or make it "
+            "again by leaving out --reference."
+        )
+    warn(
+        f"The template {path.name} has a sub-{label} with other data, from another folder, who is "
+        "taken to be someone else. If it is the same participant, make the template again."
+    )
+
+
+def _read_from_template(
+    files: WarpFiles, path: Path, like: Image, mask: Bools | None, study: Path, root: Path
+) -> WarpData:
+    saved, label = SavedMean.read(path, like), files.maps.entities["sub"]
+    if tuple(saved.sidecar["Features"]) != files.names:
+        raise DataError(f"Another command has replaced {path} meanwhile. Run this one again.")
+    region = saved.mask | files.features.coverage(like) if mask is None else mask
+    # A member is taken out on the template's own voxels, whatever the mask is now.
+    voxels = region | saved.mask
+    own, variances = files.features.read(like, voxels)
+    mean, member = saved.for_participant(own, voxels)
+    if member is None:
+        _check_stranger(saved, label, path, study, root)
+    kept, members = region[voxels], saved.sidecar["Members"]
+    sources = listed(saved.sidecar.get("Sources")) if path.is_relative_to(root) else []
+    return WarpData(
+        whole_domain(like.grid, region, files.maps.mask),
+        own[:, kept],
+        None if variances is None else variances[:, kept],
+        mean[:, kept],
+        # Group tests compare this text between participants, members or not.
+        f"leave-one-out template of {len(members)} participants "
+        f"(content {saved.sidecar['TemplateID'][:8]})",
+        [each for each in members if each != member],
+        sources,
+    )
+
+
+def read_warp_data(files: WarpFiles, like: Image, study: Path, root: Path) -> WarpData:
+    """Read the participant's features and the reference's. `study` and `root` are the folders."""
+    maps, path = files.maps, files.maps.reference.path
+    mask = like.grid.volume(read_mask(maps.mask, like)) if maps.mask else None
+    if path and (maps.reference.template or saved_sidecar(path)):
+        data = _read_from_template(files, path, like, mask, study, root)
+    else:
+        region = files.features.coverage(like) if mask is None else mask
+        if files.partner:
+            if mask is None:
+                region = region | files.partner.coverage(like)
+            reference, sources = files.partner.read(like, region)[0], files.partner.uris
+        else:
+            assert path
+            volumes = read_volumes_onto(open_image(path), like, len(files.names))
+            reference, sources = np.array([like.grid.volume(x)[region] for x in volumes]), []
+        own, variances = files.features.read(like, region)
+        domain, members = whole_domain(like.grid, region, maps.mask), maps.reference.participants
+        description = maps.reference.description
+        data = WarpData(domain, own, variances, reference, description, list(members), sources)
+    if not np.isfinite(data.own).any():
+        raise DataError(
+            f"{like.path} has no data in the {data.domain.description}. Check it, and --mask."
+        )
+    return data

@@ -1,0 +1,115 @@
+"""The warp's jobs: one for the template, and then one for each participant."""
+
+from functools import partial
+from pathlib import Path
+
+from bidsapp.dataset.companions import NIFTI
+from bidsapp.dataset.images import open_image
+from bidsapp.dataset.layout import common_entities
+from bidsapp.dataset.maps import MapSet
+from bidsapp.dataset.study import Study
+from bidsapp.derivatives.writer import writing
+from bidsapp.engine.jobs import Context, Job
+from bidsapp.errors import UsageError, listing
+from bidsapp.messages import inform, warn
+from bidsapp.report.blocks import Section
+from bidsapp.stages.register.dependence import find_dependences, warn_of_dependence
+from bidsapp.stages.register.inputs import (
+    Reference,
+    find_maps,
+    find_reference,
+    open_reader,
+    open_source_study,
+)
+from bidsapp.stages.register.options import AFFINE_ONLY, TEMPLATE, RegisterOptions
+from bidsapp.stages.register.outputs import warn_of_leftovers, write_resampled
+from bidsapp.stages.register.warp.compute import fit_participant
+from bidsapp.stages.register.warp.inputs import (
+    FittingData,
+    WarpFiles,
+    find_fitting_maps,
+    read_warp_data,
+)
+from bidsapp.stages.register.warp.outputs import write_warp
+from bidsapp.stages.register.warp.template import FEWEST_MEMBERS, TemplateFiles, make_template
+
+# A job's bytes for each voxel of the grid: for the fields, and for each feature.
+_FIELD_BYTES, _FEATURE_BYTES = 400, 24
+
+
+def plan(study: Study, options: RegisterOptions) -> list[Job]:
+    """Give the template's job, unless `--reference` replaces it, and each participant's."""
+    _check_flags(options)
+    source_study = open_source_study(study, options)
+    fitting = find_fitting_maps(study, source_study, options)
+    everyone = fitting.participants
+    source = MapSet(fitting.title, {}, {label: each.maps for label, each in everyone.items()})
+    grid = open_image(next(iter(everyone.values())).first_image).grid
+    memory = grid.size * (_FIELD_BYTES + _FEATURE_BYTES * len(fitting.names))
+
+    jobs, partner, chosen = [], None, options.reference or TEMPLATE
+    if chosen == TEMPLATE:
+        template = _find_template(fitting, source_study)
+        path = study.selection.output_dir / template.path
+        reference = Reference("leave-one-out template", {}, path, template=True)
+        work = partial(make_template, template)
+        jobs.append(Job("register", template.entities, work, template.paths, memory, first=True))
+    else:
+        reference = find_reference(chosen, source, source_study)
+        if not chosen.endswith(NIFTI):
+            partner = everyone[chosen.removeprefix("sub-")]
+    for maps in find_maps(study, source, reference, options.register_bold):
+        files = WarpFiles(maps, fitting.names, everyone[maps.entities["sub"]], partner)
+        work = partial(_work, files, study.selection.bids_dir)
+        jobs.append(Job("register", maps.entities, work, files.paths, memory))
+    return jobs
+
+
+def _check_flags(options: RegisterOptions) -> None:
+    if options.register_slice:
+        raise UsageError("--register-slice needs --roi. Without one, the whole mask is warped.")
+    if idle := [f"--{name.replace('_', '-')}" for name in AFFINE_ONLY if name in options.given]:
+        warn(
+            f"Only the affine model uses {listing(idle)}, so here it has no effect. Without "
+            "--roi, the whole mask is warped."
+        )
+
+
+def _find_template(fitting: FittingData, study: Study) -> TemplateFiles:
+    members = fitting.participants
+    if len(members) < FEWEST_MEMBERS:
+        raise UsageError(
+            f"A leave-one-out template needs {FEWEST_MEMBERS} participants, and {len(members)} "
+            f"have {fitting.title}. Make everyone's maps first, or give --reference a "
+            "participant or an image."
+        )
+    files = [each.effect for features in members.values() for each in features.maps]
+    entities = common_entities(files, without=("sub", "contrast", "stat", "desc"))
+    absent = {
+        label: study.explain(label, f"has none of {fitting.title}")
+        for label in study.participants
+        if label not in members
+    }
+    return TemplateFiles(entities, fitting, study.selection.mask, study.selection.bids_dir, absent)
+
+
+def _work(files: WarpFiles, study: Path, context: Context) -> Section | None:
+    maps, like = files.maps, open_image(files.features.first_image)
+    dependences = find_dependences(maps.targets, maps.sources, like)
+    warn_of_dependence(dependences)
+    if context.running.dry_run:
+        print(
+            f"register sub-{maps.entities['sub']}: a warp of {listing(files.names, 4)} to the "
+            f"{maps.reference.description}; applied to {len(maps.targets)} maps and "
+            f"{len(maps.runs)} runs"
+        )
+        return None
+    data = read_warp_data(files, like, study, context.root)
+    reader = open_reader(maps, like, data.domain)
+    result = fit_participant(data, maps.is_reference)
+    inform(f"moved by {result.distances.mean():.1f} mm on average")
+    with writing(context.root) as writer:
+        transform = write_warp(writer, files, result)
+        write_resampled(writer, maps, dependences, reader, transform)
+    warn_of_leftovers(context.root, maps.entities["sub"], transform)
+    return None

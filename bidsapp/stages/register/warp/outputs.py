@@ -1,0 +1,70 @@
+"""The warp's files: both displacement fields, the Jacobian and the posterior SD."""
+
+import numpy as np
+
+from bidsapp.derivatives.names import output_path
+from bidsapp.derivatives.writer import Sidecar, Writer
+from bidsapp.stages.register.outputs import (
+    TO_INDIVIDUAL,
+    TO_REFERENCE,
+    WrittenTransform,
+    discard_transform,
+    transform_id,
+)
+from bidsapp.stages.register.warp.compute import WarpResult
+from bidsapp.stages.register.warp.inputs import WarpFiles
+
+
+def _shared_sidecar(files: WarpFiles, result: WarpResult) -> Sidecar:
+    """Give the keys that every file of the job has. Later stages read the same of either model."""
+    data, maps, names = result.data, files.maps, files.names
+    paths = [path.as_uri() for path in (maps.reference.path, maps.mask) if path]
+    return {
+        "Sources": list(dict.fromkeys([*files.features.uris, *data.sources, *paths])),
+        "Converged": True,
+        "FellBackToIdentity": False,
+        "Reference": data.description,
+        "Region": data.domain.description,
+        "RegistrationContrast": names[0] if len(names) == 1 else names,
+        "RegistrationSettings": {"model": "warp"},
+        "TransformID": transform_id(result.warp.to_participant[data.domain.region]),
+    }
+
+
+def write_warp(writer: Writer, files: WarpFiles, result: WarpResult) -> WrittenTransform:
+    """Write the fields in ITK's format, and the maps that describe them."""
+    entities, warp, domain = files.maps.entities, result.warp, result.data.domain
+    shared = _shared_sidecar(files, result)
+    about = {
+        **shared,
+        "Description": "Carries a point of the reference to its partner in this participant's "
+        "maps, and so resamples them onto the reference.",
+        "Units": "mm",
+        "ReferenceParticipants": result.data.members,
+        "MeanDisplacement": result.distances.mean(),
+        "MaximumDisplacement": result.distances.max(),
+        "Prior": {"SD": warp.prior.sd, "Length": warp.prior.length},
+        "EffectiveVoxels": warp.effective_voxels,
+        "Scale": warp.scale,
+    }
+    discard_transform(writer, entities)
+    path = output_path("field", entities, **TO_REFERENCE)
+    writer.displacements(path, domain.grid, warp.to_participant, about)
+
+    uri = f"bids::{path.as_posix()}"
+    derived = {**shared, "Sources": [uri]}
+    about = {**derived, "Description": "The inverse of its source.", "Units": "mm"}
+    inverse = output_path("field", entities, **TO_INDIVIDUAL)
+    writer.displacements(inverse, domain.grid, warp.to_template, about)
+
+    locations = domain.locations(domain.region)
+    text = "The participant's volume that each voxel stands for, as a multiple of its own."
+    jacobian = warp.jacobian[domain.region]
+    writer.map(
+        output_path("jacobian", entities), locations, jacobian, {**derived, "Description": text}
+    )
+    text = "The posterior SD of each of the participant's voxels' displacement, along one axis."
+    sd = np.zeros_like(result.sd) if files.maps.is_reference else result.sd
+    about = {**derived, "Description": text, "Units": "mm"}
+    writer.map(output_path("uncertainty", entities), locations, sd, about)
+    return WrittenTransform(uri, shared, result.resampler, whole_mask=True)

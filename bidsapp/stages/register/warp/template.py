@@ -1,0 +1,107 @@
+"""The job that estimates the group's template once, before the participants' jobs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.dataset.images import Image, open_image
+from bidsapp.dataset.masks import read_mask
+from bidsapp.derivatives.names import output_path
+from bidsapp.derivatives.writer import writing
+from bidsapp.engine.jobs import Context
+from bidsapp.errors import AppError, DataError, listing
+from bidsapp.messages import inform, warn
+from bidsapp.methods.arrays import Bools
+from bidsapp.report.blocks import Paragraph, Section
+from bidsapp.stages.register.saved_mean import write_mean
+from bidsapp.stages.register.warp.inputs import FittingData
+
+# With two, each would be moved onto the other, and they would only change places.
+FEWEST_MEMBERS = 3
+
+
+@dataclass(frozen=True)
+class TemplateFiles:
+    """The files of the template's job.
+
+    Attributes
+    ----------
+    entities : dict
+        Those that everyone's features share, which name the template.
+    fitting : FittingData
+        Everyone's features, whoever is selected.
+    mask : Path or None
+        `--mask`.
+    study : Path
+        BIDS_DIR, which tells a member from another study's participant of the same label.
+    absent : mapping of str to str
+        Why each of the study's other participants is no member.
+    """
+
+    entities: dict[str, str]
+    fitting: FittingData
+    mask: Path | None
+    study: Path
+    absent: Mapping[str, str]
+
+    @property
+    def path(self) -> Path:
+        """The template's place in the output folder."""
+        return output_path("template", self.entities, desc="warp")
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """Every file that is read for it."""
+        paths = [path for each in self.fitting.participants.values() for path in each.paths]
+        return (*paths, self.mask) if self.mask else tuple(paths)
+
+
+def _usable_members(files: TemplateFiles, like: Image) -> tuple[list[str], Bools]:
+    """Give the participants who have data in the mask, and the voxels where any of them has."""
+    allowed = like.grid.volume(read_mask(files.mask, like)) if files.mask else True
+    members, mask = [], np.zeros(like.grid.shape, dtype=bool)
+    for label, features in files.fitting.participants.items():
+        try:
+            covered = features.coverage(like) & allowed
+        except AppError as error:  # that participant's own job fails, and the others go on
+            warn(f"The template leaves out sub-{label}: {error}")
+            continue
+        if covered.any():
+            members.append(label)
+            mask |= covered
+        else:
+            warn(f"The template leaves out sub-{label}, who has no data in the mask.")
+    if len(members) < FEWEST_MEMBERS:
+        raise DataError(
+            f"A leave-one-out template needs {FEWEST_MEMBERS} participants, and {len(members)} "
+            "have usable data. See the warnings, and check --mask."
+        )
+    return members, mask
+
+
+def make_template(files: TemplateFiles, context: Context) -> Section | None:
+    """Do the job: average everyone's features as they lie, and save the mean with its members."""
+    fitting, everyone = files.fitting, files.fitting.participants
+    for label, why in files.absent.items():
+        warn(f"The template is made without sub-{label}, who {why}.")
+    if context.running.dry_run:
+        print(f"register: a template of {fitting.title} in {len(everyone)} participants")
+        return None
+    like = open_image(next(iter(everyone.values())).first_image)
+    members, mask = _usable_members(files, like)
+    about = {
+        "Sources": [uri for label in members for uri in everyone[label].uris],
+        "Study": files.study.as_uri(),
+    }
+    features = ((label, everyone[label].read(like, mask)[0]) for label in members)
+    with writing(context.root) as writer:
+        write_mean(writer, files.path, fitting.names, features, like.grid, mask, about)
+    inform(f"template: {context.root / files.path}")
+    text = (
+        f"{files.path.as_posix()} is the mean of {fitting.title} in {mask.sum()} voxels, over "
+        f"{listing((f'sub-{label}' for label in members), len(members))}. Each of them is aligned "
+        "to the mean of the others. Give this file as --reference to align anyone else to it."
+    )
+    return Section("Functional alignment: the template", [Paragraph(text)])
