@@ -134,7 +134,7 @@ def _do(task: Task, context: Context) -> bool:
         return False
     began, mark = time.monotonic(), fingerprint(job.inputs, _settings(task))
     earlier = read_record(root, job.page, job.key)
-    reported = running.no_report or has_section(root, job.page, job.key)
+    reported = running.no_report or job.first or has_section(root, job.page, job.key)
     current = is_current(root, earlier, mark)
     if current and reported and not running.redo:
         for message in earlier["warnings"]:

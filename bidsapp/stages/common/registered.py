@@ -8,6 +8,7 @@ from bidsapp.dataset.companions import REGISTERED
 from bidsapp.dataset.study import Study
 from bidsapp.errors import MissingInputError, listing
 from bidsapp.messages import warn
+from bidsapp.stages.common.benefit import BENEFIT
 from bidsapp.stages.common.scans import Scan
 from bidsapp.stages.common.wording import command_for
 
@@ -53,4 +54,5 @@ def about_registration(scans: Sequence[Scan]) -> dict[str, Any]:
         "FellBackToIdentity": bool(failed) and all(run.get("FellBackToIdentity") for run in failed),
         "Circular": any(run.get("Circular") for run in runs),
         **{key: runs[0].get(key) for key in ("Reference", "Region", "RegistrationContrast")},
+        BENEFIT: runs[0].get(BENEFIT),
     }

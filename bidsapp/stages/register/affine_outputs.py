@@ -8,6 +8,7 @@ from nitransforms.io.itk import ITKLinearTransform  # type: ignore[import-untype
 from bidsapp.derivatives.names import output_path
 from bidsapp.derivatives.writer import Sidecar, Writer
 from bidsapp.methods.registration import Lambdas, Registration, Trial, covered_share
+from bidsapp.stages.register.benefit import Assessment, benefit_sidecar
 from bidsapp.stages.register.compute import AffineResult
 from bidsapp.stages.register.domain import Domain
 from bidsapp.stages.register.inputs import ParticipantMaps
@@ -87,11 +88,14 @@ def _write_posterior(
         writer.map(template, domain.locations(known), result.reference[known], shared)
 
 
-def write_affine(writer: Writer, maps: ParticipantMaps, result: AffineResult) -> WrittenTransform:
+def write_affine(
+    writer: Writer, maps: ParticipantMaps, result: AffineResult, assessment: Assessment | None
+) -> WrittenTransform:
     """Write the transform in ITK's format, and its posterior."""
     fit, domain, settings = result.fit, result.domain, result.settings
     converged = fit.converged if fit else True
     shared = shared_sidecar(maps, result.members, domain, settings, result.transform, converged)
+    shared = {**benefit_sidecar(assessment), **shared}
     matrix = domain.to_world(result.transform)
     about = {
         **shared,

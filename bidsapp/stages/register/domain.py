@@ -155,6 +155,17 @@ class Domain:
         """Give the places in the image of the array's elements in `mask`, for writing."""
         return Locations(self.grid, self.voxels[mask])
 
+    def as_field(self, matrix: Floats) -> Floats:
+        """Give a transform as each voxel's displacement (x, y, z, 3) in the world's mm."""
+        voxels = np.moveaxis(np.indices(self.grid.shape), 0, -1)
+        points = apply_affine(self.grid.affine, voxels)
+        return apply_affine(self.to_world(matrix), points) - points
+
+    @property
+    def region_in_volume(self) -> Bools:
+        """The region as a mask (x, y, z) of the whole grid, also if it lies in one slice."""
+        return self.grid.volume(self.locations(self.region).frame(np.array(True), False, bool))
+
     def to_world(self, matrix: Floats) -> Floats:
         """Give a transform as 4 x 4 in the world. A slice's keeps the distance from the slice."""
         kept, full = [*range(self.region.ndim), 3], np.eye(4)

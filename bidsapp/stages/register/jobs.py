@@ -7,13 +7,17 @@ of transform. The affine fit in a region is in `compute`, `affine_outputs` and t
 
 from functools import partial
 
+import numpy as np
+
 from bidsapp.dataset.images import open_image
+from bidsapp.dataset.maps import MapSet
 from bidsapp.dataset.study import Study
+from bidsapp.derivatives.names import output_path
 from bidsapp.derivatives.writer import writing
 from bidsapp.engine.jobs import Context, Job
 from bidsapp.methods.registration import Settings
 from bidsapp.report.blocks import Section
-from bidsapp.stages.register import compute, inputs, outputs
+from bidsapp.stages.register import benefit, compute, inputs, outputs
 from bidsapp.stages.register.affine_outputs import write_affine
 from bidsapp.stages.register.dependence import find_dependences, warn_of_dependence
 from bidsapp.stages.register.domain import Roi, make_domain, read_roi
@@ -33,16 +37,35 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
     roi = read_roi(options.roi, source.entities)
     settings = compute.affine_settings(options)
     reference = inputs.find_reference(options.reference or TEMPLATE, source, source_study)
-    jobs = []
+    jobs, predictor = _plan_held_out(study, source, reference)
     for maps in inputs.find_maps(study, source, reference, options.register_bold):
-        work = partial(_work, maps, roi, options.register_slice, settings)
+        work = partial(_work, maps, predictor, roi, options.register_slice, settings)
         paths = (*maps.paths, roi.path) if roi.path else maps.paths
-        jobs.append(Job("register", maps.entities, work, paths, _BYTES))
+        jobs.append(Job("register", maps.entities, work, (*paths, *predictor.paths), _BYTES))
     return jobs
+
+
+def _plan_held_out(
+    study: Study, source: MapSet, reference: inputs.Reference
+) -> tuple[list[Job], benefit.Predictor]:
+    """Find what predicts held-out maps, with the job that averages the group's if there is any."""
+    if not reference.template:
+        return [], benefit.find_predictor(study, source, reference)
+    candidates, mask = benefit.find_candidates(study, source), study.selection.mask
+    if len(candidates) < 2:
+        return [], benefit.Predictor()
+    path = benefit.held_out_path(output_path("template", source.entities, desc="affine"))
+    paths = [path for each in candidates.values() for path in each.paths] + ([mask] if mask else [])
+    work = partial(benefit.save_held_out, path, candidates, mask)
+    job = Job(
+        "register", {**source.entities, "desc": "heldOut"}, work, tuple(paths), _BYTES, first=True
+    )
+    return [job], benefit.Predictor(study.selection.output_dir / path)
 
 
 def _work(
     maps: inputs.ParticipantMaps,
+    predictor: benefit.Predictor,
     roi: Roi,
     which_slice: str | None,
     settings: Settings,
@@ -61,12 +84,17 @@ def _work(
         )
         return None
     result = compute.fit_affine(maps, reader, settings, context.threads)
+    assessment = None
+    if not maps.is_reference:
+        fields = domain.as_field(np.linalg.inv(result.transform)), domain.as_field(result.transform)
+        assessment = predictor.assess(dependences, like, domain.region_in_volume, *fields)
+        benefit.log_benefit(assessment)
     with writing(context.root) as writer:
-        transform = write_affine(writer, maps, result)
+        transform = write_affine(writer, maps, result, assessment)
         outputs.write_resampled(writer, maps, dependences, reader, transform)
     outputs.warn_of_leftovers(context.root, maps.entities["sub"], transform)
     if not context.wants_report:
         return None
     from bidsapp.stages.register.report import section
 
-    return section(maps, dependences, result)
+    return section(maps, dependences, result, assessment)

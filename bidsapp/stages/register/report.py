@@ -7,12 +7,14 @@ import numpy as np
 from bidsapp.methods.registration import Registration
 from bidsapp.report.blocks import Block, Paragraph, Section, Table
 from bidsapp.stages.register import figures
+from bidsapp.stages.register.benefit import Assessment
+from bidsapp.stages.register.benefit_report import benefit_blocks, titled
 from bidsapp.stages.register.compute import AffineResult
 from bidsapp.stages.register.dependence import Dependence
 from bidsapp.stages.register.inputs import ParticipantMaps
 
 _TITLE = "Functional registration"
-_WANG = (
+WANG = (
     "Wang G, Datta A, Lindquist MA (2022). Bayesian functional registration of fMRI activation "
     "maps. Annals of Applied Statistics 16:1676-1699."
 )
@@ -64,7 +66,8 @@ def _estimates(fit: Registration) -> Table:
     )
 
 
-def _targets(dependences: Sequence[Dependence]) -> Table:
+def targets_table(dependences: Sequence[Dependence]) -> Table:
+    """List the registered maps, and whether each shares noise with the fit."""
     rows = []
     for each in dependences:
         entities = each.target.effect.entities
@@ -109,22 +112,28 @@ def _methods(maps: ParticipantMaps, result: AffineResult, fit: Registration) -> 
 
 
 def section(
-    maps: ParticipantMaps, dependences: Sequence[Dependence], result: AffineResult
+    maps: ParticipantMaps,
+    dependences: Sequence[Dependence],
+    result: AffineResult,
+    assessment: Assessment | None,
 ) -> Section:
     """Give the verdict on the fit, its figures and estimates, and which maps may be tested."""
     fit, domain, own = result.fit, result.domain, result.own
     if not fit:
         text = "This participant is the reference, so their transform is the identity."
-        return Section(_TITLE, [Paragraph(text), _targets(dependences)])
+        return Section(_TITLE, [Paragraph(text), targets_table(dependences)])
     after = result.resampler(np.isfinite(own)).effect(own)
     blocks: list[Block] = [
+        *benefit_blocks(assessment),
         Paragraph(_verdict(fit, result.displacement)),
         figures.match_figure(domain, result.reference, own, fit),
         figures.change_figure(domain, (result.reference, own, after), fit),
         _estimates(fit),
         figures.density_figure(fit),
         *([figures.selection_figure(fit)] if fit.trials else []),
-        _targets(dependences),
+        targets_table(dependences),
     ]
     third = _VECCHIA if fit.prior.source == "anatomy" else _VEHTARI
-    return Section(_TITLE, blocks, _methods(maps, result, fit), (_WANG, _HOFFMAN, third))
+    return Section(
+        titled(_TITLE, assessment), blocks, _methods(maps, result, fit), (WANG, _HOFFMAN, third)
+    )

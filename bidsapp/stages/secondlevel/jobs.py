@@ -22,6 +22,7 @@ from bidsapp.report.blocks import Section, Table, as_text
 from bidsapp.stages.common.sample import choose_sample
 from bidsapp.stages.secondlevel import compute, inputs, outputs
 from bidsapp.stages.secondlevel.analysis import Inference, PlannedTest, SecondLevelAnalysis
+from bidsapp.stages.secondlevel.benefit import plan_benefit
 from bidsapp.stages.secondlevel.options import PERMUTATIONS, SecondLevelOptions
 from bidsapp.stages.secondlevel.terms import BetweenDesign, between_design, formula_of, used_columns
 from bidsapp.stages.secondlevel.variances import VarianceModel
@@ -51,7 +52,7 @@ def plan(
     planner = _FlagPlanner(study, options, formula, traits, twins)
     families = map_families(sets, options.within)
     labels = file_labels(family.contrast for family in families)
-    jobs = []
+    jobs = plan_benefit([each for one in sets for each in one.maps])
     for family in families:
         if len(family.participants) < 2 and any(len(other.participants) > 1 for other in families):
             warn(f"Only one participant has the contrast {family.contrast!r}, so it is not tested.")

@@ -1,12 +1,22 @@
 """Fitting one participant's warp, and resampling through it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Bools, Floats
-from bidsapp.methods.warp import Warp, WarpResampler, fit_warp, make_warp_resampler
+from bidsapp.methods.errors import MethodError
+from bidsapp.methods.warp import (
+    Warp,
+    WarpResampler,
+    cross_validated_benefit,
+    fit_warp,
+    make_warp_resampler,
+)
+from bidsapp.stages.common.benefit import CROSS_VALIDATED
+from bidsapp.stages.register.benefit import Assessment
 from bidsapp.stages.register.warp.inputs import WarpData
 
 
@@ -55,6 +65,20 @@ class WarpResult:
             made = make_warp_resampler(self.warp.to_participant, present, region, affine)
             self._last[:] = [_VolumeResampler(made, present, region)]
         return self._last[0]
+
+
+def cross_validate(result: WarpResult, names: Sequence[str]) -> Assessment | None:
+    """Score the warp within its own data, for a participant who has no held-out maps."""
+    data, domain = result.data, result.data.domain
+    shared = (np.isfinite(data.own) & np.isfinite(data.reference)).any(axis=1)
+    own, reference = data.own[shared], data.reference[shared]
+    try:
+        benefit = cross_validated_benefit(
+            own, reference, domain.region, domain.affine, result.warp.prior
+        )
+    except MethodError:  # no map has a pattern in both
+        return None
+    return Assessment(benefit, CROSS_VALIDATED, names)
 
 
 def fit_participant(data: WarpData, is_reference: bool) -> WarpResult:

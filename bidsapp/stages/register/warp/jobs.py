@@ -11,8 +11,15 @@ from bidsapp.dataset.study import Study
 from bidsapp.derivatives.writer import writing
 from bidsapp.engine.jobs import Context, Job
 from bidsapp.errors import UsageError, listing
-from bidsapp.messages import inform, warn
+from bidsapp.messages import warn
 from bidsapp.report.blocks import Section
+from bidsapp.stages.register.benefit import (
+    CandidateMaps,
+    Predictor,
+    find_candidates,
+    find_predictor,
+    log_benefit,
+)
 from bidsapp.stages.register.dependence import find_dependences, warn_of_dependence
 from bidsapp.stages.register.inputs import (
     Reference,
@@ -23,7 +30,7 @@ from bidsapp.stages.register.inputs import (
 )
 from bidsapp.stages.register.options import AFFINE_ONLY, TEMPLATE, RegisterOptions
 from bidsapp.stages.register.outputs import warn_of_leftovers, write_resampled
-from bidsapp.stages.register.warp.compute import fit_participant
+from bidsapp.stages.register.warp.compute import cross_validate, fit_participant
 from bidsapp.stages.register.warp.inputs import (
     FittingData,
     WarpFiles,
@@ -49,7 +56,7 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
 
     jobs, partner, chosen = [], None, options.reference or TEMPLATE
     if chosen == TEMPLATE:
-        template = _find_template(fitting, source_study)
+        template = _find_template(fitting, source_study, find_candidates(study, source))
         path = study.selection.output_dir / template.path
         reference = Reference("leave-one-out template", {}, path, template=True)
         work = partial(make_template, template)
@@ -58,10 +65,11 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
         reference = find_reference(chosen, source, source_study)
         if not chosen.endswith(NIFTI):
             partner = everyone[chosen.removeprefix("sub-")]
+    predictor = find_predictor(study, source, reference)
     for maps in find_maps(study, source, reference, options.register_bold):
         files = WarpFiles(maps, fitting.names, everyone[maps.entities["sub"]], partner)
-        work = partial(_work, files, study.selection.bids_dir)
-        jobs.append(Job("register", maps.entities, work, files.paths, memory))
+        work = partial(_work, files, predictor, study.selection.bids_dir)
+        jobs.append(Job("register", maps.entities, work, (*files.paths, *predictor.paths), memory))
     return jobs
 
 
@@ -75,7 +83,9 @@ def _check_flags(options: RegisterOptions) -> None:
         )
 
 
-def _find_template(fitting: FittingData, study: Study) -> TemplateFiles:
+def _find_template(
+    fitting: FittingData, study: Study, candidates: dict[str, CandidateMaps]
+) -> TemplateFiles:
     members = fitting.participants
     if len(members) < FEWEST_MEMBERS:
         raise UsageError(
@@ -90,10 +100,12 @@ def _find_template(fitting: FittingData, study: Study) -> TemplateFiles:
         for label in study.participants
         if label not in members
     }
-    return TemplateFiles(entities, fitting, study.selection.mask, study.selection.bids_dir, absent)
+    return TemplateFiles(
+        entities, fitting, study.selection.mask, study.selection.bids_dir, absent, candidates
+    )
 
 
-def _work(files: WarpFiles, study: Path, context: Context) -> Section | None:
+def _work(files: WarpFiles, predictor: Predictor, study: Path, context: Context) -> Section | None:
     maps, like = files.maps, open_image(files.features.first_image)
     dependences = find_dependences(maps.targets, maps.sources, like)
     warn_of_dependence(dependences)
@@ -107,9 +119,18 @@ def _work(files: WarpFiles, study: Path, context: Context) -> Section | None:
     data = read_warp_data(files, like, study, context.root)
     reader = open_reader(maps, like, data.domain)
     result = fit_participant(data, maps.is_reference)
-    inform(f"moved by {result.distances.mean():.1f} mm on average")
+    assessment = None
+    if not maps.is_reference:
+        fields = result.warp.to_template, result.warp.to_participant
+        assessment = predictor.assess(dependences, like, data.domain.region, *fields)
+        assessment = assessment or cross_validate(result, files.names)
+        log_benefit(assessment)
     with writing(context.root) as writer:
-        transform = write_warp(writer, files, result)
+        transform = write_warp(writer, files, result, assessment)
         write_resampled(writer, maps, dependences, reader, transform)
     warn_of_leftovers(context.root, maps.entities["sub"], transform)
-    return None
+    if not context.wants_report:
+        return None
+    from bidsapp.stages.register.warp.report import section  # matplotlib is slow to import
+
+    return section(files, dependences, result, assessment)

@@ -4,6 +4,7 @@ import numpy as np
 
 from bidsapp.derivatives.names import output_path
 from bidsapp.derivatives.writer import Sidecar, Writer
+from bidsapp.stages.register.benefit import Assessment, benefit_sidecar
 from bidsapp.stages.register.outputs import (
     TO_INDIVIDUAL,
     TO_REFERENCE,
@@ -31,10 +32,12 @@ def _shared_sidecar(files: WarpFiles, result: WarpResult) -> Sidecar:
     }
 
 
-def write_warp(writer: Writer, files: WarpFiles, result: WarpResult) -> WrittenTransform:
+def write_warp(
+    writer: Writer, files: WarpFiles, result: WarpResult, assessment: Assessment | None
+) -> WrittenTransform:
     """Write the fields in ITK's format, and the maps that describe them."""
     entities, warp, domain = files.maps.entities, result.warp, result.data.domain
-    shared = _shared_sidecar(files, result)
+    shared = {**benefit_sidecar(assessment), **_shared_sidecar(files, result)}
     about = {
         **shared,
         "Description": "Carries a point of the reference to its partner in this participant's "

@@ -15,6 +15,7 @@ from bidsapp.errors import AppError, DataError, listing
 from bidsapp.messages import inform, warn
 from bidsapp.methods.arrays import Bools
 from bidsapp.report.blocks import Paragraph, Section
+from bidsapp.stages.register.benefit import CandidateMaps, held_out_path, write_held_out
 from bidsapp.stages.register.saved_mean import write_mean
 from bidsapp.stages.register.warp.inputs import FittingData
 
@@ -38,6 +39,8 @@ class TemplateFiles:
         BIDS_DIR, which tells a member from another study's participant of the same label.
     absent : mapping of str to str
         Why each of the study's other participants is no member.
+    candidates : mapping of str to CandidateMaps
+        Everyone's other maps. The mean of those that are held out shows whether a warp helped.
     """
 
     entities: dict[str, str]
@@ -45,6 +48,7 @@ class TemplateFiles:
     mask: Path | None
     study: Path
     absent: Mapping[str, str]
+    candidates: Mapping[str, CandidateMaps]
 
     @property
     def path(self) -> Path:
@@ -55,6 +59,7 @@ class TemplateFiles:
     def paths(self) -> tuple[Path, ...]:
         """Every file that is read for it."""
         paths = [path for each in self.fitting.participants.values() for path in each.paths]
+        paths += [path for each in self.candidates.values() for path in each.paths]
         return (*paths, self.mask) if self.mask else tuple(paths)
 
 
@@ -98,6 +103,7 @@ def make_template(files: TemplateFiles, context: Context) -> Section | None:
     features = ((label, everyone[label].read(like, mask)[0]) for label in members)
     with writing(context.root) as writer:
         write_mean(writer, files.path, fitting.names, features, like.grid, mask, about)
+        write_held_out(writer, held_out_path(files.path), files.candidates, like, files.mask)
     inform(f"template: {context.root / files.path}")
     text = (
         f"{files.path.as_posix()} is the mean of {fitting.title} in {mask.sum()} voxels, over "
