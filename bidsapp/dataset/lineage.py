@@ -32,6 +32,12 @@ def scan_of(uri: str) -> dict[str, str | None]:
     return {key: comparable(key, label) for key, label in named if key in SCAN[1:]}
 
 
+def may_be_one_scan(first: str, second: str) -> bool:
+    """Tools add and drop entities, so only those that both names have are compared."""
+    one, other = scan_of(first), scan_of(second)
+    return all(one[key] == other[key] for key in one.keys() & other.keys())
+
+
 def linked_folder(link: str) -> Path:
     """Give the folder that a `file:` URI of a dataset's `DatasetLinks` points to."""
     return Path(unquote(urlparse(link).path))

@@ -15,7 +15,7 @@ from typing import TypeVar
 from bidsapp.dataset.ancestry import Ancestry, TracedFile, Tracer
 from bidsapp.dataset.job_records import outdated_outputs
 from bidsapp.dataset.layout import BidsFile, participants_in
-from bidsapp.dataset.lineage import scan_of
+from bidsapp.dataset.lineage import may_be_one_scan, scan_of
 from bidsapp.dataset.participants import listed_participants
 from bidsapp.dataset.study import Study, find_datasets
 from bidsapp.errors import MissingInputError, listing
@@ -40,12 +40,6 @@ def _kind(source: TracedFile) -> re.Pattern[str] | None:
 def _file_names(root: Path, who: str) -> list[str]:
     patterns = ("func/*", "ses-*/func/*", "*.tsv", "ses-*/*.tsv")
     return [path.name for pattern in patterns for path in (root / who).glob(pattern)]
-
-
-def _may_be_one_scan(first: str, second: str) -> bool:
-    """Tools add and drop entities, so only those that both names have are compared."""
-    one, other = scan_of(first), scan_of(second)
-    return all(one[key] == other[key] for key in one.keys() & other.keys())
 
 
 class _Judge:
@@ -147,7 +141,7 @@ class _Judge:
         if not images:
             return None
         for source in ancestry.inputs:
-            if not any(_may_be_one_scan(source.name, image) for image in images):
+            if not any(may_be_one_scan(source.name, image) for image in images):
                 task = f"_task-{scan_of(source.name).get('task')}_"  # a tool may have renamed it
                 if self._holds(homes[0], _IMAGE, task):
                     return f"from {source.name}, whose run is not in the raw dataset {homes[0]}"

@@ -78,6 +78,8 @@ def test_a_fit_of_registered_runs_finds_the_planted_map_beside_the_unregistered(
     np.testing.assert_allclose(read_image(maps.registered("*twice")), 2 * moved, atol=1e-4)
     assert not list(maps.out.rglob("*twice_stat-effect_statmap*"))
 
+    assert "would replace it" in boldalign(*maps.command(), *REGISTER, code=64).err
+
     group = *maps.command("group"), *BOTH, "--task", "main", "--permutations", "0"
     said = boldalign(*group, "--registered").err
     assert "earlier model" not in said and "circular" not in said

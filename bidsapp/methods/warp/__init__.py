@@ -12,6 +12,7 @@ from bidsapp.methods.warp._benefit import Benefit, cross_validated_benefit, held
 from bidsapp.methods.warp._fit import Warp, fit_warp
 from bidsapp.methods.warp._posterior import WarpPrior
 from bidsapp.methods.warp._resampling import WarpResampler, make_warp_resampler
+from bidsapp.methods.warp._series import stretch_means
 from bidsapp.methods.warp._template import MeanTemplate
 
 __all__ = [
@@ -24,4 +25,5 @@ __all__ = [
     "fit_warp",
     "held_out_benefit",
     "make_warp_resampler",
+    "stretch_means",
 ]

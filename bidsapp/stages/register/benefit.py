@@ -10,6 +10,7 @@ import numpy as np
 
 from bidsapp.dataset.filenames import sidecar_path
 from bidsapp.dataset.images import Image, open_image
+from bidsapp.dataset.layout import BidsFile
 from bidsapp.dataset.maps import EffectMap, MapSet, find_map_sets
 from bidsapp.dataset.masks import read_mask
 from bidsapp.dataset.study import Study, open_study
@@ -23,7 +24,7 @@ from bidsapp.methods.warp import Benefit, held_out_benefit
 from bidsapp.stages.common.benefit import BENEFIT, HELD_OUT, BenefitScores
 from bidsapp.stages.register.dependence import Dependence, find_dependences
 from bidsapp.stages.register.features import MapFeatures
-from bidsapp.stages.register.inputs import Reference
+from bidsapp.stages.register.inputs import FittedRuns, Reference, map_sets_if_any
 from bidsapp.stages.register.saved_mean import SavedMean, write_mean
 
 # More held-out contrasts would cost time, and hardly change the mean score.
@@ -53,10 +54,14 @@ def _evenly_spaced(names: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class CandidateMaps:
-    """A participant's `targets`, which are held out if they share no noise with the `sources`."""
+    """A participant's `targets`, which are held out if they share no noise with the fit.
+
+    That is fitted to the maps `sources`, or to `fitted_runs`.
+    """
 
     targets: tuple[EffectMap, ...]
     sources: tuple[EffectMap, ...]
+    fitted_runs: tuple[BidsFile, ...] = ()
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -65,18 +70,23 @@ class CandidateMaps:
 
     def held_out(self, like: Image) -> MapsByName:
         """Give the held-out maps, by their task and contrast."""
-        return _independent(find_dependences(self.targets, self.sources, like))
+        return _independent(find_dependences(self.targets, self.sources, like, self.fitted_runs))
 
 
-def find_candidates(study: Study, source: MapSet) -> dict[str, CandidateMaps]:
+def find_candidates(
+    study: Study, source: MapSet, fitted_runs: FittedRuns | None = None
+) -> dict[str, CandidateMaps]:
     """Find the other maps of everyone in `source`, whoever is selected."""
-    sets = find_map_sets(open_study(replace(study.selection, participant_label=())))
+    everyone = open_study(replace(study.selection, participant_label=()))
+    sets = map_sets_if_any(everyone) if fitted_runs else find_map_sets(everyone)
     candidates = {}
     for label, own in source.participants.items():
         fitted = {each.effect.path for each in own}
         maps = (each for one in sets for each in one.participants.get(label, ()))
         if targets := tuple(each for each in maps if each.effect.path not in fitted):
-            candidates[label] = CandidateMaps(targets, own)
+            candidates[label] = CandidateMaps(
+                targets, own, fitted_runs[label] if fitted_runs else ()
+            )
     return candidates
 
 
@@ -223,9 +233,11 @@ class Predictor:
         return Assessment(benefit, HELD_OUT, [names[i] for i in np.flatnonzero(shared)])
 
 
-def find_predictor(study: Study, source: MapSet, reference: Reference) -> Predictor:
+def find_predictor(
+    study: Study, source: MapSet, reference: Reference, fitted_runs: FittedRuns | None = None
+) -> Predictor:
     """Find the held-out maps of a `reference` that is a participant, or an image."""
     if reference.path:
         return Predictor(held_out_path(reference.path))
     (label,) = reference.participants
-    return Predictor(partner=find_candidates(study, source).get(label))
+    return Predictor(partner=find_candidates(study, source, fitted_runs).get(label))

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.dataset.images import Image
+from bidsapp.dataset.layout import BidsFile
 from bidsapp.dataset.lineage import scan_of
 from bidsapp.dataset.maps import EffectMap, is_negligible, runs_of
 from bidsapp.dataset.tables import Table, read_table, unguard
@@ -117,9 +118,12 @@ def _strength(dependence: Dependence) -> tuple[bool, bool, float]:
 
 
 def find_dependences(
-    targets: Sequence[EffectMap], sources: Sequence[EffectMap], like: Image
+    targets: Sequence[EffectMap],
+    sources: Sequence[EffectMap],
+    like: Image,
+    fitted_runs: Sequence[BidsFile] = (),
 ) -> list[Dependence]:
-    """Give each target's strongest dependence on any source."""
+    """Give each target's strongest dependence on any source, or on any of the `fitted_runs`."""
 
     def digest(each: EffectMap) -> bytes:
         return hashlib.sha256(each.read(like).astype(np.float32).tobytes()).digest()
@@ -128,6 +132,9 @@ def find_dependences(
     for target in targets:
         own = digest(target)
         on_each = [_between(target, source, own == theirs) for source, theirs in source_digests]
+        for run in fitted_runs:  # every contrast of a run is in its volumes
+            circular = may_hold(target, run.path.name)
+            on_each.append(Dependence(target, circular, None if circular else 0.0))
         strongest.append(max(on_each, key=_strength))
     return strongest
 

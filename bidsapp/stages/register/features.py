@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.dataset.images import Image
+from bidsapp.dataset.layout import BidsFile
 from bidsapp.dataset.maps import EffectMap, read_combined
 from bidsapp.methods.arrays import Bools, Floats
 
@@ -27,6 +28,11 @@ class MapFeatures:
     def maps(self) -> tuple[EffectMap, ...]:
         """The maps of all the rows."""
         return tuple(each for row in self.rows for each in row)
+
+    @property
+    def files(self) -> tuple[BidsFile, ...]:
+        """The images that are fitted."""
+        return tuple(each.effect for each in self.maps)
 
     @property
     def paths(self) -> tuple[Path, ...]:

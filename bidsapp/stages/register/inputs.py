@@ -8,25 +8,39 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.dataset.companions import NIFTI, Run
+from bidsapp.dataset.companions import NIFTI, REGISTERED, Run
+from bidsapp.dataset.filenames import sidecar_path
 from bidsapp.dataset.geometry import require_same_grid
 from bidsapp.dataset.images import Image, open_image
-from bidsapp.dataset.layout import common_entities, comparable
-from bidsapp.dataset.lineage import content_mark
+from bidsapp.dataset.layout import BidsFile, common_entities, comparable
+from bidsapp.dataset.lineage import content_mark, from_registered_runs
 from bidsapp.dataset.maps import EffectMap, MapSet, find_map_sets, read_combined
 from bidsapp.dataset.masks import read_mask
 from bidsapp.dataset.runs import find_run_sets
 from bidsapp.dataset.study import Study, open_study
+from bidsapp.dataset.text import read_json
 from bidsapp.dataset.timing import read_timing
+from bidsapp.derivatives.names import output_path
 from bidsapp.derivatives.writer import describe_dataset
-from bidsapp.errors import DataError, MissingInputError, UsageError, listing, suggestion
-from bidsapp.messages import warn
+from bidsapp.errors import (
+    DataError,
+    MissingInputError,
+    NothingSelectedError,
+    UsageError,
+    listing,
+    suggestion,
+)
+from bidsapp.messages import inform, warn
 from bidsapp.methods.arrays import Bools, Floats
+from bidsapp.options.stage import own_values
 from bidsapp.options.values import path as given_path
 from bidsapp.stages.common.wording import command_for
 from bidsapp.stages.register.dependence import design_path
 from bidsapp.stages.register.domain import Domain, read_onto
 from bidsapp.stages.register.options import TEMPLATE, RegisterOptions
+
+# The runs that estimate each participant's transform, by their label.
+FittedRuns = Mapping[str, tuple[BidsFile, ...]]
 
 
 @dataclass(frozen=True)
@@ -70,6 +84,8 @@ class ParticipantMaps:
         What the `sources` are registered to.
     mask : Path or None
         `--mask`, outside which all maps count as missing.
+    fitted_runs : tuple of BidsFile
+        The runs that estimate the transform, where no maps do.
     """
 
     entities: dict[str, str]
@@ -78,6 +94,7 @@ class ParticipantMaps:
     runs: tuple[Run, ...]
     reference: Reference
     mask: Path | None
+    fitted_runs: tuple[BidsFile, ...] = ()
 
     @property
     def is_reference(self) -> bool:
@@ -114,6 +131,21 @@ def effect_map_sets(study: Study) -> list[MapSet]:
         if file.extension not in NIFTI:
             raise DataError(f"register needs volumes, unlike {file.path}. Choose with --space.")
     return sets
+
+
+def map_sets_if_any(study: Study) -> list[MapSet]:
+    """Find the selected effect maps, of which there may be none."""
+    try:
+        return effect_map_sets(study) if find_map_sets(study) else []
+    except NothingSelectedError:
+        return []
+
+
+def note_idle_cleaning(options: RegisterOptions) -> None:
+    """Where maps are fitted, say that the flags on cleaning are left to the stages on BOLD."""
+    if names := sorted(options.given & own_values(options.cleaning).keys()):
+        flags = listing(f"--{name.replace('_', '-')}" for name in names)
+        inform(f"register fits maps here, and not runs, so it does not use {flags}")
 
 
 def open_source_study(study: Study, options: RegisterOptions) -> Study:
@@ -237,32 +269,54 @@ def find_reference(text: str, source: MapSet, source_study: Study) -> Reference:
     return Reference(f"{source.contrast} map of sub-{label}", {label: source.participants[label]})
 
 
+def _protect_fits(targets: Sequence[EffectMap], root: Path) -> None:
+    """Refuse to resample a map over the one that `glm --registered` has fitted."""
+    for each in targets:
+        path = root / sidecar_path(output_path("statmap", each.effect.entities, desc=REGISTERED))
+        if path.is_file() and from_registered_runs(read_json(path)):
+            raise UsageError(
+                f"{path.stem} was fitted to the registered runs, and a resampled map would replace "
+                "it. Delete that fit's files, or leave its task out with --task."
+            )
+
+
 def find_maps(
-    study: Study, source: MapSet, reference: Reference, with_runs: bool
+    study: Study,
+    source: MapSet,
+    reference: Reference,
+    with_runs: bool,
+    fitted_runs: FittedRuns | None = None,
 ) -> list[ParticipantMaps]:
-    """Gather the files of each selected participant who has a map in `source`."""
+    """Gather the files of each selected participant in `source`, who has maps or `fitted_runs`."""
     of_runs = {key: labels for key, labels in study.filters.items() if key != "node"}
     run_sets = find_run_sets(replace(study, filters=of_runs)) if with_runs else []
-    sets = find_map_sets(study) if run_sets else effect_map_sets(study)  # runs alone are enough
+    if fitted_runs:
+        sets = map_sets_if_any(study)
+    else:
+        sets = find_map_sets(study) if run_sets else effect_map_sets(study)  # runs alone are enough
     gathered, lacking, mask = [], [], study.selection.mask
     for label in study.participants:
         if label not in source.participants:
             lacking.append(label)
             continue
-        own = source.participants[label]
-        files = [each.effect for each in own]
+        own, fitted = source.participants[label], fitted_runs[label] if fitted_runs else ()
+        files = [*(each.effect for each in own), *fitted]
         entities = common_entities(files, without=("contrast", "stat", "desc"))
         targets = tuple(each for maps in sets for each in maps.participants.get(label, ()))
         runs = tuple(run for each in run_sets if each.entities["sub"] == label for run in each.runs)
-        gathered.append(ParticipantMaps(entities, own, targets, runs, reference, mask))
+        _protect_fits(targets, study.selection.output_dir)
+        gathered.append(ParticipantMaps(entities, own, targets, runs, reference, mask, fitted))
     names = listing(f"sub-{label}" for label in lacking)
+    if fitted_runs and not gathered:
+        raise MissingInputError(f"There is no run of {source.contrast} for {names}.")
     if not gathered:
         raise MissingInputError(
             f"There is no map of {source.contrast!r} for {names}. "
             f"Make it with: {command_for(study, 'participant', 'glm')}"
         )
     if lacking:
-        warn(f"{names} have no map of {source.contrast!r} and are not registered.", about=lacking)
+        what = f"run of {source.contrast}" if fitted_runs else f"map of {source.contrast!r}"
+        warn(f"{names} have no {what} and are not registered.", about=lacking)
     return gathered
 
 

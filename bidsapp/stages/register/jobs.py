@@ -32,6 +32,7 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
         from bidsapp.stages.register.warp.jobs import plan as plan_warp
 
         return plan_warp(study, options)
+    inputs.note_idle_cleaning(options)
     source_study = inputs.open_source_study(study, options)
     source = inputs.find_source(study, source_study, options.register_contrast)
     roi = read_roi(options.roi, source.entities)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from bidsapp.options import values
+from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.options.stage import StageOptions
 
 # What --register-slice means with no value, and the default of --reference.
@@ -23,6 +24,7 @@ AFFINE_ONLY = (
 class RegisterOptions(StageOptions):
     """The register stage's flags. None leaves a choice to the method's default."""
 
+    cleaning: CleaningOptions
     roi: str | None = None
     register_contrast: tuple[str, ...] = ()
     register_on: tuple[str, ...] = ()
@@ -49,8 +51,8 @@ def _slice(text: str) -> str:
 
 
 def _entity(text: str) -> str:
-    if not re.fullmatch(r"(task|ses|run|acq|dir)-[A-Za-z0-9+]+", text):
-        raise ArgumentTypeError(f"{text!r} is not task-, ses-, run-, acq- or dir- with a label")
+    if not re.fullmatch(r"(task|ses|run|acq|dir|desc)-[A-Za-z0-9+]+", text):
+        raise ArgumentTypeError(f"{text!r} is not task-, ses-, run-, acq-, dir- or desc-LABEL")
     return text
 
 
@@ -78,7 +80,7 @@ def add_flags(parser: ArgumentParser) -> None:
         action="extend",
         type=_entity,
         metavar="ENTITY-LABEL",
-        help="estimate it from these maps only, as in task-localizer, ses-1 or run-1",
+        help="estimate it from these maps or runs only, as in task-localizer, ses-1 or run-1",
     )
     add(
         "--register-from",

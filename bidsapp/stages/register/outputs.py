@@ -10,7 +10,7 @@ import numpy as np
 
 from bidsapp.dataset.companions import Run
 from bidsapp.dataset.images import open_image
-from bidsapp.dataset.lineage import content_mark
+from bidsapp.dataset.lineage import content_mark, may_be_one_scan
 from bidsapp.dataset.maps import runs_of
 from bidsapp.dataset.masks import read_mask
 from bidsapp.dataset.text import read_json
@@ -219,6 +219,7 @@ def write_resampled(
         _write_map(writer, dependence, reader, transform)
     for run in maps.runs:
         circular = any(may_hold(source, run.bold.path.name) for source in maps.sources)
+        circular |= any(may_be_one_scan(x.path.name, run.bold.path.name) for x in maps.fitted_runs)
         _write_run(writer, run, circular, reader, transform)
 
 

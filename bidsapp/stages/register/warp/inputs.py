@@ -13,15 +13,28 @@ from bidsapp.dataset.maps import MapSet
 from bidsapp.dataset.masks import read_mask
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.text import listed
-from bidsapp.errors import DataError, UsageError, listing
-from bidsapp.messages import warn
+from bidsapp.errors import DataError, MissingInputError, UsageError, listing
+from bidsapp.messages import silenced, warn
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.options.values import path as given_path
+from bidsapp.stages.common.wording import command_for
 from bidsapp.stages.register.domain import Domain, read_volumes_onto, whole_domain
 from bidsapp.stages.register.features import MapFeatures
-from bidsapp.stages.register.inputs import ParticipantMaps, choose_sources, effect_map_sets
+from bidsapp.stages.register.inputs import (
+    ParticipantMaps,
+    choose_sources,
+    effect_map_sets,
+    map_sets_if_any,
+    note_idle_cleaning,
+)
 from bidsapp.stages.register.options import RegisterOptions
 from bidsapp.stages.register.saved_mean import SavedMean, saved_sidecar
+from bidsapp.stages.register.warp.runs import (
+    RunFeatures,
+    find_fitting_runs,
+    short_names,
+    stretches_named,
+)
 
 
 @dataclass(frozen=True)
@@ -29,12 +42,17 @@ class FittingData:
     """What estimates the warps: the features' `names`, and each participant's, by label."""
 
     names: tuple[str, ...]
-    participants: Mapping[str, MapFeatures]
+    participants: Mapping[str, MapFeatures | RunFeatures]
 
     @property
     def title(self) -> str:
         """What messages call the features."""
-        return listing(self.names, 4)
+        return listing(short_names(self.names), 4)
+
+    @property
+    def runs(self) -> dict[str, RunFeatures]:
+        """The participants' features if they are BOLD, and otherwise nothing."""
+        return {k: each for k, each in self.participants.items() if isinstance(each, RunFeatures)}
 
 
 @dataclass(frozen=True)
@@ -47,16 +65,16 @@ class WarpFiles:
         What the warp is applied to, and its reference. A template is the reference's `path`.
     names : tuple of str
         The features' names.
-    features : MapFeatures
+    features : MapFeatures or RunFeatures
         The participant's own.
-    partner : MapFeatures or None
+    partner : MapFeatures, RunFeatures or None
         Those of the participant whom `--reference` names.
     """
 
     maps: ParticipantMaps
     names: tuple[str, ...]
-    features: MapFeatures
-    partner: MapFeatures | None = None
+    features: MapFeatures | RunFeatures
+    partner: MapFeatures | RunFeatures | None = None
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -128,6 +146,27 @@ def find_fitting_maps(study: Study, source_study: Study, options: RegisterOption
     return FittingData(tuple(each.contrast for each in chosen), participants)
 
 
+def find_fitting_data(study: Study, source_study: Study, options: RegisterOptions) -> FittingData:
+    """Find the features: the selected effect maps or, where there are none, the runs' volumes."""
+    reference = options.reference or ""
+    saved = saved_sidecar(given_path(reference)) if reference.endswith(NIFTI) else None
+    stretches = stretches_named(saved["Features"]) if saved else ()
+    names_runs = bool(stretches) or "desc-preproc" in options.register_on
+    with silenced():  # the maps are sought again below
+        of_maps = options.register_contrast or (not names_runs and map_sets_if_any(source_study))
+    if of_maps or (reference.endswith(NIFTI) and not stretches):
+        note_idle_cleaning(options)
+        return find_fitting_maps(study, source_study, options)
+    try:
+        participants = find_fitting_runs(study, source_study, options.cleaning, stretches)
+    except MissingInputError as error:
+        raise type(error)(
+            f"{error} Effect maps would do too: {command_for(study, 'participant', 'glm')}"
+        ) from None
+    rows = next(iter(participants.values())).stretches
+    return FittingData(tuple(each.name for each in rows), participants)
+
+
 def _in_order_of_image(chosen: list[MapSet], path: Path) -> list[MapSet]:
     """Check that the image has a volume for each contrast. A saved template names their order."""
     by_name, count = {each.contrast: each for each in chosen}, open_image(path).count
@@ -154,7 +193,8 @@ def _check_stranger(saved: SavedMean, label: str, path: Path, study: Path, root:
     if saved.sidecar.get("Study") == study.as_uri() or path.is_relative_to(root):
         raise DataError(
             f"The template {path} holds other data of sub-{label} than are fitted now, so it "
-            "cannot leave them out. Give the --register-on that it was made with, or make it "
+            "cannot leave them out. Give the --register-on and cleaning that it was made with, "
+            "or make it "
             "again by leaving out --reference."
         )
     warn(

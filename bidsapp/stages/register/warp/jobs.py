@@ -34,10 +34,11 @@ from bidsapp.stages.register.warp.compute import cross_validate, fit_participant
 from bidsapp.stages.register.warp.inputs import (
     FittingData,
     WarpFiles,
-    find_fitting_maps,
+    find_fitting_data,
     read_warp_data,
 )
 from bidsapp.stages.register.warp.outputs import write_warp
+from bidsapp.stages.register.warp.runs import short_names
 from bidsapp.stages.register.warp.template import FEWEST_MEMBERS, TemplateFiles, make_template
 
 # A job's bytes for each voxel of the grid: for the fields, and for each feature.
@@ -48,15 +49,19 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
     """Give the template's job, unless `--reference` replaces it, and each participant's."""
     _check_flags(options)
     source_study = open_source_study(study, options)
-    fitting = find_fitting_maps(study, source_study, options)
+    fitting = find_fitting_data(study, source_study, options)
     everyone = fitting.participants
     source = MapSet(fitting.title, {}, {label: each.maps for label, each in everyone.items()})
     grid = open_image(next(iter(everyone.values())).first_image).grid
     memory = grid.size * (_FIELD_BYTES + _FEATURE_BYTES * len(fitting.names))
+    fitted_runs = {label: each.files for label, each in fitting.runs.items()}
+    if fitted_runs:
+        memory += next(iter(fitting.runs.values())).run_bytes
 
     jobs, partner, chosen = [], None, options.reference or TEMPLATE
     if chosen == TEMPLATE:
-        template = _find_template(fitting, source_study, find_candidates(study, source))
+        candidates = find_candidates(study, source, fitted_runs)
+        template = _find_template(fitting, source_study, candidates)
         path = study.selection.output_dir / template.path
         reference = Reference("leave-one-out template", {}, path, template=True)
         work = partial(make_template, template)
@@ -65,8 +70,8 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
         reference = find_reference(chosen, source, source_study)
         if not chosen.endswith(NIFTI):
             partner = everyone[chosen.removeprefix("sub-")]
-    predictor = find_predictor(study, source, reference)
-    for maps in find_maps(study, source, reference, options.register_bold):
+    predictor = find_predictor(study, source, reference, fitted_runs)
+    for maps in find_maps(study, source, reference, options.register_bold, fitted_runs):
         files = WarpFiles(maps, fitting.names, everyone[maps.entities["sub"]], partner)
         work = partial(_work, files, predictor, study.selection.bids_dir)
         jobs.append(Job("register", maps.entities, work, (*files.paths, *predictor.paths), memory))
@@ -93,7 +98,7 @@ def _find_template(
             f"have {fitting.title}. Make everyone's maps first, or give --reference a "
             "participant or an image."
         )
-    files = [each.effect for features in members.values() for each in features.maps]
+    files = [file for features in members.values() for file in features.files]
     entities = common_entities(files, without=("sub", "contrast", "stat", "desc"))
     absent = {
         label: study.explain(label, f"has none of {fitting.title}")
@@ -107,12 +112,13 @@ def _find_template(
 
 def _work(files: WarpFiles, predictor: Predictor, study: Path, context: Context) -> Section | None:
     maps, like = files.maps, open_image(files.features.first_image)
-    dependences = find_dependences(maps.targets, maps.sources, like)
+    dependences = find_dependences(maps.targets, maps.sources, like, maps.fitted_runs)
     warn_of_dependence(dependences)
     if context.running.dry_run:
+        names = listing(short_names(files.names), 4)
         print(
-            f"register sub-{maps.entities['sub']}: a warp of {listing(files.names, 4)} to the "
-            f"{maps.reference.description}; applied to {len(maps.targets)} maps and "
+            f"register sub-{maps.entities['sub']}: a warp of {names} "
+            f"to the {maps.reference.description}; applied to {len(maps.targets)} maps and "
             f"{len(maps.runs)} runs"
         )
         return None
@@ -123,7 +129,7 @@ def _work(files: WarpFiles, predictor: Predictor, study: Path, context: Context)
     if not maps.is_reference:
         fields = result.warp.to_template, result.warp.to_participant
         assessment = predictor.assess(dependences, like, data.domain.region, *fields)
-        assessment = assessment or cross_validate(result, files.names)
+        assessment = assessment or cross_validate(result, short_names(files.names))
         log_benefit(assessment)
     with writing(context.root) as writer:
         transform = write_warp(writer, files, result, assessment)

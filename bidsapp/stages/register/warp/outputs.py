@@ -14,11 +14,12 @@ from bidsapp.stages.register.outputs import (
 )
 from bidsapp.stages.register.warp.compute import WarpResult
 from bidsapp.stages.register.warp.inputs import WarpFiles
+from bidsapp.stages.register.warp.runs import short_names
 
 
 def _shared_sidecar(files: WarpFiles, result: WarpResult) -> Sidecar:
     """Give the keys that every file of the job has. Later stages read the same of either model."""
-    data, maps, names = result.data, files.maps, files.names
+    data, maps, names = result.data, files.maps, short_names(files.names)
     paths = [path.as_uri() for path in (maps.reference.path, maps.mask) if path]
     return {
         "Sources": list(dict.fromkeys([*files.features.uris, *data.sources, *paths])),

@@ -14,6 +14,7 @@ from bidsapp.stages.register.dependence import Dependence
 from bidsapp.stages.register.report import WANG, targets_table
 from bidsapp.stages.register.warp.compute import WarpResult
 from bidsapp.stages.register.warp.inputs import WarpFiles
+from bidsapp.stages.register.warp.runs import short_names
 
 _TITLE = "Functional alignment"
 _ARSIGNY = (
@@ -94,8 +95,9 @@ def _movement(result: WarpResult) -> list[Block]:
 
 def _methods(files: WarpFiles, result: WarpResult) -> str:
     data, prior = result.data, result.warp.prior
+    names = listing(short_names(files.names))
     return (
-        f"The participant was aligned on {listing(files.names)} to the {data.description}, within "
+        f"The participant was aligned on {names} to the {data.description}, within "
         f"the {data.domain.description}, by a nonlinear extension of Bayesian functional "
         "registration (Wang et al. 2022). The warp was the flow of a stationary velocity field "
         "(Arsigny et al. 2006) with a Gaussian-process prior centred on the anatomical alignment, "
