@@ -1,6 +1,6 @@
 """A group's template, from which any one participant can be taken out again."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,19 +10,28 @@ from bidsapp.methods.arrays import Floats, unmasked
 from bidsapp.methods.errors import MethodError
 
 
-def _contribution(maps: ArrayLike, shape: tuple[int, ...] | None) -> tuple[Floats, Floats]:
-    """Give a participant's weighted maps and their weights, which depend on nobody else."""
-    values = np.atleast_2d(np.asarray(unmasked(maps), dtype=float))
+def _checked(maps: ArrayLike, shape: tuple[int, ...] | None) -> Floats:
+    values = np.atleast_2d(np.asarray(unmasked(maps)))
     if values.ndim != 2 or shape not in (None, values.shape):
         raise MethodError(
             f"A participant's maps have the shape {values.shape}, and the template {shape}. Give "
             "everyone the same maps and voxels, with NaN for those that they lack."
         )
-    present = np.isfinite(values)
-    spreads = [row[known].var() for row, known in zip(values, present, strict=True) if known.any()]
+    return values
+
+
+def _contributions(maps: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """Give each of a participant's maps weighted, and its weights, which depend on nobody else.
+
+    They come one at a time, since a film's would take gigabytes in double precision.
+    """
+    known = (row[np.isfinite(row)].astype(float) for row in maps)
+    spreads = [values.var() for values in known if len(values)]
     spread = np.mean(spreads) if spreads else 0.0
-    weights = present / spread if spread > 0 else np.zeros(values.shape)
-    return np.where(present, values, 0) * weights, weights
+    for row in maps:
+        present = np.isfinite(row)
+        weights = present / spread if spread > 0 else np.zeros(row.shape)
+        yield np.where(present, row, 0) * weights, weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,18 +71,21 @@ class MeanTemplate:
         """Average the maps (map, voxel) of each participant of `group`, reading one at a time."""
         sums = None
         for maps in group:
-            weighted, weights = _contribution(maps, None if sums is None else sums.shape[1:])
+            values = _checked(maps, None if sums is None else sums.shape[1:])
             if sums is None:
-                sums = np.zeros((3, *weights.shape))
-            for total, part in zip(sums, (weighted, weights, weights > 0), strict=True):
-                total += part
+                sums = np.zeros((3, *values.shape))
+            for i, (weighted, weights) in enumerate(_contributions(values)):
+                sums[:, i] += weighted, weights, weights > 0
         if sums is None:
             raise MethodError("A template needs at least one participant.")
-        return cls(sums[0] / np.where(sums[2] > 0, sums[1], np.nan), sums[1], sums[2])
+        for total, weights, counts in zip(*sums, strict=True):
+            total /= np.where(counts > 0, weights, np.nan)
+        return cls(*sums)
 
     def without(self, maps: ArrayLike) -> Floats:
         """Give the mean (map, voxel) without the member who gave these `maps` (map, voxel)."""
-        weighted, weights = _contribution(maps, self.mean.shape)
-        has_others = self.counts > (weights > 0)
-        left = np.where(has_others, self.weights - weights, np.nan)
-        return (self.mean * self.weights - weighted) / left
+        others = np.empty(self.mean.shape)
+        for i, (weighted, weights) in enumerate(_contributions(_checked(maps, self.mean.shape))):
+            left = np.where(self.counts[i] > (weights > 0), self.weights[i] - weights, np.nan)
+            others[i] = (self.mean[i] * self.weights[i] - weighted) / left
+        return others
