@@ -13,7 +13,15 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.real_noise.rows import Row, tables
 
-TOPICS = ("registration", "first_level", "single_trials", "two_samples", "sync", "nulledge")
+TOPICS = (
+    "alignment",
+    "registration",
+    "first_level",
+    "single_trials",
+    "two_samples",
+    "sync",
+    "nulledge",
+)
 
 
 def measure(topic: str, data: Path, repeats: int) -> list[Row]:

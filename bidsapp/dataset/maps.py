@@ -48,12 +48,15 @@ class EffectMap:
         The JSON files that it inherits.
     metadata : mapping
         Their merged content. Only this app's maps have a `ModelID`.
+    mirrored : BidsFile or None
+        Beside a registered map, the `stat-mirrored` file, which stands in for it in sign flips.
     """
 
     effect: BidsFile
     variance: BidsFile | None
     sidecars: tuple[BidsFile, ...]
     metadata: Mapping[str, Any]
+    mirrored: BidsFile | None = None
 
     @property
     def participant(self) -> str:
@@ -117,7 +120,8 @@ class EffectMap:
     @property
     def paths(self) -> tuple[Path, ...]:
         """Every file that it is read from."""
-        paths = tuple(file.path for file in (self.effect, self.variance, *self.sidecars) if file)
+        files = (self.effect, self.variance, self.mirrored, *self.sidecars)
+        paths = tuple(file.path for file in files if file)
         return (*paths, self._dof_map) if self._dof_map else paths
 
     def read_dof(self, like: Image) -> Floats:
@@ -207,7 +211,10 @@ def _effect_maps(study: Study, dataset: Dataset, participant: str) -> list[Effec
         if dataset.tool == THIS_TOOL:  # each is whole, and a shorter name is another fit's
             sidecars = tuple(each for each in sidecars if each.agrees_with(file, file.entities))
         variance = by_name.get(_beside(file.path, "variance"))
-        maps.append(EffectMap(file, variance, sidecars, read_metadata(sidecars)))
+        metadata = read_metadata(sidecars)
+        # A release that knows no mirrored maps may have replaced the effect and left one behind.
+        mirrored = by_name.get(_beside(file.path, "mirrored")) if metadata.get("Mirrored") else None
+        maps.append(EffectMap(file, variance, sidecars, metadata, mirrored))
     return maps
 
 

@@ -158,6 +158,7 @@ class Refits:
     `data` (location, row) holds the weighted null residuals, and `factors[index]` each location's
     orthonormaliser. `table` is None where all locations have the same degrees of freedom.
     `members` marks the variance groups' rows, and `weights` are those of mixed effects.
+    `mirrored` is like `data`, and stands in for a row whose sign is flipped.
     """
 
     columns: Ints
@@ -171,12 +172,30 @@ class Refits:
     members: Floats | None
     table: Floats | None
     weights: Floats | None
+    mirrored: Floats | None
 
-    def _standardised(self, at: slice) -> Floats:
+    def _standardised(self, at: slice, data: Floats) -> Floats:
         """The residuals, each in units of the deviation that its row's weight implies."""
         if self.weights is None:
-            return self.data[at]
-        return self.data[at] / np.sqrt(np.where(self.present[at], self.weights[at], 1))
+            return data[at]
+        return data[at] / np.sqrt(np.where(self.present[at], self.weights[at], 1))
+
+    def _flipped(self, at: slice, draws: Ints, rows: Bools | slice) -> Floats:
+        """Give X'Wy (location, column, draw) over some `rows`, under sign flips."""
+        data, basis, signs = self.data[at][:, rows], self.basis[rows], draws[:, rows]
+        if self.mirrored is not None:  # each row stands twice, and one of the two has the sign 0
+            data, basis = np.hstack([data, self.mirrored[at][:, rows]]), np.vstack([basis, basis])
+            signs = np.hstack([np.maximum(signs, 0), np.minimum(signs, 0)])
+        return _products(data, self.present[at], basis, signs, flips=True)
+
+    def _flipped_squares(self, at: slice, draws: Ints, members: Floats) -> Floats:
+        """Give each group's y'Wy (location, group, 1 or draw), which only mirrored rows change."""
+        squares = self._standardised(at, self.data) ** 2
+        totals = (squares @ members.T)[..., None]
+        if self.mirrored is None:
+            return totals
+        change = self._standardised(at, self.mirrored) ** 2 - squares
+        return totals + _products(change, self.present[at], members.T, draws < 0, flips=True)
 
     def _shuffled(self, at: slice, standardised: Floats, columns: Floats, draws: Ints) -> Floats:
         """Give X'Wy (location, column, draw). A residual takes the variance of the row it joins."""
@@ -188,21 +207,22 @@ class Refits:
         return np.stack(products, axis=-1)
 
     def _sums(self, at: slice, draws: Ints, flips: bool) -> Floats:
-        """Give X'Wy (location, column, draw)."""
-        if flips:
-            return _products(self.data[at], self.present[at], self.basis, draws, flips)
-        return self._shuffled(at, self._standardised(at), self.basis, draws)
+        """Give X'Wy (location, column, draw), with y scaled to a sum of squares of 1."""
+        if not flips:
+            return self._shuffled(at, self._standardised(at, self.data), self.basis, draws)
+        products = self._flipped(at, draws, slice(None))
+        if self.mirrored is not None:
+            squares = self._flipped_squares(at, draws, np.ones((1, len(self.basis))))
+            products /= np.sqrt(np.maximum(squares, 1e-14))
+        return products
 
     def _group_sums(self, at: slice, draws: Ints, flips: bool) -> tuple[list[Floats], Floats]:
         """Give each group's X'y (location, column, draw), and y'y (location, group, draw)."""
         assert self.members is not None
-        data, present, residuals = self.data[at], self.present[at], self._standardised(at)
         if flips:
-            products = [
-                _products(data[:, own], present[:, own], self.basis[own], draws[:, own], flips)
-                for own in self.members > 0
-            ]
-            return products, (residuals**2 @ self.members.T)[..., None]
+            products = [self._flipped(at, draws, own) for own in self.members > 0]
+            return products, self._flipped_squares(at, draws, self.members)
+        present, residuals = self.present[at], self._standardised(at, self.data)
         # A shuffled residual is rescaled from its own group's spread to that of the group it joins.
         spreads = np.sqrt(_mean_squares(residuals**2, present, self.members))
         standard = residuals / (spreads @ self.members)
@@ -252,9 +272,12 @@ class Refits:
         return result
 
 
-def _null_fit(sample: Sample, basis: Floats, q: int, at: slice) -> tuple[Floats, Floats, Floats]:
+def _null_fit(
+    sample: Sample, mirrored: Floats | None, basis: Floats, q: int, at: slice
+) -> tuple[Floats, list[Floats], Floats]:
     """Fit all but the tested columns. Give the weights, weighted residuals and full model's dof.
 
+    The residuals are those of the effects and then, under the same weights, of any `mirrored` ones.
     The degrees of freedom are 0 where there can be no test.
     """
     rank = basis.shape[1]
@@ -264,7 +287,7 @@ def _null_fit(sample: Sample, basis: Floats, q: int, at: slice) -> tuple[Floats,
     _, inverse, left = solve(fit.residuals, fit.present.astype(float), basis, lost)
     usable = estimable(tested, lost) & (fit.squares > 0)
     usable &= (left**2).sum(axis=1) > 1e-14 * (fit.residuals**2).sum(axis=1)
-    residuals = fit.residuals
+    residuals, precisions = fit.residuals, fit.weights
     if sample.members is not None:
         weights = fit.present.astype(float)
         usable &= Welch.of(weights, sample.members, basis, inverse, tested).testable
@@ -273,25 +296,31 @@ def _null_fit(sample: Sample, basis: Floats, q: int, at: slice) -> tuple[Floats,
         variances = _mean_squares(fit.weights * residuals**2, fit.present, sample.members)
         precisions = fit.weights / (variances @ sample.members)
         residuals = solve(residuals, precisions, basis[:, : rank - q], fit.lost)[2]
+    versions = [residuals]
+    if mirrored is not None:
+        change = (mirrored[:, at].astype(float) - sample.effects[:, at]).T
+        change = np.where(np.isfinite(change), change, 0.0)
+        versions.append(residuals + solve(change, precisions, basis[:, : rank - q], fit.lost)[2])
     unit = np.where(usable, fit.weights.max(axis=1), 1.0)[:, None]
     scale = np.sqrt(np.where(usable, fit.squares, 1.0)[:, None] * unit)
-    return fit.weights / unit, fit.weights * residuals / scale, np.where(usable, dof, 0.0)
+    weighted = [fit.weights * each / scale for each in versions]
+    return fit.weights / unit, weighted, np.where(usable, dof, 0.0)
 
 
-def prepare(sample: Sample, basis: Floats, q: int) -> Refits:
+def prepare(sample: Sample, basis: Floats, q: int, mirrored: Floats | None = None) -> Refits:
     """Fit the model without the last `q` columns of `basis` (row, rank), ready for refitting.
 
     Under mixed effects the weights are that null model's, and stay the same in every draw.
     """
     count, size = sample.effects.shape
-    data, dof = np.empty((size, count)), np.empty(size)
+    data, dof = np.empty((1 if mirrored is None else 2, size, count)), np.empty(size)
     # Mixed effects give each location its own weights. Otherwise those with the same rows share.
     mixed = sample.estimator == "mixed"
     own_factors = np.empty((size if mixed else 0, basis.shape[1], basis.shape[1]))
     own_weights = np.empty((size, count)) if mixed else None
 
     def work(at: slice) -> None:
-        weights, data[at], dof[at] = _null_fit(sample, basis, q, at)
+        weights, data[:, at], dof[at] = _null_fit(sample, mirrored, basis, q, at)
         if own_weights is not None:
             own_weights[at] = weights
             own_factors[at] = _orthonormalisers(grams(weights, basis), q)
@@ -307,8 +336,9 @@ def prepare(sample: Sample, basis: Floats, q: int) -> Refits:
     varies = len(dof) and (sample.members is not None or np.ptp(dof))
     table = _equivalents(q, dof.max()) if varies else None
     if len(columns) < size:
-        data = data[columns]
+        data = data.take(columns, axis=1)
         own_weights = None if own_weights is None else own_weights[columns]
+    members, other = sample.members, None if mirrored is None else data[1]
     return Refits(
-        columns, data, present, basis, q, factors, index, dof, sample.members, table, own_weights
+        columns, data[0], present, basis, q, factors, index, dof, members, table, own_weights, other
     )

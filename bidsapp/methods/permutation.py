@@ -19,11 +19,11 @@ from bidsapp.methods._permuted import Refits, prepare
 from bidsapp.methods._rearrangements import Rearrangements, shuffles, sign_flips
 from bidsapp.methods._sample import Alternative, Sample, checked_sample, direction_of
 from bidsapp.methods._weighted import basis_weights, checked_design
-from bidsapp.methods.arrays import Floats, Ints, Mapper, Progress, require_whole, slices
+from bidsapp.methods.arrays import Floats, Ints, Mapper, Progress, require_whole, slices, unmasked
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import decompose
 
-__all__ = ["PermutationTest", "permutation_test"]
+__all__ = ["PermutationTest", "is_test_of_mean", "permutation_test"]
 
 _CORRECTIONS = ("voxel", "size", "mass", "tfce")
 _BATCH, _MOST_TASKS, _MOST_DRAWS = 64, 32, 1_000_000
@@ -58,7 +58,10 @@ class PermutationTest:
         Whether every distinct rearrangement was taken.
     pooled : array (location,) or None
         Each location's uncorrected p among all locations of all draws. It is given under unequal
-        variances, mixed effects and whole blocks, where the parametric p is at best approximate.
+        variances, mixed effects, whole blocks and a mirrored null, where the parametric p is at
+        best approximate.
+    mirrored : bool
+        Whether the mirrored effects stood in for the rows whose signs were flipped.
     """
 
     statistic: Floats
@@ -69,6 +72,7 @@ class PermutationTest:
     flips: bool
     exact: bool
     pooled: Floats | None = None
+    mirrored: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +164,40 @@ def _is_shuffled(sample: Sample, basis: Floats, q: int, blocks: Ints) -> bool:
     return bool(blocks.any()) or 3 * (rank - q) >= count
 
 
+def is_test_of_mean(design: ArrayLike, weights: ArrayLike) -> bool:
+    """Tell whether adding the same amount to every row would change what a contrast tests.
+
+    Parameters
+    ----------
+    design : array (row, p)
+    weights : array (p,) or (q, p)
+        As in `permutation_test`.
+
+    Returns
+    -------
+    bool
+        True for the mean of all rows or of one group, and False for a difference or a slope.
+
+    Examples
+    --------
+    >>> two_groups = np.repeat(np.eye(2), 3, axis=0)
+    >>> is_test_of_mean(two_groups, [1, 0]), is_test_of_mean(two_groups, [1, -1])
+    (True, False)
+    """
+    basis, q = _tested_last(checked_design(design, len(np.atleast_1d(design))), weights)
+    return bool(np.linalg.norm(basis[:, -q:].sum(axis=0)) > 1e-6 * np.sqrt(len(basis)))
+
+
+def _checked_mirrored(mirrored: ArrayLike | None, sample: Sample) -> Floats | None:
+    """Give the mirrored effects, if there are any, and they match the effects."""
+    values = None if mirrored is None else np.asarray(unmasked(mirrored))
+    if values is not None and values.shape != sample.effects.shape:
+        raise MethodError(
+            f"The mirrored effects are {values.shape}; give the effects' {sample.effects.shape}."
+        )
+    return values
+
+
 def _block_numbers(blocks: ArrayLike | None, whole: bool, count: int) -> Ints:
     """Number each row's exchangeability block from 0. Without blocks, all are in one."""
     labels = np.zeros(count) if blocks is None and not whole else np.asarray(blocks)
@@ -225,8 +263,9 @@ def _result(
     beyond = np.maximum(counts[::-1].cumsum()[::-1], 1)
     own_bins = _bins(measures.evidence(observed))
     pooled = expand(beyond[own_bins] / beyond[0]) if measures.pools else None
+    statistic, mirrored = expand(observed), refits.mirrored is not None
     return PermutationTest(
-        expand(observed), measures.threshold, enhanced, p, null, draws.flips, draws.exact, pooled
+        statistic, measures.threshold, enhanced, p, null, draws.flips, draws.exact, pooled, mirrored
     )
 
 
@@ -247,6 +286,7 @@ def permutation_test(
     variances: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     alternative: Alternative = "two-sided",
+    mirrored: ArrayLike | None = None,
     mapper: Mapper = map,
     progress: Progress | None = None,
 ) -> PermutationTest:
@@ -287,6 +327,9 @@ def permutation_test(
     alternative : {"two-sided", "greater", "less"}
         With the last two, only that sign of a t contrast counts in the maxima, clusters and TFCE. F
         has no direction.
+    mirrored : array (row, location), optional
+        For functionally aligned `effects`: the same maps, moved by transforms that were fitted to
+        `mirroring.mirror_maps`. Where one is NaN, the effect itself stands in.
     mapper : callable
         Works as `map` does, and may run the batches of draws side by side. It does not change the
         result.
@@ -314,6 +357,10 @@ def permutation_test(
     contrast, as for a mean, and where the estimator gives rows different variances. But with
     `blocks`, or with untested columns for a third of the rows or more, such residuals are still
     shuffled, and rescaled to the variance of the row that they join.
+
+    In a test of a mean by sign flips, a flipped row is the negative of its `mirrored` effects, so
+    that the draws hold the bias that alignment adds. A test of a difference or a slope ignores
+    them, since a bias that all rows share cancels in it.
 
     References
     ----------
@@ -347,12 +394,16 @@ def permutation_test(
         raise MethodError(f"A one-sided cluster-forming p must be below 0.5, not {cluster_p}.")
     chosen = _checked_corrections(corrections, voxels, size)
     matrix, units = checked_design(design, count), _block_numbers(blocks, whole_blocks, count)
+    mirrors = _checked_mirrored(mirrored, sample)
     with threadpool_limits(1):
         basis, q = _tested_last(matrix, weights)
-        refits, rng = prepare(sample, basis, q), np.random.default_rng(seed)
+        shuffled = not whole_blocks and _is_shuffled(sample, basis, q, units)
+        if shuffled or not is_test_of_mean(matrix, weights):
+            mirrors = None
+        refits, rng = prepare(sample, basis, q, mirrors), np.random.default_rng(seed)
         if not len(refits.columns):
             raise MethodError("No location has enough rows, with values that vary, for a test.")
-        if not whole_blocks and _is_shuffled(sample, basis, q, units):
+        if shuffled:
             kinds = matrix if sample.members is None else np.hstack([matrix, sample.members.T])
             draws = shuffles(kinds, units, permutations, rng)
         else:
@@ -364,7 +415,7 @@ def permutation_test(
         top = refits.dof.max()
         share = special.betaincinv(top / 2, q / 2, 2 * cluster_p if direction else cluster_p)
         threshold = float(np.sqrt((1 / share - 1) * top / q))
-        pools = estimator != "ols" or whole_blocks
+        pools = estimator != "ols" or whole_blocks or mirrors is not None
         measures = _Measures(chosen, lattice, threshold, pools, direction)
         tally = _run(refits, measures, draws, mapper, progress)
         return _result(refits, measures, draws, tally, size)

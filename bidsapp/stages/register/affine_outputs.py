@@ -89,7 +89,11 @@ def _write_posterior(
 
 
 def write_affine(
-    writer: Writer, maps: ParticipantMaps, result: AffineResult, assessment: Assessment | None
+    writer: Writer,
+    maps: ParticipantMaps,
+    result: AffineResult,
+    mirrored: AffineResult,
+    assessment: Assessment | None,
 ) -> WrittenTransform:
     """Write the transform in ITK's format, and its posterior."""
     fit, domain, settings = result.fit, result.domain, result.settings
@@ -108,4 +112,6 @@ def write_affine(
     path = output_path("transform", maps.entities, **TO_REFERENCE)
     writer.file(path, about).write_bytes(ITKLinearTransform.from_ras(matrix).to_string().encode())
     _write_posterior(writer, maps, result, shared)
-    return WrittenTransform(f"bids::{path.as_posix()}", shared, result.resampler)
+    return WrittenTransform(
+        f"bids::{path.as_posix()}", shared, result.resampler, mirrored.resampler
+    )

@@ -12,6 +12,7 @@ from bidsapp.messages import inform, progress, warn
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.grids import mean_displacement
+from bidsapp.methods.mirroring import mirror_maps
 from bidsapp.methods.registration import (
     Registration,
     Resampler,
@@ -161,3 +162,18 @@ def fit_affine(
     if fit:
         _warn_of_doubts(fit, settings, domain.region)
     return AffineResult(domain, settings, reference, own, members, fit)
+
+
+def fit_mirrored_affine(result: AffineResult, threads: int) -> AffineResult:
+    """Register the participant's mirror image as their map was, for a group test's sign flips."""
+    if not result.fit:
+        return result
+    domain, reference, own = result.domain, result.reference, result.own
+    everywhere = np.ones(own.shape, dtype=bool)
+    image = mirror_maps(own.ravel(), reference.ravel(), everywhere, domain.affine)
+    image = image.reshape(own.shape).astype(float)
+    try:
+        fit = _register(reference, image, domain, result.settings, threads)
+    except MethodError:  # its best match lies off the data, which is as doubtful as a fit can be
+        fit = replace(result.fit, transform=np.eye(own.ndim + 1))
+    return AffineResult(domain, result.settings, reference, image, result.members, fit)

@@ -141,7 +141,10 @@ def find_dependences(
 
 def warn_of_dependence(dependences: Sequence[Dependence]) -> None:
     """Name the contrasts whose group test would be invalid, and those for which it may be."""
-    remedy = "Estimate the transform on another task, with --register-on or --register-from."
+    remedy = (
+        "Estimate the transform on another task, with --register-on or --register-from. Other runs "
+        "of the tested contrast will do only with a --reference made of other participants."
+    )
     if circular := dict.fromkeys(each.target.contrast for each in dependences if each.circular):
         warn(
             f"The registered map of {listing(circular)} is circular: the transform was estimated "

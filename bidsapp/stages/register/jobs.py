@@ -90,8 +90,9 @@ def _work(
         fields = domain.as_field(np.linalg.inv(result.transform)), domain.as_field(result.transform)
         assessment = predictor.assess(dependences, like, domain.region_in_volume, *fields)
         benefit.log_benefit(assessment)
+    mirrored = compute.fit_mirrored_affine(result, context.threads) if maps.targets else result
     with writing(context.root) as writer:
-        transform = write_affine(writer, maps, result, assessment)
+        transform = write_affine(writer, maps, result, mirrored, assessment)
         outputs.write_resampled(writer, maps, dependences, reader, transform)
     outputs.warn_of_leftovers(context.root, maps.entities["sub"], transform)
     if not context.wants_report:

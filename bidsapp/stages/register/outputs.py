@@ -29,7 +29,10 @@ _FROM_MAP = (
     *("Contrast", "ContrastExpression", "ContrastWeights", "DegreesOfFreedom", "ModelID"),
     *("Parameters", "NodeID", "SourceExpressions", "DegreesOfFreedomEffective"),
 )
-
+_ABOUT_MIRRORED = (
+    "The effect, moved by a transform that was fitted to the participant's mirror image. It serves "
+    "a group test's sign flips, and is no result."
+)
 
 TO_REFERENCE = {"from": "individual", "to": "reference", "mode": "image"}
 TO_INDIVIDUAL = {"from": "reference", "to": "individual", "mode": "image"}
@@ -61,6 +64,8 @@ class WrittenTransform:
         What every file of the job says, from `shared_sidecar`.
     resampler : callable
         Given the domain's voxels at which a map has data, it gives the resampler for that map.
+    mirrored : callable
+        The same for the transform of the participant's mirror image; see `methods.mirroring`.
     whole_mask : bool
         Whether the region is meant to hold all the data, and not to be filled by each map.
     """
@@ -68,6 +73,7 @@ class WrittenTransform:
     uri: str
     sidecar: Sidecar
     resampler: Callable[[Bools], MapResampler]
+    mirrored: Callable[[Bools], MapResampler]
     whole_mask: bool = False
 
 
@@ -126,6 +132,7 @@ def shared_sidecar(
         "Converged": converged,
         "FellBackToIdentity": not converged,
         "Reference": reference.description,
+        "InReference": reference.template or maps.is_reference,
         "Region": domain.description,
         "RegistrationContrast": maps.sources[0].contrast,
         "RegistrationSettings": asdict(settings),
@@ -157,12 +164,15 @@ def _write_map(
         "Contrast": target.contrast,
         **{key: target.metadata[key] for key in _FROM_MAP if key in target.metadata},
         "Circular": dependence.circular,
+        "Mirrored": True,
         "NoiseCorrelation": dependence.correlation,
         "SourceMark": content_mark(target.effect.path),
         "SourceRuns": runs_of(target),
     }
+    arrays["mirrored"] = arrays["effect"]
     for statistic, file, resample in (
         ("effect", target.effect, resampler.effect),
+        ("mirrored", target.effect, transform.mirrored(present).effect),
         ("variance", target.variance, resampler.variance),
     ):
         path = output_path("statmap", target.effect.entities, stat=statistic, desc="registered")
@@ -170,7 +180,9 @@ def _write_map(
         if file:
             sidecar = {**about, "Sources": [file.uri, transform.uri], "Statistic": statistic}
             if units is not None:
-                sidecar["Units"] = units if statistic == "effect" else f"({units}) squared"
+                sidecar["Units"] = f"({units}) squared" if statistic == "variance" else units
+            if statistic == "mirrored":
+                sidecar["Description"] = _ABOUT_MIRRORED
             values = resample(arrays[statistic])[region]
             writer.map(path, reader.domain.locations(region), values, sidecar)
 
@@ -214,7 +226,7 @@ def write_resampled(
     reader: MapReader,
     transform: WrittenTransform,
 ) -> None:
-    """Write each target's effect and variance, and each run, on the reference's region."""
+    """Write each target's effect, mirrored effect and variance, and each run, on the region."""
     for dependence in dependences:
         _write_map(writer, dependence, reader, transform)
     for run in maps.runs:

@@ -75,8 +75,8 @@ def targets_table(dependences: Sequence[Dependence]) -> Table:
         rows.append((each.target.contrast, " ".join(scan), each.correlation, each.status))
     return Table(
         "The registered maps. A group test is valid only for those whose noise is independent of "
-        "the map that estimated the transform, and not for other runs of its contrast: those share "
-        "the participant's stable pattern.",
+        "the map that estimated the transform. For other runs of its contrast, the reference must "
+        "also be made of other participants than are tested.",
         ("contrast", "of", "noise correlation", "its noise is"),
         rows,
     )

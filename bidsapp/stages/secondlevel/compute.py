@@ -20,7 +20,8 @@ from bidsapp.methods.group import GroupFit, GroupTest, direction_of, fit_group, 
 from bidsapp.methods.multiplicity import fdr
 from bidsapp.methods.permutation import PermutationTest, permutation_test
 from bidsapp.stages.secondlevel.analysis import Inference, PlannedTest, SecondLevelAnalysis
-from bidsapp.stages.secondlevel.inputs import RowData, region_names
+from bidsapp.stages.secondlevel.inputs import RowData, read_mirrored, region_names
+from bidsapp.stages.secondlevel.registered import RegisteredNull, can_mirror, registered_null
 
 ALPHA = 0.05
 _SMALL_GROUP = 20
@@ -65,6 +66,8 @@ class CorrectedTest:
         The family-wise p values, if permutations were drawn.
     clusters : ClusterTable or None
         Only volumes have clusters.
+    null : RegisteredNull or None
+        What it tests, if the maps were functionally registered.
     """
 
     test: PlannedTest
@@ -72,6 +75,7 @@ class CorrectedTest:
     q: Floats | None = None
     permuted: PermutationTest | None = None
     clusters: ClusterTable | None = None
+    null: RegisteredNull | None = None
 
     @property
     def kind(self) -> str:
@@ -267,6 +271,7 @@ def _permute(
             variances=data.variances,
             groups=test.groups.labels or None,
             alternative=fitted.alternative,
+            mirrored=read_mirrored(analysis, data) if can_mirror(analysis, test) else None,
             mapper=context.map,
             progress=advance,
         )
@@ -276,11 +281,12 @@ def _warn_of_limits(
     inference: Inference, name: str, fitted: GroupTest, permuted: PermutationTest
 ) -> None:
     # Flipping every sign, or swapping two equal groups, gives the same two-sided statistic.
-    mirrored = permuted.exact and permuted.flips and fitted.alternative == "two-sided"
+    plain_flips = permuted.flips and not permuted.mirrored
+    tied = permuted.exact and plain_flips and fitted.alternative == "two-sided"
     if permuted.exact and "voxel" in permuted.null:
         maxima = permuted.null["voxel"]
-        mirrored |= np.isclose(maxima, maxima.max(), rtol=1e-6, atol=0).sum() > 1
-    least_p = (2 if mirrored else 1) / _null_size(permuted)
+        tied |= np.isclose(maxima, maxima.max(), rtol=1e-6, atol=0).sum() > 1
+    least_p = (2 if tied else 1) / _null_size(permuted)
     if least_p > ALPHA:
         remedy = "more participants or blocks" if permuted.exact else "more --permutations"
         warn(f"No family-wise p of {name!r} can be below {least_p:.2g}. That needs {remedy}.")
@@ -359,7 +365,10 @@ def _correct(
     if permuted:
         _warn_of_limits(analysis.inference, test.name, fitted, permuted)
     p = permuted.pooled if permuted and permuted.pooled is not None else fitted.p
-    result = CorrectedTest(test, fitted, fdr(p), permuted)
+    null = registered_null(analysis, test, bool(permuted and permuted.mirrored))
+    if null:
+        null.warn_if_invalid()
+    result = CorrectedTest(test, fitted, fdr(p), permuted, null=null)
     if data.locations.grid.layout:
         return result
     return replace(result, clusters=_cluster_table(analysis, data, result))

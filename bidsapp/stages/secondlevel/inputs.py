@@ -17,20 +17,18 @@ from bidsapp.dataset.maps import (
     EffectMap,
     MapSet,
     find_map_sets,
-    is_negligible,
     read_combined,
-    shared_noise,
 )
 from bidsapp.dataset.masks import read_mask
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.surfaces import open_data
 from bidsapp.dataset.templateflow import cached_atlas, find_atlas
-from bidsapp.dataset.text import listed
 from bidsapp.errors import AppError, DataError, MissingInputError, UsageError, listing
 from bidsapp.messages import progress, warn
 from bidsapp.methods.arrays import Bools, Floats, Ints
 from bidsapp.stages.common.wording import command_for
 from bidsapp.stages.secondlevel.analysis import Row, SecondLevelAnalysis, owners_of
+from bidsapp.stages.secondlevel.registered import can_mirror, registered_null
 
 _NATIVE_SPACES = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
 # How many of effect, variance and degrees of freedom an estimator uses.
@@ -181,31 +179,9 @@ def _check_registration(analysis: SecondLevelAnalysis) -> None:
             "known to have converged. They are kept. Run the register stage again, which replaces "
             "a doubtful transform by the identity."
         )
-    correlation = shared_noise(analysis.maps)
-    also_registered_on = [
-        each.contrast
-        for each in analysis.maps
-        if each.contrast in listed(each.metadata.get("RegistrationContrast"))
-    ]
-    if analysis.circular:
-        warn(
-            f"This test is circular: for {listing(analysis.circular, 100)}, the tested map was "
-            "also used to estimate the registration. That inflates the statistics even in pure "
-            "noise, and no p value here, corrected or not, is valid. Register on another task."
-        )
-    elif not is_negligible(correlation):
-        size = "unknown" if correlation is None else f"= {correlation:.2f}"
-        warn(
-            "The tested maps may share noise with those that estimated the registration (mean r "
-            f"{size}), which inflates the statistics. Register on another task."
-        )
-    elif also_registered_on:
-        warn(
-            "The registration was estimated on other runs of the tested contrast, "
-            f"{also_registered_on[0]}. Participants have stable patterns that all their runs "
-            "share, so this test may find effects where the group has none. Register on another "
-            "task."
-        )
+    for test in analysis.tests:
+        if null := registered_null(analysis, test, can_mirror(analysis, test)):
+            null.warn_if_invalid()
     for key in ("Region", "Reference", "RegistrationContrast"):
         values = dict.fromkeys(str(each.metadata.get(key)) for each in analysis.maps if each.moved)
         if len(values) > 1:
@@ -326,3 +302,12 @@ def read_unregistered(analysis: SecondLevelAnalysis, data: RowData) -> RowData:
     rows = [read_row(row, like, quantities)[:, indices] for row in analysis.unregistered]
     values = np.where(np.isnan(data.effects), np.nan, np.stack(rows, axis=1))
     return replace(data, effects=values[0], variances=values[1] if quantities == 2 else None)
+
+
+def read_mirrored(analysis: SecondLevelAnalysis, data: RowData) -> Floats:
+    """Read the rows' mirrored effects (rows, locations) at the locations of `data`."""
+    like, effects = open_data(analysis.maps[0].effect.path), np.empty_like(data.effects)
+    for i, row in enumerate(analysis.rows):
+        maps = tuple(replace(each, effect=each.mirrored or each.effect) for each in row.maps)
+        effects[i] = read_row(replace(row, maps=maps), like, 1)[0, data.locations.indices]
+    return effects

@@ -118,6 +118,11 @@ def _parametric_maps(result: CorrectedTest, units: str) -> Iterator[_Map]:
         yield "dof", fitted.dof, {}, ("dof", [])
 
 
+def _about_mirroring(result: CorrectedTest) -> dict[str, bool]:
+    """Mark what rests on sign flips that include the registration."""
+    return {"MirroredNull": True} if result.permuted and result.permuted.mirrored else {}
+
+
 def _about_corrections(result: CorrectedTest, inference: Inference, seed: int) -> dict[str, Any]:
     about: dict[str, Any] = {}
     if result.permuted:
@@ -128,6 +133,7 @@ def _about_corrections(result: CorrectedTest, inference: Inference, seed: int) -
             "ExchangeabilityBlocks": list(inference.blocks) or None,
             "WholeBlocks": inference.whole_blocks,
             "RandomSeed": seed,
+            **_about_mirroring(result),
         }
     if result.clusters:
         about |= {
@@ -145,7 +151,7 @@ def _corrected_maps(result: CorrectedTest, about: dict[str, Any]) -> Iterator[_M
         is_pooled = permuted and permuted.pooled is not None
         basis = "permutation p, pooled over locations" if is_pooled else "parametric p"
         entries = {"Tail": result.tail, "Correction": "false discovery rate", "From": basis}
-        yield "q", result.q, entries, ("p", [])
+        yield "q", result.q, entries | _about_mirroring(result), ("p", [])
     if result.clusters:
         yield "cluster", result.clusters.labels.astype(float), about, None
     if not permuted:
@@ -197,6 +203,10 @@ def _write_test(
     if not analysis.within_participant:
         sidecar["VarianceGroups"] = _variance_groups(analysis, test)
         sidecar["Alternative"] = result.fitted.alternative if result.kind == "t" else None
+    if result.null:
+        sidecar["NullHypothesis"] = result.null.hypothesis
+        sidecar["ValidDesign"] = result.null.valid_design
+        sidecar["MirroredNull"] = False  # the corrected maps may say otherwise
     about = _about_corrections(result, analysis.inference, seed)
     maps = [*_parametric_maps(result, _units(analysis) + test.per), *_corrected_maps(result, about)]
     for statistic, values, entries, intent in maps:

@@ -73,6 +73,7 @@ def section(results: SecondLevelResults) -> Section:
             *_model_sentences(results),
             *_test_sentences(results),
             *_correction_sentences(results),
+            *_caveats(results),
         ]
     )
     references = [reference for cited, reference in _REFERENCES.items() if cited in methods]
@@ -159,6 +160,8 @@ def _test_blocks(
     fitted = result.fitted
     z = result.in_tested_direction(fitted.z) if result.kind == "t" else np.maximum(fitted.z, 0)
     yield Heading(result.test.name)
+    if result.null:
+        yield Paragraph(result.null.text)
     side = f", one-sided for effects {fitted.alternative} than 0" if result.direction else ""
     threshold = Z_THRESHOLD if result.tail == "two-sided" else _ONE_TAIL_THRESHOLD
     yield draw(z, f"Uncorrected{side}.", label="z", threshold=threshold)
@@ -351,7 +354,7 @@ def _correction_sentences(results: SecondLevelResults) -> Iterator[str]:
         yield "The false discovery rate was controlled in each map (Benjamini and Hochberg 1995)."
     if not permuted:
         return
-    if permuted.pooled is not None:
+    if permuted.pooled is not None and not permuted.mirrored:
         yield "It rested on permutation p values, pooled over locations."
     by_scheme: dict[str, list[str]] = {}
     for result in results.tests:
@@ -364,6 +367,13 @@ def _correction_sentences(results: SecondLevelResults) -> Iterator[str]:
         f"{listing(CORRECTION_NAMES[name] for name in permuted.p)} by the Freedman-Lane "
         f"permutation method (Winkler et al. 2014), with {schemes}."
     )
+    if names := [x.test.name for x in results.tests if x.permuted and x.permuted.mirrored]:
+        yield (
+            f"For {listing(names)}, a participant whose sign was flipped entered through a second "
+            "transform, fitted to their maps reflected about the reference, so that the null "
+            "distribution included the registration. The false discovery rate rested on its p "
+            "values, pooled over locations."
+        )
     if {"size", "mass"} & set(permuted.p):
         sides = "one-sided for t" if one_sided else "two-sided for t and each sign apart"
         yield (
@@ -372,3 +382,9 @@ def _correction_sentences(results: SecondLevelResults) -> Iterator[str]:
         )
     if "tfce" in permuted.p:
         yield "TFCE (Smith and Nichols 2009) was integrated exactly, with E = 0.5 and H = 2."
+
+
+def _caveats(results: SecondLevelResults) -> list[str]:
+    """Say what the p values test, where registration keeps them from testing the population."""
+    nulls = [result.null for result in results.tests if result.null]
+    return list(dict.fromkeys(null.hypothesis for null in nulls if null.valid_design))

@@ -8,6 +8,7 @@ import numpy as np
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.errors import MethodError
+from bidsapp.methods.mirroring import mirror_maps
 from bidsapp.methods.warp import (
     Warp,
     WarpResampler,
@@ -94,4 +95,15 @@ def fit_participant(data: WarpData, is_reference: bool) -> WarpResult:
         )
     if warp.scale < 1:
         warn(f"The warp was reduced to {warp.scale:.0%} of its size, so that it does not fold.")
+    return WarpResult(data, warp)
+
+
+def fit_mirrored_warp(result: WarpResult, is_reference: bool) -> WarpResult:
+    """Warp the participant's mirror image under the same prior, for a group test's sign flips."""
+    if is_reference:
+        return result
+    data, prior = result.data, result.warp.prior
+    mask, affine = data.domain.region, data.domain.affine
+    image = mirror_maps(data.own, data.reference, mask, affine)
+    warp = fit_warp(image, data.reference, mask, affine, variances=data.variances, prior=prior)
     return WarpResult(data, warp)

@@ -100,6 +100,8 @@ class WarpData:
         What the sidecars call the reference.
     members, sources : list of str
         The labels of the participants that it is made of, and the URIs of their images.
+    is_member : bool
+        Whether this participant is in the template that the others are aligned to.
     """
 
     domain: Domain
@@ -109,6 +111,7 @@ class WarpData:
     description: str
     members: list[str]
     sources: list[str]
+    is_member: bool = False
 
 
 def _wanted_names(options: RegisterOptions, sets: Sequence[MapSet]) -> Sequence[str]:
@@ -228,6 +231,7 @@ def _read_from_template(
         f"(content {saved.sidecar['TemplateID'][:8]})",
         [each for each in members if each != member],
         sources,
+        is_member=member is not None,
     )
 
 

@@ -30,7 +30,7 @@ from bidsapp.stages.register.inputs import (
 )
 from bidsapp.stages.register.options import AFFINE_ONLY, TEMPLATE, RegisterOptions
 from bidsapp.stages.register.outputs import warn_of_leftovers, write_resampled
-from bidsapp.stages.register.warp.compute import cross_validate, fit_participant
+from bidsapp.stages.register.warp.compute import cross_validate, fit_mirrored_warp, fit_participant
 from bidsapp.stages.register.warp.inputs import (
     FittingData,
     WarpFiles,
@@ -131,8 +131,9 @@ def _work(files: WarpFiles, predictor: Predictor, study: Path, context: Context)
         assessment = predictor.assess(dependences, like, data.domain.region, *fields)
         assessment = assessment or cross_validate(result, short_names(files.names))
         log_benefit(assessment)
+    mirrored = fit_mirrored_warp(result, maps.is_reference) if maps.targets else result
     with writing(context.root) as writer:
-        transform = write_warp(writer, files, result, assessment)
+        transform = write_warp(writer, files, result, mirrored, assessment)
         write_resampled(writer, maps, dependences, reader, transform)
     warn_of_leftovers(context.root, maps.entities["sub"], transform)
     if not context.wants_report:

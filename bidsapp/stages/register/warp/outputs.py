@@ -26,6 +26,7 @@ def _shared_sidecar(files: WarpFiles, result: WarpResult) -> Sidecar:
         "Converged": True,
         "FellBackToIdentity": False,
         "Reference": data.description,
+        "InReference": data.is_member or maps.is_reference,
         "Region": data.domain.description,
         "RegistrationContrast": names[0] if len(names) == 1 else names,
         "RegistrationSettings": {"model": "warp"},
@@ -34,7 +35,11 @@ def _shared_sidecar(files: WarpFiles, result: WarpResult) -> Sidecar:
 
 
 def write_warp(
-    writer: Writer, files: WarpFiles, result: WarpResult, assessment: Assessment | None
+    writer: Writer,
+    files: WarpFiles,
+    result: WarpResult,
+    mirrored: WarpResult,
+    assessment: Assessment | None,
 ) -> WrittenTransform:
     """Write the fields in ITK's format, and the maps that describe them."""
     entities, warp, domain = files.maps.entities, result.warp, result.data.domain
@@ -71,4 +76,4 @@ def write_warp(
     sd = np.zeros_like(result.sd) if files.maps.is_reference else result.sd
     about = {**derived, "Description": text, "Units": "mm"}
     writer.map(output_path("uncertainty", entities), locations, sd, about)
-    return WrittenTransform(uri, shared, result.resampler, whole_mask=True)
+    return WrittenTransform(uri, shared, result.resampler, mirrored.resampler, whole_mask=True)
