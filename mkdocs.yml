@@ -37,6 +37,7 @@ nav:
   - Participant level:
       - glm.md
       - decode.md
+      - alignment.md
       - registration.md
       - connectome.md
   - Group level:

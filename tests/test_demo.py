@@ -64,6 +64,8 @@ def test_every_stage_gives_its_planted_result(out):
         for desc in ("", "_desc-registered")
     )
     assert np.nanmax(after) > np.nanmax(before)
+    assert read_sidecar(only(out / "group", "*desc-benefit_stats.tsv"))["Benefit"]["Helped"]
+    assert read_sidecar(only(out.parent / "affine", "*_xfm.txt"))["Converged"]
     before, after = (
         np.nanmean(read_image(only(out / "group", f"*desc-sync{x}_statmap.nii.gz")))
         for x in ("Before", "HeldOut")
@@ -81,7 +83,7 @@ def test_the_output_is_valid_bids_with_sidecars(out):
         assert path.name.endswith("_smdl.json") or read_sidecar(path)["Sources"], path
 
 
-@pytest.mark.parametrize(("page", "sections"), [("sub-01.html", 4), ("group.html", 5)])
+@pytest.mark.parametrize(("page", "sections"), [("sub-01.html", 4), ("group.html", 7)])
 def test_reports_are_self_contained(out, page, sections):
     html = (out / page).read_text("utf-8")
     assert html.count("<section") == html.count("<h3>Methods</h3>") == sections

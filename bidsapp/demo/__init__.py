@@ -15,8 +15,8 @@ _MARKER = ".boldalign-demo"
 def commands(folder: Path) -> list[list[str]]:
     """List the arguments of the demo's calls of boldalign, for the study in `folder`."""
 
-    def command(level: str, flags: str, *more: object) -> list[str]:
-        places = [folder / "raw", folder / "out", level, "--derivatives", folder / "preproc"]
+    def command(level: str, flags: str, *more: object, out: str = "out") -> list[str]:
+        places = [folder / "raw", folder / out, level, "--derivatives", folder / "preproc"]
         return [*map(str, places), *shlex.split(flags), *map(str, more)]
 
     # The sum and the difference of two like conditions have independent noise, so one can
@@ -27,9 +27,14 @@ def commands(folder: Path) -> list[list[str]]:
             "--stages glm decode --task objects --fd-threshold 0.9 --smoothing 4 "
             "--contrast 'both=face +house' --contrast 'faceVsHouse=face -house'",
         ),
+        command("participant", "--stages register --register-contrast both"),
+        # The affine model writes maps of the same names, so it gets a folder of its own.
         command(
             "participant",
-            "--stages register --roi 12,-9,0,15 --register-contrast both",
+            "--stages register --roi 12,-9,0,15 --register-contrast both --participant-label 01 "
+            "--derivatives",
+            folder / "out",
+            out="affine",
         ),
         command(
             "participant",
@@ -52,7 +57,7 @@ def _empty(folder: Path) -> None:
     """Clear an earlier demo, and nothing else."""
     if folder.is_dir() and any(folder.iterdir()) and not (folder / _MARKER).exists():
         raise OSError(f"{folder} has files that are not an earlier demo's")
-    for name in ("raw", "preproc", "out"):
+    for name in ("raw", "preproc", "out", "affine"):
         shutil.rmtree(folder / name, ignore_errors=True)
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _MARKER).touch()
@@ -84,4 +89,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     output = arguments.folder.resolve() / "out"
     print(f"\nThe group's report:   {output / 'group.html'}")
     print(f"A participant's:      {output / 'sub-01.html'}")
+    print(f"Their affine fit:     {output.parent / 'affine' / 'sub-01.html'}")
     return 0

@@ -16,8 +16,8 @@ def _figure(benefit: Benefit) -> Figure:
     axes.plot(kept, scores, "o-", color=ORANGE, label="smoothed")
     axes.plot(1.0, benefit.unaligned, "o", color=GREY, label="unaligned")
     axes.plot(benefit.variance_kept, benefit.aligned, "D", color=BLUE, label="aligned")
-    for width, *point in zip(benefit.smoothed, kept[1:], scores[1:], strict=True):
-        axes.annotate(f"{width:g} mm", (point[0], point[1]), (0, 6), textcoords="offset points")
+    for width, x, y in zip(benefit.smoothed, kept[1:], scores[1:], strict=True):
+        axes.annotate(f"{width:g} mm", (x, y), (-3, 5), textcoords="offset points", ha="right")
     axes.set(
         xlabel="variance kept", ylabel="score", xlim=(0, max(1.0, benefit.variance_kept) + 0.1)
     )

@@ -110,4 +110,9 @@ def make_template(files: TemplateFiles, context: Context) -> Section | None:
         f"{listing((f'sub-{label}' for label in members), len(members))}. Each of them is aligned "
         "to the mean of the others. Give this file as --reference to align anyone else to it."
     )
-    return Section("Functional alignment: the template", [Paragraph(text)])
+    methods = (
+        f"The template was the mean of {len(members)} participants' data in anatomical alignment, "
+        "each weighted by the inverse of their data's variance over the voxels. It left out the "
+        "participant who was being aligned."
+    )
+    return Section("Functional alignment: the template", [Paragraph(text)], methods)
