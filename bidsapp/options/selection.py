@@ -93,7 +93,8 @@ def add_flags(parser: ArgumentParser) -> None:
         "--reference",
         metavar="LABEL_OR_FILE",
         help="what register and sync align to: a participant's label, an image (register), "
-        "'representative' (sync), or 'template' for one built from the group (default: template)",
+        "'representative' (sync), or 'template' for one built from the group, which in "
+        "register is 'mean' or, with --roi, may be 'iterated' (default: template)",
     )
     add(
         "--skip-bids-validation",

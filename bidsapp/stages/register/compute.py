@@ -144,15 +144,24 @@ def _warn_of_doubts(fit: Registration, settings: Settings, region: Bools) -> Non
 
 
 def fit_affine(
-    maps: ParticipantMaps, reader: MapReader, settings: Settings, threads: int
+    maps: ParticipantMaps,
+    reader: MapReader,
+    saved: tuple[Floats, list[str]] | None,
+    settings: Settings,
+    threads: int,
 ) -> AffineResult:
-    """Read or build the reference, and register the participant's map to it in the region."""
+    """Register the participant's map in the region.
+
+    `saved` is a saved template with its members. Without one, the reference is read or built.
+    """
     domain, own = reader.domain, reader.combined(maps.sources)
+    if not np.isfinite(own[domain.region]).any():
+        raise DataError(f"{reader.like.path} has no data in the {domain.description}. Check --roi.")
     template = partial(
         build_template, region=domain.region, affine=domain.affine, settings=settings, anchor=own
     )
     try:
-        reference, members = read_reference(maps, reader, own, template)
+        reference, members = saved or read_reference(maps, reader, own, template)
         fit = None if maps.is_reference else _register(reference, own, domain, settings, threads)
     except MethodError as error:
         raise DataError(

@@ -59,6 +59,10 @@ class Reference:
         Whether it is a template, which leaves out the participant who is being registered.
     stale : mapping of str to str
         Why a participant's maps were kept out of the template.
+    sources : tuple of str
+        The URIs of the maps in a saved template, once it has been read.
+    of_others : bool
+        Whether that template was made without the participant, who came later.
     """
 
     description: str
@@ -66,6 +70,8 @@ class Reference:
     path: Path | None = None
     template: bool = False
     stale: Mapping[str, str] = field(default_factory=dict)
+    sources: tuple[str, ...] = ()
+    of_others: bool = False
 
 
 @dataclass(frozen=True)
@@ -115,6 +121,8 @@ class ParticipantMaps:
         paths = [path for each in files for path in each.paths]
         paths += filter(Path.is_file, map(design_path, self.targets))
         paths += filter(None, [self.reference.path, self.mask])
+        if self.reference.template and self.reference.path:
+            paths.append(sidecar_path(self.reference.path))
         return tuple(dict.fromkeys(paths))
 
 
@@ -361,10 +369,6 @@ def read_reference(
     """
     reference, region = maps.reference, reader.domain.region
     covered = np.isfinite(own[region]).sum()
-    if not covered:
-        raise DataError(
-            f"{reader.like.path} has no data in the {reader.domain.description}. Check --roi."
-        )
     if reference.path:
         return reader.take(read_onto(reference.path, reader.like, linear=True)), []
     if not reference.template:

@@ -1,11 +1,12 @@
 """The register stage's jobs: one for each participant.
 
 Finding the maps (`inputs`, `dependence`) and writing them resampled (`outputs`) hold for any kind
-of transform. The affine fit in a region is in `compute`, `affine_outputs` and the report. Without
-`--roi`, the folder `warp` aligns the whole mask.
+of transform. The affine fit in a region is in `compute`, `affine_template`, `affine_outputs` and
+the report. Without `--roi`, the folder `warp` aligns the whole mask.
 """
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from bidsapp.methods.registration import Settings
 from bidsapp.report.blocks import Section
 from bidsapp.stages.register import benefit, compute, inputs, outputs
 from bidsapp.stages.register.affine_outputs import write_affine
+from bidsapp.stages.register.affine_template import plan_reference, read_saved_template
 from bidsapp.stages.register.dependence import find_dependences, warn_of_dependence
 from bidsapp.stages.register.domain import Roi, make_domain, read_roi
 from bidsapp.stages.register.options import TEMPLATE, RegisterOptions
@@ -37,10 +39,14 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
     source = inputs.find_source(study, source_study, options.register_contrast)
     roi = read_roi(options.roi, source.entities)
     settings = compute.affine_settings(options)
-    reference = inputs.find_reference(options.reference or TEMPLATE, source, source_study)
-    jobs, predictor = _plan_held_out(study, source, reference)
+    chosen = options.reference or TEMPLATE
+    jobs, reference = plan_reference(study, source_study, source, chosen, settings)
+    averaging, predictor = _plan_held_out(study, source, reference)
+    jobs += averaging
     for maps in inputs.find_maps(study, source, reference, options.register_bold):
-        work = partial(_work, maps, predictor, roi, options.register_slice, settings)
+        work = partial(
+            _work, maps, predictor, roi, options.register_slice, settings, study.selection.bids_dir
+        )
         paths = (*maps.paths, roi.path) if roi.path else maps.paths
         jobs.append(Job("register", maps.entities, work, (*paths, *predictor.paths), _BYTES))
     return jobs
@@ -50,7 +56,7 @@ def _plan_held_out(
     study: Study, source: MapSet, reference: inputs.Reference
 ) -> tuple[list[Job], benefit.Predictor]:
     """Find what predicts held-out maps, with the job that averages the group's if there is any."""
-    if not reference.template:
+    if reference.path or not reference.template:
         return [], benefit.find_predictor(study, source, reference)
     candidates, mask = benefit.find_candidates(study, source), study.selection.mask
     if len(candidates) < 2:
@@ -70,6 +76,7 @@ def _work(
     roi: Roi,
     which_slice: str | None,
     settings: Settings,
+    study: Path,
     context: Context,
 ) -> Section | None:
     like = open_image(maps.sources[0].effect.path)
@@ -84,7 +91,8 @@ def _work(
             f"voxels); applied to {len(maps.targets)} maps and {len(maps.runs)} runs"
         )
         return None
-    result = compute.fit_affine(maps, reader, settings, context.threads)
+    maps, saved = read_saved_template(maps, reader, study, context.root)
+    result = compute.fit_affine(maps, reader, saved, settings, context.threads)
     assessment = None
     if not maps.is_reference:
         fields = domain.as_field(np.linalg.inv(result.transform)), domain.as_field(result.transform)

@@ -12,6 +12,8 @@ from bidsapp.options.stage import StageOptions
 
 # What --register-slice means with no value, and the default of --reference.
 CENTRE, TEMPLATE = "centre", "template"
+# The two kinds of template, between which the default chooses.
+MEAN, ITERATED = "mean", "iterated"
 # The options that only the affine model in a region reads.
 AFFINE_ONLY = (
     *("sampler", "register_posterior", "register_criterion", "register_max_shift"),

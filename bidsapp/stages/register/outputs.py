@@ -124,15 +124,15 @@ def shared_sidecar(
         False if the fit was doubtful, and the identity took its place.
     """
     reference = maps.reference
-    used = [*maps.sources, *(each for label in members for each in reference.participants[label])]
-    uris = [each.effect.uri for each in used]
+    others = (each for label in members for each in reference.participants.get(label, ()))
+    uris = [*(each.effect.uri for each in (*maps.sources, *others)), *reference.sources]
     uris += [path.as_uri() for path in (reference.path, domain.roi.path, maps.mask) if path]
     return {
         "Sources": list(dict.fromkeys(uris)),
         "Converged": converged,
         "FellBackToIdentity": not converged,
         "Reference": reference.description,
-        "InReference": reference.template or maps.is_reference,
+        "InReference": (reference.template and not reference.of_others) or maps.is_reference,
         "Region": domain.description,
         "RegistrationContrast": maps.sources[0].contrast,
         "RegistrationSettings": asdict(settings),

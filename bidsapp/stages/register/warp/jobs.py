@@ -5,7 +5,6 @@ from pathlib import Path
 
 from bidsapp.dataset.companions import NIFTI
 from bidsapp.dataset.images import open_image
-from bidsapp.dataset.layout import common_entities
 from bidsapp.dataset.maps import MapSet
 from bidsapp.dataset.study import Study
 from bidsapp.derivatives.writer import writing
@@ -14,7 +13,6 @@ from bidsapp.errors import UsageError, listing
 from bidsapp.messages import warn
 from bidsapp.report.blocks import Section
 from bidsapp.stages.register.benefit import (
-    CandidateMaps,
     Predictor,
     find_candidates,
     find_predictor,
@@ -28,18 +26,17 @@ from bidsapp.stages.register.inputs import (
     open_reader,
     open_source_study,
 )
-from bidsapp.stages.register.options import AFFINE_ONLY, TEMPLATE, RegisterOptions
+from bidsapp.stages.register.options import AFFINE_ONLY, MEAN, TEMPLATE, RegisterOptions
 from bidsapp.stages.register.outputs import warn_of_leftovers, write_resampled
 from bidsapp.stages.register.warp.compute import cross_validate, fit_mirrored_warp, fit_participant
 from bidsapp.stages.register.warp.inputs import (
-    FittingData,
     WarpFiles,
     find_fitting_data,
     read_warp_data,
 )
 from bidsapp.stages.register.warp.outputs import write_warp
 from bidsapp.stages.register.warp.runs import short_names
-from bidsapp.stages.register.warp.template import FEWEST_MEMBERS, TemplateFiles, make_template
+from bidsapp.stages.register.warp.template import find_template, make_template
 
 # A job's bytes for each voxel of the grid: for the fields, and for each feature.
 _FIELD_BYTES, _FEATURE_BYTES = 400, 24
@@ -59,9 +56,9 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
         memory += next(iter(fitting.runs.values())).run_bytes
 
     jobs, partner, chosen = [], None, options.reference or TEMPLATE
-    if chosen == TEMPLATE:
+    if chosen in (TEMPLATE, MEAN):
         candidates = find_candidates(study, source, fitted_runs)
-        template = _find_template(fitting, source_study, candidates)
+        template = find_template(fitting, source_study, candidates)
         path = study.selection.output_dir / template.path
         reference = Reference("leave-one-out template", {}, path, template=True)
         work = partial(make_template, template)
@@ -86,28 +83,6 @@ def _check_flags(options: RegisterOptions) -> None:
             f"Only the affine model uses {listing(idle)}, so here it has no effect. Without "
             "--roi, the whole mask is warped."
         )
-
-
-def _find_template(
-    fitting: FittingData, study: Study, candidates: dict[str, CandidateMaps]
-) -> TemplateFiles:
-    members = fitting.participants
-    if len(members) < FEWEST_MEMBERS:
-        raise UsageError(
-            f"A leave-one-out template needs {FEWEST_MEMBERS} participants, and {len(members)} "
-            f"have {fitting.title}. Make everyone's maps first, or give --reference a "
-            "participant or an image."
-        )
-    files = [file for features in members.values() for file in features.files]
-    entities = common_entities(files, without=("sub", "contrast", "stat", "desc"))
-    absent = {
-        label: study.explain(label, f"has none of {fitting.title}")
-        for label in study.participants
-        if label not in members
-    }
-    return TemplateFiles(
-        entities, fitting, study.selection.mask, study.selection.bids_dir, absent, candidates
-    )
 
 
 def _work(files: WarpFiles, predictor: Predictor, study: Path, context: Context) -> Section | None:

@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.dataset.images import Image, open_image
+from bidsapp.dataset.layout import common_entities
 from bidsapp.dataset.masks import read_mask
+from bidsapp.dataset.study import Study
 from bidsapp.derivatives.names import output_path
 from bidsapp.derivatives.writer import writing
 from bidsapp.engine.jobs import Context
-from bidsapp.errors import AppError, DataError, listing
+from bidsapp.errors import AppError, DataError, UsageError, listing
 from bidsapp.messages import inform, warn
 from bidsapp.methods.arrays import Bools
 from bidsapp.report.blocks import Paragraph, Section
@@ -41,6 +43,8 @@ class TemplateFiles:
         Why each of the study's other participants is no member.
     candidates : mapping of str to CandidateMaps
         Everyone's other maps. The mean of those that are held out shows whether a warp helped.
+    model : str
+        The model that it is made for, which names its file.
     """
 
     entities: dict[str, str]
@@ -49,11 +53,12 @@ class TemplateFiles:
     study: Path
     absent: Mapping[str, str]
     candidates: Mapping[str, CandidateMaps]
+    model: str = "warp"
 
     @property
     def path(self) -> Path:
         """The template's place in the output folder."""
-        return output_path("template", self.entities, desc="warp")
+        return output_path("template", self.entities, desc=self.model)
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -61,6 +66,29 @@ class TemplateFiles:
         paths = [path for each in self.fitting.participants.values() for path in each.paths]
         paths += [path for each in self.candidates.values() for path in each.paths]
         return (*paths, self.mask) if self.mask else tuple(paths)
+
+
+def find_template(
+    fitting: FittingData, study: Study, candidates: dict[str, CandidateMaps]
+) -> TemplateFiles:
+    """Gather the files of the template's job. `study` holds everyone, whoever is selected."""
+    members = fitting.participants
+    if len(members) < FEWEST_MEMBERS:
+        raise UsageError(
+            f"A leave-one-out template needs {FEWEST_MEMBERS} participants, and {len(members)} "
+            f"have {fitting.title}. Make everyone's maps first, or give --reference a "
+            "participant or an image."
+        )
+    files = [file for features in members.values() for file in features.files]
+    entities = common_entities(files, without=("sub", "contrast", "stat", "desc"))
+    absent = {
+        label: study.explain(label, f"has none of {fitting.title}")
+        for label in study.participants
+        if label not in members
+    }
+    return TemplateFiles(
+        entities, fitting, study.selection.mask, study.selection.bids_dir, absent, candidates
+    )
 
 
 def _usable_members(files: TemplateFiles, like: Image) -> tuple[list[str], Bools]:
