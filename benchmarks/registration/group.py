@@ -26,6 +26,7 @@ MOST_SHIFT, MOST_SCALE = 33.0, 1.5**1.1
 def run_stage(output: Path, flat: bool, more: list[str]) -> None:
     data = Path(os.environ["BOLDALIGN_TEST_DATA"]) / "wager2008-maps"
     flags = ["--stages", "register", "--roi", ",".join(map(str, [*PEAK, RADIUS])), "--no-report"]
+    flags += ["--reference", "iterated"]
     flags += ["--nprocs", "1", *(["--register-slice", str(SLICE)] if flat else [])]
     command = [sys.executable, "-m", "bidsapp", data, output, "participant", *flags, *more]
     subprocess.run(command, check=True)

@@ -38,7 +38,7 @@ from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.stages.common.scans import Scan, baseline_terms, prepare_scans
 from bidsapp.stages.common.series import Mask, find_mask, load_series, series_bytes
 
-# More volumes than this are averaged in stretches. docs/alignment.md gives the cost of that.
+# More volumes than this are averaged in stretches. Fewer stretches would lose much of a film.
 _MOST_FEATURES = 128
 _SYNC = "sync"
 _FEATURE_NAME = re.compile(r"(\S+) volumes (\d+):(\d+)")
