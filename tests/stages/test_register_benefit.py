@@ -1,11 +1,13 @@
 """Whether an alignment helped: in the sidecars, each participant's report and the group's."""
 
+import json
+
 import numpy as np
 import pytest
 import SimpleITK
 
 from tests.stages.test_register_warp import BACKWARD, FIT, SHIFTS, TWO, Waves, itk_transform
-from tests.studies import only, read_image, read_sidecar, read_table
+from tests.studies import only, read_image, read_sidecar, read_table, write_json
 
 GROUP = ["group", "--registered", "--task", "main", "--permutations", "0"]
 
@@ -41,6 +43,7 @@ def test_the_scores_are_those_of_the_others_held_out_maps(waves, boldalign):
     assert found["VarianceKept"] == pytest.approx(kept, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_saved_template_and_a_participant_predict_too(waves, boldalign):
     boldalign(*waves.command(), *FIT, *TWO)
     first = benefit(waves)
@@ -83,6 +86,11 @@ def test_an_alignment_that_harms_says_so_first(waves, boldalign):
     aligned = [benefit(waves, who)["Aligned"] for who in SHIFTS]
     np.testing.assert_allclose(read_table(path)["aligned"], aligned)
     assert read_sidecar(path)["Benefit"]["Aligned"] == pytest.approx(np.mean(aligned))
+
+    for sidecar in waves.out.glob("sub-*/func/*_desc-registered_statmap.json"):
+        write_json(sidecar, {**json.loads(sidecar.read_text()), "Benefit": None})
+    assert "helped is not known" in boldalign(waves.root, waves.out, *GROUP).err
+    assert not path.exists()
 
 
 @pytest.mark.slow

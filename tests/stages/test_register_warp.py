@@ -92,6 +92,7 @@ def itk_transform(path):
 
 
 @pytest.mark.parametrize("linear", [STRAIGHT, FLIPPED, OBLIQUE], ids=["ras", "las", "oblique"])
+@pytest.mark.slow
 def test_simpleitk_applies_the_fields_with_our_result(tmp_path, boldalign, linear):
     waves = Waves(tmp_path, linear)
     boldalign(*waves.command(), *FIT, *TWO, "--reference", "01")
@@ -137,6 +138,7 @@ def test_sidecars_variances_and_runs(waves, boldalign):
     assert tested["TransformID"] == read_sidecar(waves.find(FORWARD))["TransformID"]
 
 
+@pytest.mark.slow
 def test_a_member_is_aligned_to_the_others_alone(waves, boldalign, tmp_path):
     boldalign(*waves.command(), *FIT, *TWO)
     assert list(read_sidecar(waves.template)["Members"]) == list(SHIFTS)
@@ -152,6 +154,7 @@ def test_a_member_is_aligned_to_the_others_alone(waves, boldalign, tmp_path):
     assert "3 volumes, for the 2 contrasts" in boldalign(*waves.command(), *flags, code=64).err
 
 
+@pytest.mark.slow
 def test_array_tasks_share_one_template(waves, boldalign):
     boldalign(*waves.command(), *FIT, *TWO)
     said = boldalign(*waves.command(), *FIT, "--participant-label", "03").err
@@ -163,6 +166,7 @@ def test_array_tasks_share_one_template(waves, boldalign):
     assert "2 done" in boldalign(*waves.command(), *FIT, *TWO).err
 
 
+@pytest.mark.slow
 def test_a_saved_template_needs_no_other_participant(waves, boldalign, tmp_path):
     boldalign(*waves.command(), *FIT, *TWO)
     for who in ("01", "03", "04"):
@@ -181,6 +185,7 @@ def test_a_saved_template_needs_no_other_participant(waves, boldalign, tmp_path)
     assert about["Reference"] == read_sidecar(waves.find(FORWARD))["Reference"]
 
 
+@pytest.mark.slow
 def test_a_member_whose_maps_changed_is_not_subtracted(waves, boldalign, tmp_path):
     boldalign(*waves.command(), *FIT, *TWO)
     waves.add("02", "a", SHIFTS["02"])
@@ -194,6 +199,7 @@ def test_a_member_whose_maps_changed_is_not_subtracted(waves, boldalign, tmp_pat
     np.testing.assert_allclose(other.shift(), SHIFTS["02"], atol=0.5)
 
 
+@pytest.mark.slow
 def test_a_template_that_is_not_its_sidecars_is_refused(waves, boldalign, tmp_path):
     boldalign(*waves.command(), *FIT, *TWO)
     alone = shutil.copy(waves.template, tmp_path / "copy.nii.gz")
@@ -205,6 +211,7 @@ def test_a_template_that_is_not_its_sidecars_is_refused(waves, boldalign, tmp_pa
     assert "not the image that its sidecar describes" in boldalign(*flags, code=65).err
 
 
+@pytest.mark.slow
 def test_a_mask_missing_voxels_and_a_damaged_participant(waves, boldalign, tmp_path):
     inside = np.zeros(SHAPE, dtype=bool)
     inside[2:, :, 4:6] = True

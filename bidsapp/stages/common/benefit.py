@@ -14,6 +14,10 @@ HOW_TO_READ = (
     "the alignment. Variance kept is the share of the participant's own maps that survives the "
     "blur of smoothing or resampling."
 )
+NOT_KNOWN = (
+    "Whether the alignment helped is not known. That needs maps of another task or session, both "
+    "of the participants and of those whom their reference is made of."
+)
 FLATTERED = (
     "No independent maps could be scored, so the warp was fitted again to half of its own data and "
     "scored on the rest. The halves may share noise, so these scores are less trustworthy than "

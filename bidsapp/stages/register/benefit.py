@@ -21,7 +21,7 @@ from bidsapp.messages import inform, warn
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.warp import Benefit, held_out_benefit
-from bidsapp.stages.common.benefit import BENEFIT, HELD_OUT, BenefitScores
+from bidsapp.stages.common.benefit import BENEFIT, HELD_OUT, NOT_KNOWN, BenefitScores
 from bidsapp.stages.register.dependence import Dependence, find_dependences
 from bidsapp.stages.register.features import MapFeatures
 from bidsapp.stages.register.inputs import FittedRuns, Reference, map_sets_if_any
@@ -160,7 +160,7 @@ def benefit_sidecar(assessment: Assessment | None) -> dict[str, Any]:
 
 def log_benefit(assessment: Assessment | None) -> None:
     """Give the answer in the log."""
-    inform(assessment.scores.verdict if assessment else "no map can show whether it helped")
+    inform(assessment.scores.verdict if assessment else NOT_KNOWN)
 
 
 @dataclass(frozen=True)

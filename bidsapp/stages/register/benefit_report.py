@@ -4,7 +4,7 @@ from bidsapp.errors import listing
 from bidsapp.methods.warp import Benefit
 from bidsapp.report.blocks import Block, Figure, Paragraph
 from bidsapp.report.canvas import BLUE, GREY, ORANGE, finish, new_canvas
-from bidsapp.stages.common.benefit import FLATTERED, HELD_OUT, HOW_TO_READ
+from bidsapp.stages.common.benefit import FLATTERED, HELD_OUT, HOW_TO_READ, NOT_KNOWN
 from bidsapp.stages.register.benefit import Assessment
 
 
@@ -34,11 +34,7 @@ def titled(title: str, assessment: Assessment | None) -> str:
 def benefit_blocks(assessment: Assessment | None) -> list[Block]:
     """Give the answer, what it rests on, and its figure."""
     if assessment is None:
-        text = (
-            "Whether the alignment helped is not known. That needs maps of another task or "
-            "session, of this participant and of those whom the reference is made of."
-        )
-        return [Paragraph(text)]
+        return [Paragraph(NOT_KNOWN)]
     basis = FLATTERED
     if assessment.data == HELD_OUT:
         basis = f"It rests on {listing(assessment.names)}, which share no noise with the fit."

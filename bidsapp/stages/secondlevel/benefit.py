@@ -19,6 +19,7 @@ from bidsapp.stages.common.benefit import (
     FLATTERED,
     HELD_OUT,
     HOW_TO_READ,
+    NOT_KNOWN,
     BenefitScores,
 )
 
@@ -26,22 +27,32 @@ _COLUMNS = ("participant_id", *(field.name for field in fields(BenefitScores)))
 
 
 def plan_benefit(maps: Sequence[EffectMap]) -> list[Job]:
-    """Give the job, if any of the registered `maps` has scores."""
+    """Give the job, if `register` tried to score any of the `maps`."""
+    if not any(BENEFIT in each.metadata for each in maps):
+        return []
+    # The key has no space, so that this section comes before the tests' in the report.
+    key, paths = {"desc": "benefit"}, tuple(file.path for each in maps for file in each.sidecars)
+    files = [each.effect for each in maps]
+    entities = common_entities(files, without=("sub", "ses", "task", "run", "contrast", "stat"))
     scored: dict[str, dict[BenefitScores, EffectMap]] = {}
     for each in maps:
         if scores := BenefitScores.from_sidecar(each.metadata):
             scored.setdefault(each.participant, {})[scores] = each
     if not scored:
-        return []
+        return [Job("secondlevel", key, partial(_without_scores, entities), paths)]
     # A participant's maps may come from several transforms, and each is listed.
     rows = [(each, scores) for own in scored.values() for scores, each in own.items()]
-    files = [each.effect for each, _ in rows]
-    entities = common_entities(files, without=("sub", "ses", "task", "run", "contrast", "stat"))
     unscored = sorted({each.participant for each in maps} - scored.keys())
-    work = partial(_work, entities, rows, unscored)
-    paths = tuple(file.path for each in maps for file in each.sidecars)
-    # The key has no space, so that this section comes before the tests' in the report.
-    return [Job("secondlevel", {"desc": "benefit"}, work, paths)]
+    return [Job("secondlevel", key, partial(_work, entities, rows, unscored), paths)]
+
+
+def _without_scores(entities: Mapping[str, str], context: Context) -> Section | None:
+    """Say that there is no answer, in place of that about an earlier alignment."""
+    inform(NOT_KNOWN)
+    if not context.running.dry_run:
+        with writing(context.root) as writer:
+            writer.discard(output_path("stats", entities, desc="benefit"))
+    return Section("Functional alignment", [Paragraph(NOT_KNOWN)]) if context.wants_report else None
 
 
 def _mean(everyone: Sequence[BenefitScores]) -> BenefitScores:
