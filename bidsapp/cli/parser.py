@@ -4,7 +4,6 @@ import argparse
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from importlib import import_module
 from typing import Any, NoReturn
 
 from bidsapp import __version__
@@ -12,6 +11,7 @@ from bidsapp.cli import descriptor
 from bidsapp.cli.command import Command
 from bidsapp.errors import UnknownLevelError, UsageError, listing, suggestion
 from bidsapp.options import values
+from bidsapp.options.flags import add_flags
 from bidsapp.options.stage import parts_of
 from bidsapp.stages.registry import STAGES, Stage, names_by_level
 
@@ -43,9 +43,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("--stages", nargs="+", action="extend", metavar="STAGE", help=offered)
     add("--version", action="version", version=f"boldalign {__version__}")
     descriptor.add_flags(parser)
-    parts = [part for stage in STAGES for part in parts_of(stage.options_type())]
-    for part in dict.fromkeys(parts):  # a shared part stands before the first stage that reads it
-        import_module(part.__module__).add_flags(parser)
+    headings = {}
+    for stage in STAGES:  # a shared part stands before the first stage that reads it
+        for part in parts_of(stage.options_type()):
+            headings[part] = getattr(part, "heading", stage.name)
+    add_flags(parser, headings)
     return parser
 
 

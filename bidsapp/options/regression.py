@@ -1,74 +1,58 @@
 """The regression model of the stages that fit a task."""
 
-from argparse import ArgumentParser
 from dataclasses import dataclass
 from typing import Literal
 
 from bidsapp.options import values
+from bidsapp.options.flags import flag
 
 
 @dataclass(frozen=True)
 class RegressionOptions:
-    """How events become regressors, and how those are fitted. `add_flags` describes each field."""
+    """How events become regressors, and how those are fitted."""
 
-    hrf: tuple[str, ...] = ()
-    basis_normall: float | None = None
-    condition_column: str = "trial_type"
-    ignore_condition: tuple[str, ...] = ()
-    modulate: tuple[str, ...] = ()
-    modulation: Literal["AM1", "AM2"] = "AM2"
-    onset_shift: float = 0.0
-    noise: Literal["spectral", "arma", "ar1", "ols"] = "spectral"
-    goforit: bool = False
+    heading = "model (glm and decode)"
 
-
-def add_flags(parser: ArgumentParser) -> None:
-    """Add a flag for each field of `RegressionOptions`."""
-    add = parser.add_argument_group("model (glm and decode)").add_argument
-    add(
-        "--hrf",
-        action="append",
-        metavar="[CONDITION=]MODEL",
-        help="the hemodynamic response function: spm or glover, with '+ derivative' or "
+    hrf: tuple[str, ...] = flag(
+        (),
+        "the hemodynamic response function: spm or glover, with '+ derivative' or "
         "'+ derivative + dispersion', or one of AFNI's, such as GAM, 'BLOCK(20,1)' or "
         "'TENT(0,14,8)'; repeatable (default: spm)",
+        action="append",
+        metavar="[CONDITION=]MODEL",
     )
-    add(
-        "--basis-normall",
+    basis_normall: float | None = flag(
+        None,
+        "scale every basis function to this peak",
         type=values.number(0, above=True),
         metavar="PEAK",
-        help="scale every basis function to this peak",
     )
-    add(
-        "--condition-column",
+    condition_column: str = flag(
+        "trial_type",
+        "the events' column of conditions, or 'none' for all rows alike (default: trial_type)",
         metavar="COLUMN",
-        help="the events' column of conditions, or 'none' for all rows alike (default: trial_type)",
     )
-    add(
-        "--ignore-condition",
-        nargs="+",
-        action="extend",
-        metavar="NAME",
-        help="leave these conditions out of the model",
+    ignore_condition: tuple[str, ...] = flag(
+        (), "leave these conditions out of the model", metavar="NAME"
     )
-    add(
-        "--modulate",
+    modulate: tuple[str, ...] = flag(
+        (),
+        "parametric modulation: scale the events by these columns; repeatable",
         action="append",
         metavar="[CONDITION=]COLUMN[,COLUMN]",
-        help="parametric modulation: scale the events by these columns; repeatable",
     )
-    add(
-        "--modulation",
-        type=str.upper,
-        choices=("AM1", "AM2"),
-        help="AM2 adds a centred regressor CONDITION:COLUMN; AM1 scales the condition's own "
+    modulation: Literal["AM1", "AM2"] = flag(
+        "AM2",
+        "AM2 adds a centred regressor CONDITION:COLUMN; AM1 scales the condition's own "
         "(default: AM2)",
+        type=str.upper,
     )
-    add("--onset-shift", type=values.number(), metavar="SECONDS", help="add this to every onset")
-    add(
-        "--noise",
-        choices=("spectral", "arma", "ar1", "ols"),
-        help="each voxel's noise model: spectral prewhitens, then takes each contrast's variance "
+    onset_shift: float = flag(
+        0.0, "add this to every onset", type=values.number(), metavar="SECONDS"
+    )
+    noise: Literal["spectral", "arma", "ar1", "ols"] = flag(
+        "spectral",
+        "each voxel's noise model: spectral prewhitens, then takes each contrast's variance "
         "from the residuals' spectrum; arma is 3dREMLfit's ARMA(1,1) (default: spectral)",
     )
-    add("--goforit", action="store_true", help="fit a design that has zero or collinear columns")
+    goforit: bool = flag(False, "fit a design that has zero or collinear columns")

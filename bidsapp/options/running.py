@@ -1,31 +1,13 @@
 """How a command runs."""
 
 import re
-from argparse import ArgumentParser, ArgumentTypeError
-from dataclasses import dataclass, field
+from argparse import ArgumentTypeError
+from dataclasses import dataclass
 from pathlib import Path
 
 from bidsapp.options import values
+from bidsapp.options.flags import flag
 from bidsapp.resources import usable_resources
-
-
-@dataclass(frozen=True)
-class Running:
-    """How a command runs. Only `random_seed` can change a result. `mem` is in bytes."""
-
-    nprocs: int = field(default_factory=lambda: usable_resources().cores)
-    mem: int | None = None
-    work_dir: Path | None = None
-    random_seed: int = 0
-    scheduler: str | None = None
-    redo: bool = False
-    dry_run: bool = False
-    no_report: bool = False
-    verbose: bool = False
-
-    def memory_budget(self) -> int:
-        """Give the bytes that all jobs may use together: --mem, or else what is free."""
-        return self.mem or usable_resources().memory
 
 
 def _memory(text: str) -> int:
@@ -36,44 +18,43 @@ def _memory(text: str) -> int:
     return size
 
 
-def add_flags(parser: ArgumentParser) -> None:
-    """Add the flags of `Running`."""
-    add = parser.add_argument_group("running").add_argument
-    add(
-        "--nprocs",
-        "--n_cpus",
-        "--n-cpus",
-        "--nthreads",
+@dataclass(frozen=True)
+class Running:
+    """How a command runs. Only `random_seed` can change a result. `mem` is in bytes."""
+
+    heading = "running"
+
+    nprocs: int = flag(
+        lambda: usable_resources().cores,
+        "cores to use in all (default: all that the scheduler or container allows)",
         type=values.whole(1),
         metavar="N",
-        help="cores to use in all (default: all that the scheduler or container allows)",
+        aliases=["--n_cpus", "--n-cpus", "--nthreads"],
     )
-    add(
-        "--mem",
-        "--mem_mb",
-        "--mem-mb",
+    mem: int | None = flag(
+        None,
+        "memory to plan within, in MB or as in 8G (default: what is free)",
         type=_memory,
         metavar="SIZE",
-        help="memory to plan within, in MB or as in 8G (default: what is free)",
+        aliases=["--mem_mb", "--mem-mb"],
     )
-    add(
-        "--work-dir",
-        "-w",
-        type=values.path,
+    work_dir: Path | None = flag(
+        None,
+        "where to keep scratch files and caches (default: the temporary and home folders)",
         metavar="DIR",
-        help="where to keep scratch files and caches (default: the temporary and home folders)",
+        aliases=["-w"],
     )
-    add("--random-seed", type=values.whole(0), metavar="N", help="seeds every draw (default: 0)")
-    add(
-        "--scheduler",
+    random_seed: int = flag(0, "seeds every draw (default: 0)", type=values.whole(0), metavar="N")
+    scheduler: str | None = flag(
+        None,
+        "hand the work to the Dask scheduler at this address, or in this scheduler file",
         metavar="ADDRESS",
-        help="hand the work to the Dask scheduler at this address, or in this scheduler file",
     )
-    add("--redo", action="store_true", help="also do work that is unchanged since the last run")
-    add(
-        "--dry-run",
-        action="store_true",
-        help="show the inputs, the design and its efficiency, and write nothing",
-    )
-    add("--no-report", action="store_true", help="make no HTML report")
-    add("--verbose", "-v", action="store_true", help="log each step")
+    redo: bool = flag(False, "also do work that is unchanged since the last run")
+    dry_run: bool = flag(False, "show the inputs, the design and its efficiency, and write nothing")
+    no_report: bool = flag(False, "make no HTML report")
+    verbose: bool = flag(False, "log each step", aliases=["-v"])
+
+    def memory_budget(self) -> int:
+        """Give the bytes that all jobs may use together: --mem, or else what is free."""
+        return self.mem or usable_resources().memory

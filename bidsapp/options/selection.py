@@ -1,29 +1,74 @@
 """Which files a command works on."""
 
-from argparse import ArgumentParser
 from dataclasses import dataclass
 from pathlib import Path
 
 from bidsapp.options import values
+from bidsapp.options.flags import flag
 
 
 @dataclass(frozen=True)
 class Selection:
     """Which files a command works on. Paths are absolute."""
 
+    heading = "selection"
+
     bids_dir: Path
     output_dir: Path
-    derivatives: tuple[Path, ...] = ()
-    participant_label: tuple[str, ...] = ()
-    session_label: tuple[str, ...] = ()
-    task: tuple[str, ...] = ()
-    space: str | None = None
-    resolution: str | None = None
-    echo: str | None = None
-    bids_filter_file: Path | None = None
-    mask: Path | None = None
-    model: Path | None = None
-    skip_bids_validation: bool = False
+    derivatives: tuple[Path, ...] = flag(
+        (),
+        "derivative datasets, such as fMRIPrep's, searched before BIDS_DIR",
+        metavar="DIR",
+        aliases=["-d"],
+    )
+    participant_label: tuple[str, ...] = flag(
+        (),
+        "use only these participants (default: all)",
+        type=values.label("sub"),
+        metavar="LABEL",
+        aliases=["--participant_label"],
+    )
+    session_label: tuple[str, ...] = flag(
+        (),
+        "use only these sessions (default: all)",
+        type=values.label("ses"),
+        metavar="LABEL",
+        aliases=["--session_label"],
+    )
+    task: tuple[str, ...] = flag(
+        (),
+        "use only these tasks (default: all)",
+        type=values.label("task"),
+        metavar="LABEL",
+        aliases=["--task-id"],
+    )
+    space: str | None = flag(
+        None,
+        "the images' space, as in MNI152NLin2009cAsym or MNI152NLin2009cAsym:res-2; "
+        "'native' for images that name none",
+    )
+    resolution: str | None = flag(
+        None, "the images' res entity, or 'none'", metavar="LABEL", aliases=["--res"]
+    )
+    echo: str | None = flag(None, "one echo, or 'none' for the combined image", metavar="N")
+    bids_filter_file: Path | None = flag(
+        None, 'JSON that filters on any entity, as in {"bold": {"run": [1, 2]}}', metavar="FILE"
+    )
+    mask: Path | None = flag(
+        None,
+        "the voxels to use (default: the runs' brain masks intersected, else automatic)",
+        metavar="FILE",
+    )
+    model: Path | None = flag(
+        None,
+        "a BIDS Stats Models file, which glm and secondlevel follow in place of their flags",
+        metavar="FILE",
+    )
+    skip_bids_validation: bool = flag(
+        False,
+        "accept a missing dataset description and irregular raw file names",
+        aliases=["--skip_bids_validation", "--skip_bids_validator", "--skip-bids-validator"],
+    )
 
     @property
     def filters(self) -> dict[str, tuple[str | None, ...]]:
@@ -37,69 +82,3 @@ class Selection:
                 absent = value == "none" or (key, value) == ("space", "native")
                 found[key] = (None if absent else value,)
         return {key: allowed for key, allowed in found.items() if allowed}
-
-
-def add_flags(parser: ArgumentParser) -> None:
-    """Add the flags of `Selection`, and `--reference`, which register and sync share."""
-    add = parser.add_argument_group("selection").add_argument
-    for entity, what, flags in (
-        ("sub", "participants", ("--participant-label", "--participant_label")),
-        ("ses", "sessions", ("--session-label", "--session_label")),
-        ("task", "tasks", ("--task", "--task-id")),
-    ):
-        add(
-            *flags,
-            nargs="+",
-            action="extend",
-            type=values.label(entity),
-            metavar="LABEL",
-            help=f"use only these {what} (default: all)",
-        )
-    add(
-        "--derivatives",
-        "-d",
-        nargs="+",
-        action="extend",
-        type=values.path,
-        metavar="DIR",
-        help="derivative datasets, such as fMRIPrep's, searched before BIDS_DIR",
-    )
-    add(
-        "--space",
-        help="the images' space, as in MNI152NLin2009cAsym or MNI152NLin2009cAsym:res-2; "
-        "'native' for images that name none",
-    )
-    add("--resolution", "--res", metavar="LABEL", help="the images' res entity, or 'none'")
-    add("--echo", metavar="N", help="one echo, or 'none' for the combined image")
-    add(
-        "--bids-filter-file",
-        type=values.path,
-        metavar="FILE",
-        help='JSON that filters on any entity, as in {"bold": {"run": [1, 2]}}',
-    )
-    add(
-        "--mask",
-        type=values.path,
-        metavar="FILE",
-        help="the voxels to use (default: the runs' brain masks intersected, else automatic)",
-    )
-    add(
-        "--model",
-        type=values.path,
-        metavar="FILE",
-        help="a BIDS Stats Models file, which glm and secondlevel follow in place of their flags",
-    )
-    add(
-        "--reference",
-        metavar="LABEL_OR_FILE",
-        help="what register and sync align to: a participant's label, an image (register), "
-        "'representative' (sync), or 'template' for one built from the group (default: template)",
-    )
-    add(
-        "--skip-bids-validation",
-        "--skip_bids_validation",
-        "--skip_bids_validator",
-        "--skip-bids-validator",
-        action="store_true",
-        help="accept a missing dataset description and irregular raw file names",
-    )

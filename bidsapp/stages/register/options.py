@@ -1,39 +1,18 @@
 """The register stage's choices."""
 
 import re
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentTypeError
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 from bidsapp.options import values
+from bidsapp.options.flags import flag
+from bidsapp.options.selection import Selection
 from bidsapp.options.stage import StageOptions
 
 # What --register-slice means with no value, and the default of --reference.
 CENTRE, TEMPLATE = "centre", "template"
-
-
-@dataclass(frozen=True, kw_only=True)
-class RegisterOptions(StageOptions):
-    """The register stage's flags. None leaves a choice to the method's default."""
-
-    roi: str | None = None
-    register_contrast: str | None = None
-    register_on: tuple[str, ...] = ()
-    register_from: Path | None = None
-    register_slice: str | None = None
-    register_bold: bool = False
-    sampler: Literal["builtin", "cmdstan"] | None = None
-    register_posterior: Literal["anatomical", "calibrated", "published"] | None = None
-    register_criterion: Literal["plain", "robust"] | None = None
-    register_max_shift: float | None = None
-    register_max_scale: float | None = None
-    register_max_deformation: float | None = None
-    register_lambda_transform: tuple[float, ...] | None = None
-    register_lambda_intensity: tuple[float, ...] | None = None
-    register_chains: int | None = None
-    register_draws: int | None = None
-    reference: str | None = None
 
 
 def _slice(text: str) -> str:
@@ -48,70 +27,91 @@ def _entity(text: str) -> str:
     return text
 
 
-def add_flags(parser: ArgumentParser) -> None:
-    """Add the stage's own flags."""
-    add = parser.add_argument_group("register").add_argument
-    positive = values.number(0, above=True)
-    add(
-        "--roi",
+@dataclass(frozen=True, kw_only=True)
+class RegisterOptions(StageOptions):
+    """The register stage's flags. None leaves a choice to the method's default."""
+
+    roi: str | None = flag(
+        None,
+        "the region to match: X,Y,Z,RADIUS in mm, a mask file, or a TemplateFlow ATLAS:LABEL",
         metavar="REGION",
-        help="the region to match: X,Y,Z,RADIUS in mm, a mask file, or a TemplateFlow ATLAS:LABEL",
     )
-    add(
-        "--register-contrast",
+    register_contrast: str | None = flag(
+        None,
+        "the contrast whose map estimates the transform; do not test this one afterwards",
         metavar="NAME",
-        help="the contrast whose map estimates the transform; do not test this one afterwards",
     )
-    add(
-        "--register-on",
-        nargs="+",
-        action="extend",
+    register_on: tuple[str, ...] = flag(
+        (),
+        "estimate it from these maps only, as in task-localizer, ses-1 or run-1",
         type=_entity,
         metavar="ENTITY-LABEL",
-        help="estimate it from these maps only, as in task-localizer, ses-1 or run-1",
     )
-    add(
-        "--register-from",
-        type=values.path,
+    register_from: Path | None = flag(
+        None,
+        "estimate it from the maps in this dataset, such as glm's output for a localizer",
         metavar="DIR",
-        help="estimate it from the maps in this dataset, such as glm's output for a localizer",
     )
-    add(
-        "--register-slice",
+    register_slice: str | None = flag(
+        None,
+        "register one slice in 2D: an index on the third axis, from 0, or a position such as "
+        "z=54; alone, the axial slice through the region's centre (default: 3D)",
         nargs="?",
         const=CENTRE,
         type=_slice,
         metavar="SLICE",
-        help="register one slice in 2D: an index on the third axis, from 0, or a position such as "
-        "z=54; alone, the axial slice through the region's centre (default: 3D)",
     )
-    add("--register-bold", action="store_true", help="also apply the transform to the BOLD runs")
-    add("--sampler", choices=("builtin", "cmdstan"), help="what runs NUTS (default: builtin)")
-    add(
-        "--register-posterior",
-        choices=("anatomical", "calibrated", "published"),
-        help="anatomical (the default) shrinks the transform towards the identity; published is "
+    register_bold: bool = flag(False, "also apply the transform to the BOLD runs")
+    sampler: Literal["builtin", "cmdstan"] | None = flag(None, "what runs NUTS (default: builtin)")
+    register_posterior: Literal["anatomical", "calibrated", "published"] | None = flag(
+        None,
+        "anatomical (the default) shrinks the transform towards the identity; published is "
         "the paper's, centred on the best match; calibrated is that with wider intervals",
     )
-    add(
-        "--register-criterion",
-        choices=("plain", "robust"),
-        help="the photometric error that ranks matches of landmarks (default: plain)",
+    register_criterion: Literal["plain", "robust"] | None = flag(
+        None, "the photometric error that ranks matches of landmarks (default: plain)"
     )
-    for name, kind, metavar, what in (
-        ("max-shift", positive, "MM", "how far to search for the region (default: 30)"),
-        ("max-scale", values.number(1, above=True), "FACTOR", "most scaling (default: 1.5)"),
-        ("max-deformation", positive, "ALPHA", "most scaling and rotation in all (default: 1.5)"),
-        ("chains", values.whole(3), "N", "chains of the final fit (default: 4)"),
-        ("draws", values.whole(100), "N", "draws in each of them (default: 1000)"),
-    ):
-        add(f"--register-{name}", type=kind, metavar=metavar, help=what)
-    for name, default in (("transform", "1 15 40 70 110"), ("intensity", "0.01 1 10 20")):
-        add(
-            f"--register-lambda-{name}",
-            nargs="+",
-            type=positive,
-            metavar="LAMBDA",
-            help=f"the weights to try for the prior of the {name}, with the calibrated or "
-            f"published posterior (default: {default})",
-        )
+    register_max_shift: float | None = flag(
+        None,
+        "how far to search for the region (default: 30)",
+        type=values.number(0, above=True),
+        metavar="MM",
+    )
+    register_max_scale: float | None = flag(
+        None, "most scaling (default: 1.5)", type=values.number(1, above=True), metavar="FACTOR"
+    )
+    register_max_deformation: float | None = flag(
+        None,
+        "most scaling and rotation in all (default: 1.5)",
+        type=values.number(0, above=True),
+        metavar="ALPHA",
+    )
+    register_lambda_transform: tuple[float, ...] | None = flag(
+        None,
+        "the weights to try for the prior of the transform, with the calibrated or "
+        "published posterior (default: 1 15 40 70 110)",
+        nargs="+",
+        type=values.number(0, above=True),
+        metavar="LAMBDA",
+    )
+    register_lambda_intensity: tuple[float, ...] | None = flag(
+        None,
+        "the weights to try for the prior of the intensity, with the calibrated or "
+        "published posterior (default: 0.01 1 10 20)",
+        nargs="+",
+        type=values.number(0, above=True),
+        metavar="LAMBDA",
+    )
+    register_chains: int | None = flag(
+        None, "chains of the final fit (default: 4)", type=values.whole(3), metavar="N"
+    )
+    register_draws: int | None = flag(
+        None, "draws in each of them (default: 1000)", type=values.whole(100), metavar="N"
+    )
+    reference: str | None = flag(
+        None,
+        "what register and sync align to: a participant's label, an image (register), "
+        "'representative' (sync), or 'template' for one built from the group (default: template)",
+        metavar="LABEL_OR_FILE",
+        heading=Selection.heading,
+    )

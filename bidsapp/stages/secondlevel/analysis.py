@@ -11,7 +11,7 @@ from bidsapp.dataset.maps import EffectMap
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.group import Alternative, Estimator
 from bidsapp.stages.common.sample import GroupSample
-from bidsapp.stages.secondlevel.options import PERMUTATIONS, SecondLevelOptions
+from bidsapp.stages.secondlevel.options import CORRECTIONS, PERMUTATIONS, SecondLevelOptions
 from bidsapp.stages.secondlevel.variances import VarianceGroups
 
 
@@ -122,7 +122,7 @@ class Inference:
     """
 
     permutations: int = PERMUTATIONS
-    corrections: tuple[str, ...] = SecondLevelOptions.corrections
+    corrections: tuple[str, ...] = CORRECTIONS
     cluster_p: float = SecondLevelOptions.cluster_p
     connectivity: int = SecondLevelOptions.connectivity
     min_participants: int | float = SecondLevelOptions.min_people

@@ -1,43 +1,17 @@
 """The secondlevel stage's flags."""
 
 import re
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentTypeError
 from dataclasses import dataclass
 from typing import Literal
 
 from bidsapp.options import values
+from bidsapp.options.flags import flag
 from bidsapp.options.group import GroupOptions
 from bidsapp.options.stage import StageOptions
 
 PERMUTATIONS = 1000
-
-
-@dataclass(frozen=True, kw_only=True)
-class SecondLevelOptions(StageOptions):
-    """Each field holds the flag of its name, as `add_flags` here or in `options.group` has it.
-
-    `min_people` is `--min-participants`: a number of participants or, as a float, a share of them.
-    The fields' order is that of the sidecars' `Parameters`, and so enters their `ModelID`.
-    """
-
-    group: GroupOptions
-    formula: str | None = None
-    group_contrast: tuple[str, ...] = ()
-    within: tuple[str, ...] = ()
-    unequal_variances: str | None = None
-    mixed_effects: bool = False
-    min_people: int | float = 0.5
-    corrections: tuple[str, ...] = ("voxel", "size", "mass", "tfce")
-    cluster_p: float = 0.001
-    connectivity: int = 6
-    blocks: str | None = None
-    whole_blocks: bool = False
-    cluster_atlas: str | None = None
-    registered: bool = False
-    keep_unconverged: bool = False
-    analysis_label: str | None = None
-    equal_variances: bool = False
-    alternative: Literal["two-sided", "greater", "less"] = "two-sided"
+CORRECTIONS = ("voxel", "size", "mass", "tfce")
 
 
 def _count_or_share(text: str) -> int | float:
@@ -55,87 +29,98 @@ def _probability(text: str) -> float:
     return value
 
 
-def add_flags(parser: ArgumentParser) -> None:
-    """Add the flags that only this stage reads."""
-    add = parser.add_argument_group("secondlevel").add_argument
-    add(
-        "--formula",
-        help="the design, from columns of participants.tsv, as in 'group * age + site'; the mean "
+@dataclass(frozen=True, kw_only=True)
+class SecondLevelOptions(StageOptions):
+    """Each field holds the flag of its name.
+
+    `min_people` is `--min-participants`: a number of participants or, as a float, a share of them.
+    The fields' order is that of the sidecars' `Parameters`, and so enters their `ModelID`.
+    """
+
+    group: GroupOptions
+    formula: str | None = flag(
+        None,
+        "the design, from columns of participants.tsv, as in 'group * age + site'; the mean "
         "and each term are tested",
     )
-    add(
-        "--group-contrast",
+    group_contrast: tuple[str, ...] = flag(
+        (),
+        "a further test of the design's levels and slopes, as in 'ill=patient -control'; a "
+        "backslash separates the rows of an F test (repeatable)",
         action="append",
         metavar="NAME=WEIGHTS",
-        help="a further test of the design's levels and slopes, as in 'ill=patient -control'; a "
-        "backslash separates the rows of an F test (repeatable)",
     )
-    add(
-        "--within",
+    within: tuple[str, ...] = flag(
+        (),
+        "compare these within each participant, as in 'session post pre' (default: all levels)",
         nargs="+",
         metavar=("{session,task,contrast}", "LEVEL"),
-        help="compare these within each participant, as in 'session post pre' (default: all "
-        "levels)",
     )
-    add(
-        "--alternative",
-        choices=("two-sided", "greater", "less"),
-        help="make every t test one-sided, for effects greater or less than 0; F tests stay as "
-        "they are (default: two-sided)",
-    )
-    add(
-        "--equal-variances",
-        action="store_true",
-        help="pool the groups' variances, as Student's t test does (default: each group that is "
-        "compared has its own, as in Welch's)",
-    )
-    add(
-        "--unequal-variances",
-        metavar="COLUMN",
-        help="give each group in this column its own variance in every test (default: the groups "
+    unequal_variances: str | None = flag(
+        None,
+        "give each group in this column its own variance in every test (default: the groups "
         "of the design)",
+        metavar="COLUMN",
     )
-    add(
-        "--mixed-effects",
-        action="store_true",
-        help="weight participants by their first-level variance",
-    )
-    add(
-        "--min-participants",
-        "--min-people",
-        dest="min_people",
+    mixed_effects: bool = flag(False, "weight participants by their first-level variance")
+    min_people: int | float = flag(
+        0.5,
+        "analyse voxels where this many participants have data, or a share such as 80%% "
+        "(default: 50%%)",
         type=_count_or_share,
         metavar="N",
-        help="analyse voxels where this many participants have data, or a share such as 80%% "
-        "(default: 50%%)",
+        name="--min-participants",
+        aliases=["--min-people"],
     )
-    add(
-        "--corrections",
+    corrections: tuple[str, ...] = flag(
+        CORRECTIONS,
+        f"the family-wise corrections (default: all, from {PERMUTATIONS} --permutations)",
         nargs="+",
-        choices=SecondLevelOptions.corrections,
-        help=f"the family-wise corrections (default: all, from {PERMUTATIONS} --permutations)",
+        choices=CORRECTIONS,
     )
-    add(
-        "--cluster-p",
+    cluster_p: float = flag(
+        0.001,
+        "the uncorrected p at which clusters form, in the test's tails (default: 0.001)",
         type=_probability,
         metavar="P",
-        help="the uncorrected p at which clusters form, in the test's tails (default: 0.001)",
     )
-    add(
-        "--connectivity",
-        type=int,
-        choices=(6, 18, 26),
-        help="a voxel's neighbours in clusters and TFCE (default: 6)",
+    connectivity: int = flag(
+        6, "a voxel's neighbours in clusters and TFCE (default: 6)", type=int, choices=(6, 18, 26)
     )
-    add(
-        "--cluster-atlas",
-        metavar="ATLAS",
-        help="a TemplateFlow atlas or a label image that names peaks, or none (default: one that "
+    blocks: str | None = flag(
+        None,
+        "secondlevel and nulledge: exchangeability blocks; shuffle only within them",
+        metavar="COLUMN",
+        heading=GroupOptions.heading,
+    )
+    whole_blocks: bool = flag(
+        False, "flip each block as one, as for families", heading=GroupOptions.heading
+    )
+    cluster_atlas: str | None = flag(
+        None,
+        "a TemplateFlow atlas or a label image that names peaks, or none (default: one that "
         "is in TemplateFlow's cache)",
+        metavar="ATLAS",
     )
-    add("--registered", action="store_true", help="use the register stage's maps")
-    add(
-        "--keep-unconverged",
-        action="store_true",
-        help="has no effect: every participant is kept, whatever their registration's outcome",
+    registered: bool = flag(False, "use the register stage's maps")
+    keep_unconverged: bool = flag(
+        False, "has no effect: every participant is kept, whatever their registration's outcome"
+    )
+    analysis_label: str | None = flag(
+        None,
+        "secondlevel and nulledge: add model-LABEL to the group's file names, to keep "
+        "several designs in one folder",
+        type=values.label("model"),
+        metavar="LABEL",
+        heading=GroupOptions.heading,
+    )
+    equal_variances: bool = flag(
+        False,
+        "pool the groups' variances, as Student's t test does (default: each group that is "
+        "compared has its own, as in Welch's)",
+    )
+    alternative: Literal["two-sided", "greater", "less"] = flag(
+        "two-sided",
+        "make every t test one-sided, for effects greater or less than 0; F tests stay as "
+        "they are (default: two-sided)",
     )
