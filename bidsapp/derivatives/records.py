@@ -43,7 +43,7 @@ def code_state() -> str:
     """The version, and a digest of the source, so that an edited copy counts as another version."""
     root, digest = Path(bidsapp.__file__).parent, hashlib.sha256()
     for path in sorted(root.rglob("*")):
-        if path.suffix in (".py", ".stan", ".html"):
+        if path.suffix in (".py", ".stan", ".html", ".toml"):
             digest.update(path.read_bytes())
     return f"{bidsapp.__version__} {digest.hexdigest()[:16]}"
 

@@ -40,12 +40,15 @@ Block = Heading | Paragraph | Table | Figure
 
 @dataclass(frozen=True)
 class Section:
-    """One job's part of a page. `methods` is a paragraph for a paper, and `references` its list."""
+    """One job's part of a page.
+
+    `methods` is a paragraph for a paper. It cites by the keys of references.toml, such as
+    "Cox 1996", and the page lists those references after it.
+    """
 
     title: str
     blocks: Sequence[Block]
     methods: str = ""
-    references: Sequence[str] = ()
 
 
 def show(cell: object) -> str:

@@ -1,5 +1,6 @@
 """Self-contained HTML pages. Each job stores a section, so stages that run apart share a page."""
 
+import tomllib
 from collections.abc import Sequence
 from dataclasses import asdict
 from importlib.resources import files
@@ -25,6 +26,12 @@ def _stored(block: Block) -> dict[str, Any]:
     return content
 
 
+def references_in(text: str) -> list[str]:
+    """List the full references of the works that a text cites, in alphabetical order."""
+    known = tomllib.loads((files("bidsapp.report") / "references.toml").read_text("utf-8"))
+    return sorted(reference for citation, reference in known.items() if citation in text)
+
+
 def store_section(
     root: Path,
     page: str,
@@ -44,7 +51,7 @@ def store_section(
         "warnings": list(warnings),
         "blocks": [_stored(block) for block in section.blocks],
         "methods": section.methods,
-        "references": sorted(set(section.references)),
+        "references": references_in(section.methods),
     }
     with staged(root / PRIVATE) as staging:
         staging.add(target).write_bytes(json_bytes(content))

@@ -12,22 +12,7 @@ from bidsapp.stages.common.conditions import Condition
 from bidsapp.stages.common.scans import Scan, confound_names, polynomial_order
 from bidsapp.stages.common.series import PERCENT
 
-COX_1996 = (
-    "Cox RW (1996). AFNI: software for analysis and visualization of functional magnetic "
-    "resonance neuroimages. Computers and Biomedical Research 29:162-173."
-)
-_HRF_PAPERS = {
-    "spm": (
-        "Friston et al. 1998",
-        "Friston KJ, Fletcher P, Josephs O, Holmes A, Rugg MD, Turner R (1998). Event-related "
-        "fMRI: characterizing differential responses. NeuroImage 7:30-40.",
-    ),
-    "glover": (
-        "Glover 1999",
-        "Glover GH (1999). Deconvolution of impulse response in event-related BOLD fMRI. "
-        "NeuroImage 9:416-429.",
-    ),
-}
+_HRF_PAPERS = {"spm": "Friston et al. 1998", "glover": "Glover 1999"}
 _NOISE = {
     "ols": "by ordinary least squares, which ignores serial correlation",
     "ar1": "by generalised least squares, with AR(1) noise estimated in each voxel by REML",
@@ -82,25 +67,22 @@ def cleaning_sentences(scans: Sequence[Scan], cleaning: CleaningOptions, units: 
     return " ".join(sentences)
 
 
-def model_sentences(
-    conditions: Sequence[Condition], regression: RegressionOptions
-) -> tuple[str, list[str]]:
-    """Say how the events were modelled, with the references."""
+def model_sentences(conditions: Sequence[Condition], regression: RegressionOptions) -> str:
+    """Say how the events were modelled, and the model fitted."""
     names_by_hrf: dict[str, list[str]] = {}
     for condition in conditions:
         names_by_hrf.setdefault(condition.response.name, []).append(condition.name)
-    sentences, references = [], [COX_1996]
+    sentences = []
     for hrf, names in names_by_hrf.items():
-        cited, reference = _HRF_PAPERS.get(hrf.split()[0], ("Cox 1996", COX_1996))
+        cited = _HRF_PAPERS.get(hrf.split()[0], "Cox 1996")
         sentences.append(f"The HRF of {', '.join(names)} was modelled as {hrf} ({cited}).")
-        references.append(reference)
     if regression.modulate:
         kind = "centred on their means" if regression.modulation == "AM2" else "as given"
         sentences.append(f"Amplitudes were modulated by {', '.join(regression.modulate)}, {kind}.")
     if regression.onset_shift:
         sentences.append(f"Onsets were shifted by {regression.onset_shift:g} s.")
     sentences.append(f"The model was fitted {_NOISE[regression.noise]}.")
-    return " ".join(sentences), references
+    return " ".join(sentences)
 
 
 def command_for(study: Study, level: str, stage: str) -> str:

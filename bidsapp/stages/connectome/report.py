@@ -13,11 +13,6 @@ from bidsapp.stages.connectome.compute import Connectome
 from bidsapp.stages.connectome.inputs import ParcelSource
 from bidsapp.stages.connectome.options import ConnectomeOptions
 
-_LINDQUIST_2019 = (
-    "Lindquist MA, Geuter S, Wager TD, Caffo BS (2019). Modular preprocessing pipelines can "
-    "reintroduce artifacts into fMRI data. Human Brain Mapping 40:2358-2376."
-)
-
 
 def _methods(source: ParcelSource, runs: Sequence[Connectome], options: ConnectomeOptions) -> str:
     first, cleaning = runs[0].parcels, options.cleaning
@@ -61,4 +56,4 @@ def section(
     header = ["Run", "Source", "Volumes used", "Degrees of freedom", "Parcels n/a", "Mean r"]
     table = Table(f"Runs, each of {len(runs[0].matrix)} parcels", header, rows)
     title = section_title("Connectome", source.entities)
-    return Section(title, [table, *figures], _methods(source, runs, options), [_LINDQUIST_2019])
+    return Section(title, [table, *figures], _methods(source, runs, options))

@@ -28,14 +28,6 @@ _HOW_TO_READ = (
     "of conditions. The smallest possible p is what a perfect decoder would get from these "
     "runs and this design."
 )
-_FREEDMAN_1983 = (
-    "Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance levels. "
-    "Journal of Business and Economic Statistics 1:292-298."
-)
-_STOUFFER_1949 = (
-    "Stouffer SA, Suchman EA, DeVinney LC, Star SA, Williams RM (1949). The American Soldier, "
-    "vol. 1: Adjustment during Army Life. Princeton University Press."
-)
 
 
 def section(
@@ -47,9 +39,9 @@ def section(
         ["Condition", *_HEADINGS.values()],
         results.mean_rows(list(_HEADINGS)),
     )
-    methods, references = _methods(runs, results.means.runs[-1], units, options)
+    methods = _methods(runs, results.means.runs[-1], units, options)
     title = wording.section_title("Decoding", run_set.entities)
-    return Section(title, [table, Paragraph(_HOW_TO_READ), *_figures(results)], methods, references)
+    return Section(title, [table, Paragraph(_HOW_TO_READ), *_figures(results)], methods)
 
 
 def _figures(results: DecodeResults) -> list[Figure]:
@@ -66,10 +58,8 @@ def _figures(results: DecodeResults) -> list[Figure]:
     return figures
 
 
-def _methods(
-    runs: TaskRuns, tested_runs: int, units: str, options: DecodeOptions
-) -> tuple[str, list[str]]:
-    """Give the methods paragraph, and its references. `tested_runs` counts those that have a p."""
+def _methods(runs: TaskRuns, tested_runs: int, units: str, options: DecodeOptions) -> str:
+    """Give the methods paragraph. `tested_runs` counts those that have a p."""
     weighted = f", with weights from {options.decode_weights}" if options.decode_weights else ""
     sentences = [
         f"Stimulus time courses were estimated in boldalign {__version__} by method "
@@ -79,12 +69,10 @@ def _methods(
     ]
     if options.decode_maps:
         sentences.append("The maps were supplied.")
-        references = [wording.COX_1996]
     else:
-        modelling, references = wording.model_sentences(runs.conditions, options.regression)
         sentences += [
             "Each run was decoded with maps estimated from the other runs only.",
-            modelling,
+            wording.model_sentences(runs.conditions, options.regression),
         ]
     if tested_runs:
         sentences.append(
@@ -92,7 +80,6 @@ def _methods(
             "with the baseline and, where a run had several conditions, their common response held "
             "fixed (Freedman and Lane 1983)."
         )
-        references.append(_FREEDMAN_1983)
     if tested_runs > 1:
         combined = "The runs' one-sided p values were combined as z scores (Stouffer et al. 1949)"
         if not options.decode_maps:
@@ -100,5 +87,4 @@ def _methods(
                 ", with the variance of their sum doubled because the runs trained each other"
             )
         sentences.append(f"{combined}.")
-        references.append(_STOUFFER_1949)
-    return " ".join(sentences), references
+    return " ".join(sentences)

@@ -28,18 +28,6 @@ _SPECTRAL_METHODS = (
     "contrast's own frequencies, as a prewhitened sandwich estimator (Andrews and Monahan 1992), "
     "with effective degrees of freedom for t (Satterthwaite 1946) and F (Kenward and Roger 1997)."
 )
-_SPECTRAL_REFERENCES = (
-    "Andrews DWK, Monahan JC (1992). An improved heteroskedasticity and autocorrelation "
-    "consistent covariance matrix estimator. Econometrica 60:953-966.",
-    "Satterthwaite FE (1946). An approximate distribution of estimates of variance components. "
-    "Biometrics Bulletin 2:110-114.",
-    "Kenward MG, Roger JH (1997). Small sample inference for fixed effects from restricted "
-    "maximum likelihood. Biometrics 53:983-997.",
-)
-_MUMFORD_2012 = (
-    "Mumford JA, Turner BO, Ashby FG, Poldrack RA (2012). Deconvolving BOLD activation in "
-    "event-related designs for multivoxel pattern classification analyses. NeuroImage 59:2636-2643."
-)
 
 
 def efficiency_table(design: Design, contrasts: Sequence[DesignContrast]) -> Table:
@@ -135,25 +123,21 @@ def _design_blocks(inputs: GlmInputs, fd_threshold: float | None) -> list[Block]
     return [*blocks, efficiency_table(design, inputs.contrasts)]
 
 
-def _methods(model: FittedModel, inputs: GlmInputs, options: GlmOptions) -> tuple[str, list[str]]:
-    """Give the methods paragraph, and its references."""
-    modelling, references = wording.model_sentences(inputs.conditions, options.regression)
+def _methods(model: FittedModel, inputs: GlmInputs, options: GlmOptions) -> str:
+    """Give the methods paragraph."""
     sentences = [
         f"{len(inputs.scans)} run(s) were analysed in one general linear model by boldalign "
         f"{__version__}, which follows AFNI's 3dDeconvolve (Cox 1996).",
         wording.cleaning_sentences(inputs.scans, options.cleaning, model.units),
-        modelling,
+        wording.model_sentences(inputs.conditions, options.regression),
     ]
     if model.fit.spectrum is not None:
         sentences.append(_SPECTRAL_METHODS)
-        references += _SPECTRAL_REFERENCES
     if model_file := options.selection.model:
         sentences.append(f"The model is that of the BIDS Stats Models file {model_file.name}.")
     for trials in inputs.trial_models:
         sentences.append(DESCRIPTIONS[trials.method])
-        if trials.method.startswith("lss"):
-            references.append(_MUMFORD_2012)
-    return " ".join(sentences), references
+    return " ".join(sentences)
 
 
 def fit_section(
@@ -175,7 +159,7 @@ def fit_section(
         blocks += _curve_blocks(model, inputs)
     blocks += _design_blocks(inputs, options.cleaning.fd_threshold)
     title = wording.section_title("Regression", model.entities)
-    return Section(title, blocks, *_methods(model, inputs, options))
+    return Section(title, blocks, _methods(model, inputs, options))
 
 
 def reuse_section(

@@ -23,19 +23,6 @@ from bidsapp.stages.nulledge.inputs import Edges, TraitDesign
 from bidsapp.stages.nulledge.options import NullEdgeOptions
 
 _MOST_DRAWN = 15
-_NULLEDGE = (
-    "nulledge: a null model for comparing edges. https://github.com/DosenbachGreene/nulledge"
-)
-_REFERENCES = {
-    "Bell and McCaffrey 2002": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors "
-    "for linear regression with multi-stage samples. Survey Methodology 28:169-181.",
-    "Berger 1982": "Berger RL (1982). Multiparameter hypothesis testing and acceptance sampling. "
-    "Technometrics 24:295-300.",
-    "Holm 1979": "Holm S (1979). A simple sequentially rejective multiple test procedure. "
-    "Scandinavian Journal of Statistics 6:65-70.",
-    "Spearman 1904": "Spearman C (1904). The proof and measurement of association between two "
-    "things. American Journal of Psychology 15:72-101.",
-}
 
 
 def section(results: NullEdgeResults, options: NullEdgeOptions) -> Section:
@@ -58,9 +45,8 @@ def section(results: NullEdgeResults, options: NullEdgeOptions) -> Section:
         if i in drawn and options.draws:
             blocks.append(_null_figure(test))
     methods = " ".join(_methods(results, options))
-    references = [reference for cited, reference in _REFERENCES.items() if cited in methods]
     title = f"Null-edge test: {stem(results.matrices.entities).replace('_', ' ')}"
-    return Section(title, blocks, methods, [_NULLEDGE, *references])
+    return Section(title, blocks, methods)
 
 
 def _overview(results: NullEdgeResults) -> Table:
@@ -202,7 +188,8 @@ def _methods(results: NullEdgeResults, options: NullEdgeOptions) -> Iterator[str
         f"In {design.size} participants, Fisher's z of {results.edges.count} edges was regressed "
         f"on {listing(design.traits)}{in_pairs}, adjusting for "
         f"{listing([intercept, *design.covariates])}, in boldalign {__version__}. Effects were "
-        f"compared by {weighted}{options.edge_similarity.title()} correlation over edges."
+        f"compared by {weighted}{options.edge_similarity.title()} correlation over edges, "
+        "after the nulledge package."
     )
     if options.edge_map:
         yield f"Each trait was fitted alone for comparison with {options.edge_map.name}."

@@ -12,22 +12,6 @@ from bidsapp.stages.register.dependence import Dependence
 from bidsapp.stages.register.inputs import ParticipantMaps
 
 _TITLE = "Functional registration"
-_WANG = (
-    "Wang G, Datta A, Lindquist MA (2022). Bayesian functional registration of fMRI activation "
-    "maps. Annals of Applied Statistics 16:1676-1699."
-)
-_HOFFMAN = (
-    "Hoffman MD, Gelman A (2014). The no-U-turn sampler: adaptively setting path lengths in "
-    "Hamiltonian Monte Carlo. Journal of Machine Learning Research 15:1593-1623."
-)
-_VEHTARI = (
-    "Vehtari A, Gelman A, Gabry J (2017). Practical Bayesian model evaluation using leave-one-out "
-    "cross-validation and WAIC. Statistics and Computing 27:1413-1432."
-)
-_VECCHIA = (
-    "Vecchia AV (1988). Estimation and model identification for continuous spatial processes. "
-    "Journal of the Royal Statistical Society B 50:297-312."
-)
 
 
 def _verdict(fit: Registration, displacement: float) -> str:
@@ -126,5 +110,4 @@ def section(
         *([figures.selection_figure(fit)] if fit.trials else []),
         _targets(dependences),
     ]
-    third = _VECCHIA if fit.prior.source == "anatomy" else _VEHTARI
-    return Section(_TITLE, blocks, _methods(maps, result, fit), (_WANG, _HOFFMAN, third))
+    return Section(_TITLE, blocks, _methods(maps, result, fit))

@@ -24,27 +24,6 @@ from bidsapp.stages.secondlevel.outputs import CORRECTION_NAMES
 
 _MOST_ROWS = 12
 _ONE_TAIL_THRESHOLD = 3.09  # the z of p < 0.001 in one tail
-_REFERENCES = {
-    "Holmes and Friston 1998": "Holmes AP, Friston KJ (1998). Generalisability, random effects "
-    "and population inference. NeuroImage 7:S754.",
-    "Johansen 1980": "Johansen S (1980). The Welch-James approximation to the distribution of the "
-    "residual sum of squares in a weighted linear regression. Biometrika 67:85-92.",
-    "Chen et al. 2012": "Chen G, Saad ZS, Nath AR, Beauchamp MS, Cox RW (2012). FMRI group "
-    "analysis combining effect estimates and their variances. NeuroImage 60:747-765.",
-    "Knapp and Hartung 2003": "Knapp G, Hartung J (2003). Improved tests for a random effects "
-    "meta-regression with a single covariate. Statistics in Medicine 22:2693-2710.",
-    "Meier 1953": "Meier P (1953). Variance of a weighted mean. Biometrics 9:59-73.",
-    "Greenhouse and Geisser 1959": "Greenhouse SW, Geisser S (1959). On methods in the analysis "
-    "of profile data. Psychometrika 24:95-112.",
-    "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false "
-    "discovery rate: a practical and powerful approach to multiple testing. "
-    "Journal of the Royal Statistical Society B 57:289-300.",
-    "Winkler et al. 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). "
-    "Permutation inference for the general linear model. NeuroImage 92:381-397.",
-    "Smith and Nichols 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: "
-    "addressing problems of smoothing, threshold dependence and localisation in cluster inference. "
-    "NeuroImage 44:83-98.",
-}
 _ESTIMATORS = {
     "ols": "by ordinary least squares (Holmes and Friston 1998)",
     "mixed": "by mixed effects, with weights from the first-level variances and a REML estimate of "
@@ -75,9 +54,8 @@ def section(results: SecondLevelResults) -> Section:
             *_correction_sentences(results),
         ]
     )
-    references = [reference for cited, reference in _REFERENCES.items() if cited in methods]
     title = f"Second level: {stem(results.analysis.entities).replace('_', ' ')}"
-    return Section(title, blocks, methods, references)
+    return Section(title, blocks, methods)
 
 
 def _mean_and_sd(effects: Floats) -> tuple[Floats, Floats]:

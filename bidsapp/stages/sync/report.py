@@ -17,24 +17,6 @@ from bidsapp.stages.sync.outputs import participant_rows
 
 _STEPS = ("before", "after, where fitted", "after, held out")
 _MOST_LABELS = 50
-_REFERENCES = {
-    "Joshi et al. 2018": "Joshi AA, Chong M, Li J, Choi S, Leahy RM (2018). Are you thinking what "
-    "I'm thinking? Synchronization of resting fMRI time-series across subjects. NeuroImage "
-    "172:740-752.",
-    "Akrami et al. 2019": "Akrami H, Joshi AA, Li J, Leahy RM (2019). Group-wise alignment of "
-    "resting fMRI in space and time. SPIE Medical Imaging: Image Processing.",
-    "Joshi et al. 2021": "Joshi AA, Choi S, Li J, Akrami H, Leahy RM (2021). A pairwise approach "
-    "for fMRI group studies using BrainSync transform. SPIE Medical Imaging: Image Processing.",
-    "Freedman and Lane 1983": "Freedman D, Lane D (1983). A nonstochastic interpretation of "
-    "reported significance levels. Journal of Business and Economic Statistics 1:292-298.",
-    "Dekker et al. 2007": "Dekker D, Krackhardt D, Snijders TAB (2007). Sensitivity of MRQAP tests "
-    "to collinearity and autocorrelation conditions. Psychometrika 72:563-581.",
-    "Spearman 1904": "Spearman C (1904). The proof and measurement of association between two "
-    "things. American Journal of Psychology 15:72-101.",
-    "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false "
-    "discovery rate: a practical and powerful approach to multiple testing. "
-    "Journal of the Royal Statistical Society B 57:289-300.",
-}
 _TESTS = {
     "template": "The held-out squared distance from the reference was regressed on {terms}, with "
     "heteroscedasticity-consistent errors and two-sided p (Freedman and Lane 1983).",
@@ -165,5 +147,4 @@ def section(
     caption = "Each participant's volumes, and mean correlation with the reference."
     blocks += [Heading("Participants"), Table(caption, header, participant_rows(results))]
     methods = _methods(results, cleaning)
-    references = [text for cited, text in _REFERENCES.items() if cited in methods]
-    return Section(f"BrainSync: {stem(entities).replace('_', ' ')}", blocks, methods, references)
+    return Section(f"BrainSync: {stem(entities).replace('_', ' ')}", blocks, methods)
