@@ -79,7 +79,8 @@ def _best_level(likelihood: _Likelihood, top: Floats) -> Floats:
     best = np.zeros(len(top))
     taken = slopes[0] <= 0
     falls = (slopes[:-1] > 0) & (slopes[1:] <= 0)
-    while len(at := np.flatnonzero(falls.any(axis=0))):
+    while falls.any():  # each location's next bracket, in which the slope falls through 0
+        at = np.flatnonzero(falls.any(axis=0))
         step = falls[:, at].argmax(axis=0)
         falls[step, at] = False
         pair = np.array([step, step + 1]), at

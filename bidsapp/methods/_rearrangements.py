@@ -54,10 +54,10 @@ def _every_shuffle(blocks: list[list[Ints]], rng: np.random.Generator) -> Ints:
     """
     classes = [each for block in blocks for each in block]
     unchanged = np.concatenate(classes)
-    choices = [
-        list(_placements(tuple(sorted(np.concatenate(block).tolist())), [len(x) for x in block]))
-        for block in blocks
-    ]
+    choices = []
+    for block in blocks:
+        own_places = tuple(sorted(np.concatenate(block).tolist()))
+        choices.append(list(_placements(own_places, [len(rows) for rows in block])))
     places = np.array([sum(parts, ()) for parts in itertools.product(*choices)])
     places = places[(places != unchanged).any(axis=1)]
     given = np.hstack([rng.permuted(np.tile(x, (len(places), 1)), axis=1) for x in classes])

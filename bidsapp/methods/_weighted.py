@@ -29,12 +29,6 @@ def leverages(weights: Floats, projector: Floats, basis: Floats) -> Floats:
     return weights * np.einsum("vjn,nj->vn", projector, basis)
 
 
-def wald_f(effects: Floats, covariance: Floats) -> Floats:
-    """F = e' V^-1 e / q, for `effects` (location, q) and their `covariance` (location, q, q)."""
-    whitened = np.linalg.solve(covariance, effects[..., None])[..., 0]
-    return (effects * whitened).sum(axis=1) / effects.shape[1]
-
-
 def patterns(present: Bools) -> tuple[Bools, Ints]:
     """The distinct sets of rows that locations have, and each location's set."""
     packed = np.ascontiguousarray(np.packbits(present, axis=1))

@@ -19,7 +19,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bidsapp.methods._estimated_weights import excess_variance, fixed_effects_test
 from bidsapp.methods._sample import (
     Alternative,
     BlockFit,
@@ -28,7 +27,7 @@ from bidsapp.methods._sample import (
     checked_sample,
     direction_of,
 )
-from bidsapp.methods._weighted import basis_weights, checked_design, estimable, leverages, wald_f
+from bidsapp.methods._weighted import ROUNDING, basis_weights, checked_design, estimable, leverages
 from bidsapp.methods._welch import Welch
 from bidsapp.methods.arrays import Bools, Floats, Ints, Progress, for_blocks
 from bidsapp.methods.distributions import f_to_p_z, t_to_p_z
@@ -172,6 +171,15 @@ def _dof_of_rows(dof: ArrayLike | None, shape: tuple[int, ...]) -> Floats:
     return np.broadcast_to(values, shape)
 
 
+def _excess_variance(leverage: Floats, dof: Floats) -> Floats:
+    """The share that each row adds to its part of a variance, because its weight is estimated.
+
+    A row whose variance came out low by chance gets too much weight, and also makes the result
+    look more precise than it is (Meier 1953).
+    """
+    return 4 * (1 - leverage) / dof
+
+
 def combine_effects(
     effects: ArrayLike,
     variances: ArrayLike | None = None,
@@ -232,7 +240,7 @@ def combine_effects(
     own_dof, variance = _dof_of_rows(dof, present.shape), 1 / total
     if effective_dof:
         shares = weights / total
-        excess = shares * excess_variance(shares, own_dof)
+        excess = shares * _excess_variance(shares, own_dof)
         variance *= 1 + np.where(present, excess, 0).sum(axis=0)
     summed = np.where(present, own_dof, 0).sum(axis=0)
     return Combined(effect, None if variances is None else variance, summed)
@@ -244,6 +252,12 @@ def _sphericity(residuals: Floats, repeats: int) -> Floats:
     spread = by_participant.mT @ by_participant
     squares = np.maximum((spread**2).sum(axis=(1, 2)), 1e-300)
     return np.clip(np.trace(spread, axis1=1, axis2=2) ** 2 / (repeats * squares), 1 / repeats, 1)
+
+
+def _wald_f(effects: Floats, covariance: Floats) -> Floats:
+    """F = e' V^-1 e / q, for `effects` (location, q) and their `covariance` (location, q, q)."""
+    whitened = np.linalg.solve(covariance, effects[..., None])[..., 0]
+    return (effects * whitened).sum(axis=1) / effects.shape[1]
 
 
 def _group_variances(sample: Sample, fit: BlockFit, welch: Welch) -> Floats:
@@ -280,8 +294,25 @@ def _test_block(
         if sample.estimator == "mixed":
             scale = np.maximum(scale, 1)  # Knapp and Hartung's, never below the model's own
         covariance = contrast @ fit.covariance[ok] @ contrast.T * scale[:, None, None]
-        f[ok], variance[ok] = wald_f(effects[ok], covariance), covariance[:, 0, 0]
+        f[ok], variance[ok] = _wald_f(effects[ok], covariance), covariance[:, 0, 0]
         dof[ok] = np.where(fit.present, own_dof, 0).sum(axis=1)[ok] if fixed else fit.dof[ok]
+    return result
+
+
+def _test_with_excess(basis: Floats, fit: BlockFit, contrast: Floats, own_dof: Floats) -> Floats:
+    """As `_test_block`, for fixed effects whose weights have few degrees of freedom."""
+    result, ok = np.full((4, len(fit.dof)), np.nan), estimable(contrast, fit.lost)
+    effects, roots = fit.coefficients[ok] @ contrast.T, np.sqrt(fit.weights[ok])
+    row_dof = np.where(fit.present, own_dof, np.inf)[ok]
+    # What a standard deviation of each row does to the coefficients (location, coefficient, row).
+    pulls = fit.covariance[ok] @ basis.T * roots[:, None]
+    inflation = 1 + _excess_variance(leverages(roots, pulls, basis), row_dof)
+    parts = contrast @ pulls
+    covariance = parts * inflation[:, None] @ parts.mT
+    sizes = (parts**2).sum(axis=1)
+    used = sizes > ROUNDING * sizes.sum(axis=1, keepdims=True)
+    dof = np.where(used, row_dof, 0).sum(axis=1)
+    result[:, ok] = _wald_f(effects, covariance), dof, effects[:, 0], covariance[:, 0, 0]
     return result
 
 
@@ -422,7 +453,7 @@ def fit_group(
     tau2, i2, epsilon = np.ones((3, size))
     misfits = np.zeros((-(-size // _BLOCK), 2, count))
     estimated_weights = effective_dof and estimator == "fixed"
-    test = fixed_effects_test if estimated_weights else partial(_test_block, sample)
+    test = _test_with_excess if estimated_weights else partial(_test_block, sample)
 
     def work(at: slice) -> None:
         fit = sample.fit(parts.basis, at)

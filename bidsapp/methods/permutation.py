@@ -172,7 +172,7 @@ def _checked_corrections(
     corrections: Sequence[str] | None, voxels: ArrayLike | None, size: int
 ) -> tuple[str, ...]:
     """Give the corrections to make: those asked for, or else all that are possible."""
-    offered = _CORRECTIONS[: 1 if voxels is None else None]
+    offered = ("voxel",) if voxels is None else _CORRECTIONS
     chosen = offered if corrections is None else tuple(dict.fromkeys(corrections))
     if not chosen or not set(chosen) <= set(offered):
         raise MethodError(
@@ -222,6 +222,7 @@ def _result(
         below = np.searchsorted(np.sort(null[name]), values - _TIE * np.abs(values))
         p[name] = expand(np.maximum(len(maxima) - below, 1) / len(maxima))
     enhanced = expand(np.copysign(maps["tfce"], observed)) if "tfce" in maps else None
+    # How many statistics of all draws fell in each bin or above it.
     beyond = np.maximum(counts[::-1].cumsum()[::-1], 1)
     own_bins = _bins(measures.evidence(observed))
     pooled = expand(beyond[own_bins] / beyond[0]) if measures.pools else None
@@ -342,7 +343,7 @@ def permutation_test(
             f"Give 1 to {_MOST_DRAWS} permutations and a cluster-forming p between 0 and 1, not "
             f"{permutations} and {cluster_p}."
         )
-    direction = direction_of(alternative) * (np.ndim(weights) == 1)
+    direction = direction_of(alternative) * (np.ndim(weights) == 1)  # F has none
     if direction and cluster_p >= 0.5:
         raise MethodError(f"A one-sided cluster-forming p must be below 0.5, not {cluster_p}.")
     chosen = _checked_corrections(corrections, voxels, size)

@@ -79,6 +79,7 @@ def squared_error(side: Side, q: Floats) -> Floats:
     """Estimate E (q - truth) (q - truth)' for one direction's estimate `q`."""
     points, (residuals, design) = side.points, side.linearise(q)
     affine = derivatives(q, points.shape[1], side.reverse)
+    # The instruments Z, and the influence (Z'J)^-1 Z' of each residual on the estimate.
     slopes = side.slopes @ np.linalg.inv(affine[0, :, :-1])
     level = side.neighbours.mean(axis=(0, 1))
     instruments = np.column_stack([jacobian(slopes, points, affine[1:]), level])
@@ -86,6 +87,7 @@ def squared_error(side: Side, q: Floats) -> Floats:
     bread = (instruments / size).T @ (design / size) + 1e-9 * np.eye(len(q))
     influence = np.linalg.solve(bread, (instruments / size).T) / size[:, None]
 
+    # C is estimated from the voxels nearest the centre, and scaled to the level of all.
     distances = np.linalg.norm(points - points.mean(axis=0), axis=1).round(6)
     near = distances <= np.sort(distances)[:_MOST_VOXELS][-1]
     widths = _widths(points[near], voxel_size(side.own.affine))
@@ -103,6 +105,7 @@ def squared_error(side: Side, q: Floats) -> Floats:
 
 
 def _power(matrix: Floats, exponent: float, most: float = np.inf) -> Floats:
+    """Raise a symmetric matrix to a power, with its eigenvalues held to `most`."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.clip(values, 1e-30, most) ** exponent) @ vectors.T
 

@@ -76,7 +76,7 @@ def _coarse_search(pair: Pair, points: Floats, settings: Settings) -> Floats:
     flat = grid.reshape(-1, count + 1, count + 1)
     errors = _photometry.forward_error(pair, flat, points, settings.criterion == "robust")
     errors = errors.reshape(grid.shape[:2])
-    chosen: list[int] = []
+    chosen: list[int] = []  # the best shifts, no two of them neighbours on the grid
     for i in np.argsort(errors.min(axis=1), kind="stable"):
         if (np.linalg.norm(shifts[chosen] - shifts[i], axis=1) > 1.2 * step).all():
             chosen.append(int(i))
@@ -116,10 +116,12 @@ def estimate_prior(pair: Pair, settings: Settings) -> tuple[Prior, Floats]:
     few, many = (_sample(pair.query[0], n * _SEARCH_POINTS) for n in (1, 8))
     query, floating = _reachable(pair, settings)
     voxel = voxel_size(pair.reference.affine)
+    # The best matches of landmarks, judged on a few points.
     matched, joined = match_landmarks(query, floating, voxel, settings.max_deformation)
     allowed = np.flatnonzero(within(matched, settings))
     errors = criterion(pair, matched[allowed], few, robust)
     ranked = allowed[np.argsort(errors, kind="stable")[:_STARTS]]
+    # They compete with the identity and a coarse search, once each is polished.
     starts = [*matched[ranked], np.eye(count + 1), *_coarse_search(pair, few, settings)]
     polished = np.array([polish(pair, start, few, settings) for start in starts])
     errors = criterion(pair, polished, many, robust) * [handicap(x, settings) for x in polished]
@@ -128,6 +130,7 @@ def estimate_prior(pair: Pair, settings: Settings) -> tuple[Prior, Floats]:
             "Under no transform do both maps have data around half of the region's voxels. "
             "Move the region further into the data, or register one slice of a thin slab."
         )
+    # The first-ranked match of landmarks wins, unless all of them end up clearly worse.
     good = np.flatnonzero(errors[: len(ranked)] <= _TOLERANCE * errors.min())
     chosen = good[0] if len(good) else errors.argmin()
     best = polish(pair, polished[chosen], many, settings)

@@ -93,19 +93,30 @@ def register(
       Journal of the Royal Statistical Society B 50:297-312.
     - Shaby BA (2014). The open-faced sandwich adjustment for MCMC using estimating functions.
       Journal of Computational and Graphical Statistics 23:853-876.
+
+    Examples
+    --------
+    Two peaks in a plane of 2 mm voxels lie 3 mm further along x in the floating map:
+
+    >>> x, y = 2.0 * np.indices((24, 24))
+    >>> def peaks(x):
+    ...     return sum(np.exp(-((x - a) ** 2 + (y - b) ** 2) / 20) for a, b in [(18, 20), (28, 27)])
+    >>> noise = 0.02 * np.random.default_rng(0).standard_normal(x.shape)
+    >>> region, affine = np.hypot(x - 23, y - 23) < 14, np.diag([2, 2, 1])
+    >>> result = register(peaks(x), peaks(x - 3) + noise, region, affine, Settings(max_shift=8))
+    >>> result.converged, result.names[0], round(result.mean[0])
+    (True, 'shift_x', 3)
     """
     settings = settings or Settings()
-    anatomical = settings.posterior == "anatomical"
     if settings.sampler == "cmdstan":
         _stan.compiled_program(settings.posterior)
     frame = make_frame(region, affine, settings.max_shift)
     with threadpool_limits(1):
-        pair = make_pair(
-            reference, floating, frame, spline_surface if anatomical else kriged_surface
-        )
-        if anatomical:
+        if settings.posterior == "anatomical":
+            pair = make_pair(reference, floating, frame, spline_surface)
             fit = fit_anatomical(pair, settings, progress)
         else:
+            pair = make_pair(reference, floating, frame, kriged_surface)
             fit = fit_as_published(pair, settings, threads, progress)
         count, identity = pair.dimensions, np.eye(pair.dimensions + 1)
         credible = np.array([to_matrix(q, count) for q in fit.forward[densest(fit.forward)]])

@@ -170,8 +170,8 @@ def _worth_retrying(trials: list[Trial], done: set[int]) -> int | None:
     """Index a failed short fit that would be best in one direction, and may mix if run longer."""
     hopeful = [
         i
-        for i, t in enumerate(trials)
-        if not t.problems or (t.in_bounds and t.rhat < _HOPEFUL and i not in done)
+        for i, trial in enumerate(trials)
+        if not trial.problems or (trial.in_bounds and trial.rhat < _HOPEFUL and i not in done)
     ]
     best = [max(hopeful, key=lambda i: trials[i].elpd[side]) for side in (0, 1) if hopeful]
     return next((i for i in best if trials[i].problems), None)
@@ -196,11 +196,12 @@ def select(
 
     trials: list[Trial] = []
     with ThreadPoolExecutor(threads) as pool:
-        tried = range(len(grid) if len(grid) > 1 else 0)
+        tried = range(len(grid) if len(grid) > 1 else 0)  # one pair leaves nothing to choose
         for trial, _ in pool.map(lambda i: attempt(grid[i], short, 1, i), tried):
             trials.append(trial)
             if progress:
                 progress(1)
+    # Short fits that might win are run again at length. Then the best choices are fitted for good.
     done: set[int] = set()
     while len(done) < _RETRIES and (i := _worth_retrying(trials, done)) is not None:
         trials[i] = attempt(grid[i], long, 2, i)[0]

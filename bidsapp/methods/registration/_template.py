@@ -20,6 +20,7 @@ _SHARE = 0.5
 
 
 def _warp(surface: Surface, matrix: Floats, points: Floats) -> Floats:
+    """Read a map where `matrix` carries `points`; NaN where it has no data."""
     moved = move(matrix, points)
     return np.where(np.isfinite(surface.nearest(moved)[1]), surface.read(moved)[0], np.nan)
 
@@ -125,6 +126,7 @@ def build_template(
                 transforms[i] = align(
                     surface, transforms[i], _mean(*others, len(surfaces) - 1), bounds
                 )
+            # Take the mean transform out, so that the template does not drift.
             centred = transforms @ np.linalg.inv(transforms.mean(axis=0))
             warped = warp_all(centred)
         if anchor is not None:
