@@ -64,7 +64,7 @@ def incoming_maps(
     """
     study = columns.study
     desc = "registered" if columns.options.registered and node.group_level else None
-    command = command_for(study, "participant", "register" if desc else "glm")
+    command = command_for(study, "register" if desc else "glm")
     how = f"with: {command}" if desc else f"by t contrasts with: {command} --model {model.path}"
     contrasts = {key: values for key, values in model.filters.items() if key == "contrast"}
     by_path, participants = {}, set()

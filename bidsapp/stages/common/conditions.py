@@ -13,10 +13,10 @@ from bidsapp.messages import warn
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.design import MAX_REGRESSORS, Design, Term, build_design
 from bidsapp.methods.diagnostics import diagnose
-from bidsapp.methods.errors import MethodError
 from bidsapp.methods.events import Events, event_term, make_events
 from bidsapp.methods.responses import Response, parse_response
 from bidsapp.options.regression import RegressionOptions
+from bidsapp.stages.common.faults import explained
 from bidsapp.stages.common.scans import Scan
 
 _LONGEST_BRIEF = 4.0  # seconds; longer events are blocks, which need an HRF that uses durations
@@ -67,10 +67,8 @@ def assignments(items: Sequence[str]) -> list[tuple[str | None, str]]:
 def response_of(condition: str | None, regression: RegressionOptions) -> Response:
     """Give a condition's HRF, or with None that of all conditions that `--hrf` does not name."""
     hrfs = dict(assignments(regression.hrf))
-    try:
+    with explained("--hrf:", UsageError):
         response = parse_response(hrfs.get(condition, hrfs.get(None, "spm")))
-    except MethodError as error:
-        raise UsageError(f"--hrf: {error}") from None
     return response.normalized(regression.basis_normall) if regression.basis_normall else response
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from bidsapp.dataset.study import Study
 from bidsapp.derivatives.names import stem
+from bidsapp.errors import MissingInputError, listing
 from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.options.regression import RegressionOptions
 from bidsapp.report.blocks import Table, as_text
@@ -85,9 +86,17 @@ def model_sentences(conditions: Sequence[Condition], regression: RegressionOptio
     return " ".join(sentences)
 
 
-def command_for(study: Study, level: str, stage: str) -> str:
-    """The command that makes a missing input, for an error message."""
+def command_for(study: Study, stage: str) -> str:
+    """The participant-level command that makes a missing input, for an error message."""
     selection = study.selection
     derivatives = ["--derivatives", *selection.derivatives] if selection.derivatives else []
-    words = ["boldalign", selection.bids_dir, selection.output_dir, level, "--stages", stage]
-    return shlex.join(str(word) for word in [*words, *derivatives])
+    words = ["boldalign", selection.bids_dir, selection.output_dir, "participant"]
+    return shlex.join(str(word) for word in [*words, "--stages", stage, *derivatives])
+
+
+def none_found(study: Study, what: str, command: str) -> MissingInputError:
+    """Make the error for a study that has none of `what`, which the `command` would make."""
+    return MissingInputError(
+        f"There are no {what}{study.of_whom} in "
+        f"{listing(dataset.root for dataset in study.datasets)}. Make them with: {command}"
+    )

@@ -10,8 +10,8 @@ from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.cleaning import clean_series, stopband_columns
 from bidsapp.methods.connectome import correlate_parcels
-from bidsapp.methods.errors import MethodError
 from bidsapp.options.cleaning import CleaningOptions
+from bidsapp.stages.common.faults import explained
 from bidsapp.stages.common.scans import baseline_terms
 from bidsapp.stages.connectome.inputs import ParcelSeries
 
@@ -49,13 +49,11 @@ def correlate_run(
 ) -> Connectome:
     """Remove drift, confounds and frequencies outside `band_pass` (Hz) at once, and correlate."""
     scan = parcels.scan
-    try:
+    with explained(f"{scan.image.path}:"):
         nuisance = [term.columns for term in baseline_terms([scan], cleaning)]
         if band_pass:
             nuisance.append(stopband_columns(len(scan.window), scan.timing.tr, *band_pass))
         cleaned = clean_series(parcels.series, np.hstack(nuisance), scan.keep)
-    except MethodError as error:
-        raise DataError(f"{scan.image.path}: {error}") from None
     if cleaned.dof < _FEW_DOF:
         warn(f"{scan.name}: only {cleaned.dof} degrees of freedom are left after cleaning.")
     matrix = correlate_parcels(cleaned.series)

@@ -124,7 +124,7 @@ def find_fits(study: Study) -> list[BidsFile]:
         fits += own
         if not own:
             lacking.append(participant)
-    command = f"{command_for(study, 'participant', 'glm')} --save fit"
+    command = f"{command_for(study, 'glm')} --save fit"
     having = {file.entities["sub"] for file in fits}
     study.require_named(having, "saved fit", f"make it with: {command}")
     among = f" with {study.describe_filters()} in its name" if study.filters else ""

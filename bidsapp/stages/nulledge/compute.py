@@ -9,13 +9,12 @@ import numpy as np
 
 from bidsapp.dataset.matrices import MatrixSet
 from bidsapp.engine.jobs import Context
-from bidsapp.errors import DataError
 from bidsapp.messages import progress, warn
 from bidsapp.methods.arrays import Floats
-from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import decompose
 from bidsapp.methods.multiplicity import holm
 from bidsapp.methods.nulledge import Comparison, CorrectedSimilarity, EdgeModel
+from bidsapp.stages.common.faults import explained
 from bidsapp.stages.nulledge.inputs import Edges, TraitDesign
 from bidsapp.stages.nulledge.options import NullEdgeOptions
 
@@ -121,11 +120,9 @@ def run_tests(
     with progress("null draws", (options.draws + flips) * len(pairs), "draws") as advance:
         for names, compare in pairs:
             run = partial(compare, seed=context.running.random_seed, progress=advance)
-            try:
+            with explained(f"Cannot compare {' with '.join(names)}."):
                 main = run(method=options.edge_null, draws=options.draws)
                 signflip = run(method="signflip", draws=flips)
-            except MethodError as error:
-                raise DataError(f"Cannot compare {' with '.join(names)}. {error}") from None
             tests.append(SimilarityTest(names, main, signflip, _trait_r(design, names)))
     _warn_of_limits(tests, design.size, options.draws)
     return tests

@@ -16,12 +16,12 @@ from bidsapp.dataset.participants import Traits
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.text import listed, read_json, require_file
 from bidsapp.engine.jobs import Mapper
-from bidsapp.errors import DataError, MissingInputError, listing
+from bidsapp.errors import DataError, listing
 from bidsapp.messages import progress, silenced, warn
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.connectome import mean_fisher_z
 from bidsapp.stages.common.sample import GroupSample, choose_sample
-from bidsapp.stages.common.wording import command_for
+from bidsapp.stages.common.wording import command_for, none_found
 from bidsapp.stages.nulledge.options import NullEdgeOptions
 
 _FEWEST_PARTICIPANTS = 5
@@ -146,12 +146,9 @@ def find_matrices(study: Study, atlas: str | None) -> list[MatrixSet]:
     if atlas and (path := atlas_file(atlas)):
         atlas = read_atlas(path).name
     sets = find_matrix_sets(study, atlas_label(atlas) if atlas else None)
-    command = f"{command_for(study, 'participant', 'connectome')} (add --atlas for BOLD)"
+    command = f"{command_for(study, 'connectome')} (add --atlas for BOLD)"
     if not sets:
-        raise MissingInputError(
-            f"There are no correlation matrices{study.of_whom} in "
-            f"{listing(dataset.root for dataset in study.datasets)}. Make them with: {command}"
-        )
+        raise none_found(study, "correlation matrices", command)
     having = {label for each in sets for label in each.participants}
     study.require_named(having, "correlation matrix", f"make theirs with: {command}")
     return sets

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from bidsapp.errors import DataError, MissingInputError, listing
+from bidsapp.errors import MissingInputError, listing
 from bidsapp.messages import inform, progress, warn
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.errors import MethodError
@@ -21,6 +21,7 @@ from bidsapp.methods.registration import (
     make_resampler,
     register,
 )
+from bidsapp.stages.common.faults import explained
 from bidsapp.stages.register.domain import Domain
 from bidsapp.stages.register.inputs import MapReader, ParticipantMaps, read_reference
 from bidsapp.stages.register.options import RegisterOptions
@@ -150,14 +151,12 @@ def fit_affine(
     template = partial(
         build_template, region=domain.region, affine=domain.affine, settings=settings, anchor=own
     )
-    try:
+    with explained(
+        f"{reader.like.path} cannot be registered to the {maps.reference.description} in the "
+        f"{domain.description}."
+    ):
         reference, members = read_reference(maps, reader, own, template)
         fit = None if maps.is_reference else _register(reference, own, domain, settings, threads)
-    except MethodError as error:
-        raise DataError(
-            f"{reader.like.path} cannot be registered to the {maps.reference.description} in the "
-            f"{domain.description}. {error}"
-        ) from None
     if fit:
         _warn_of_doubts(fit, settings, domain.region)
     return AffineResult(domain, settings, reference, own, members, fit)

@@ -23,7 +23,7 @@ from bidsapp.errors import DataError, MissingInputError, UsageError, listing, su
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.options.values import path as given_path
-from bidsapp.stages.common.wording import command_for
+from bidsapp.stages.common.wording import command_for, none_found
 from bidsapp.stages.register.dependence import design_path
 from bidsapp.stages.register.domain import Domain, read_onto
 from bidsapp.stages.register.options import TEMPLATE, RegisterOptions
@@ -105,11 +105,7 @@ def _map_sets(study: Study) -> list[MapSet]:
     """Find the effect maps, of which there must be some, and all of them volumes."""
     sets = find_map_sets(study)
     if not sets:
-        raise MissingInputError(
-            f"There are no effect maps{study.of_whom} in "
-            f"{listing(each.root for each in study.datasets)}. "
-            f"Make them with: {command_for(study, 'participant', 'glm')}"
-        )
+        raise none_found(study, "effect maps", command_for(study, "glm"))
     for file in (each.effect for contrast in sets for each in contrast.maps):
         if file.extension not in NIFTI:
             raise DataError(f"register needs volumes, unlike {file.path}. Choose with --space.")
@@ -166,7 +162,7 @@ def find_source(study: Study, source_study: Study, contrast: str | None) -> MapS
             f"{listing(tasks)} all have the contrast {source.contrast!r}. Choose the one that "
             f"estimates the transform, as with --register-on {tasks[0]}."
         )
-    remedy = f"make theirs with: {command_for(study, 'participant', 'glm')}"
+    remedy = f"make theirs with: {command_for(study, 'glm')}"
     named = replace(source_study, named=study.named)
     named.require_named(source.participants, f"map of {source.contrast!r}", remedy)
     return source
@@ -231,7 +227,7 @@ def find_maps(
     if not gathered:
         raise MissingInputError(
             f"There is no map of {source.contrast!r} for {names}. "
-            f"Make it with: {command_for(study, 'participant', 'glm')}"
+            f"Make it with: {command_for(study, 'glm')}"
         )
     if lacking:
         warn(f"{names} have no map of {source.contrast!r} and are not registered.", about=lacking)

@@ -15,10 +15,10 @@ from bidsapp.errors import DataError, listing
 from bidsapp.messages import progress, warn
 from bidsapp.methods.arrays import Floats, Ints, Progress
 from bidsapp.methods.clusters import find_clusters
-from bidsapp.methods.errors import MethodError
 from bidsapp.methods.group import GroupFit, GroupTest, direction_of, fit_group, flag_outliers
 from bidsapp.methods.multiplicity import fdr
 from bidsapp.methods.permutation import PermutationTest, permutation_test
+from bidsapp.stages.common.faults import explained
 from bidsapp.stages.secondlevel.analysis import Inference, PlannedTest, SecondLevelAnalysis
 from bidsapp.stages.secondlevel.inputs import RowData, region_names
 
@@ -142,7 +142,7 @@ def check_design(analysis: SecondLevelAnalysis) -> None:
     """Try each test on made-up data, so that a fault is named before any map is read."""
     made_up = np.arange(len(analysis.rows))[:, None] + 1.0
     for test in analysis.tests:
-        try:
+        with explained(f"Cannot test {test.name!r} with the columns {listing(analysis.columns)}."):
             fit_group(
                 made_up,
                 analysis.design,
@@ -151,10 +151,6 @@ def check_design(analysis: SecondLevelAnalysis) -> None:
                 variances=made_up if analysis.estimator in ("mixed", "fixed") else None,
                 groups=test.groups.labels or None,
             )
-        except MethodError as error:
-            raise DataError(
-                f"Cannot test {test.name!r} with the columns {listing(analysis.columns)}. {error}"
-            ) from None
 
 
 def warn_of_assumptions(analysis: SecondLevelAnalysis) -> None:

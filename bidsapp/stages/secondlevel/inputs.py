@@ -27,7 +27,7 @@ from bidsapp.dataset.templateflow import cached_atlas, find_atlas
 from bidsapp.errors import AppError, DataError, MissingInputError, UsageError, listing
 from bidsapp.messages import progress, warn
 from bidsapp.methods.arrays import Bools, Floats, Ints
-from bidsapp.stages.common.wording import command_for
+from bidsapp.stages.common.wording import command_for, none_found
 from bidsapp.stages.secondlevel.analysis import Row, SecondLevelAnalysis, owners_of
 
 _NATIVE_SPACES = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
@@ -65,12 +65,9 @@ def find_maps(study: Study, registered: bool) -> list[MapSet]:
     """Find the effect maps, or the registered ones. If there are none, say how to make them."""
     sets = find_map_sets(study, "registered" if registered else None)
     kind, stage = ("registered", "register") if registered else ("effect", "glm")
-    command = command_for(study, "participant", stage)
+    command = command_for(study, stage)
     if not sets:
-        raise MissingInputError(
-            f"There are no {kind} maps{study.of_whom} in "
-            f"{listing(dataset.root for dataset in study.datasets)}. Make them with: {command}"
-        )
+        raise none_found(study, f"{kind} maps", command)
     having = {label for each in sets for label in each.participants}
     study.require_named(having, f"{kind} map", f"make theirs with: {command}")
     return sets

@@ -14,9 +14,9 @@ from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.contrasts import contrast_weights
 from bidsapp.methods.design import build_design, make_term
-from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import decompose
 from bidsapp.options.values import named_items
+from bidsapp.stages.common.faults import explained
 from bidsapp.stages.secondlevel.variances import Factor, factors_of
 
 # pandas and formulaic are slow to import, and a one-sample test needs neither.
@@ -157,10 +157,8 @@ def _own_effects(contrasts: Sequence[str], vocabulary: dict[str, Floats]) -> lis
     named = build_design(terms, [len(terms[0].columns)])
     effects = []
     for name, text in named_items(contrasts, "--group-contrast").items():
-        try:
+        with explained(f"--group-contrast {name}:", UsageError):
             rows = contrast_weights(text, named) @ named.matrix.T
-        except MethodError as error:
-            raise UsageError(f"--group-contrast {name}: {error}") from None
         effects.append(BetweenEffect(name, name, rows[0] if len(rows) == 1 else rows))
     return effects
 

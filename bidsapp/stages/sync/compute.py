@@ -11,7 +11,6 @@ from bidsapp.dataset.participants import Traits
 from bidsapp.errors import DataError, listing
 from bidsapp.messages import inform, progress, warn
 from bidsapp.methods.arrays import Bools, Floats, Ints
-from bidsapp.methods.errors import MethodError
 from bidsapp.methods.syncgroup import (
     GroupSync,
     Workspace,
@@ -21,6 +20,7 @@ from bidsapp.methods.syncgroup import (
 )
 from bidsapp.methods.syncquality import ConfoundCheck, MeanCorrelations, mean_correlations
 from bidsapp.methods.synctests import DistanceTest, choose_pairs, distance_test, pairwise_test
+from bidsapp.stages.common.faults import explained
 from bidsapp.stages.common.sample import GroupSample
 from bidsapp.stages.sync.inputs import CleanedGroup
 from bidsapp.stages.sync.options import REPRESENTATIVE, TEMPLATE, SyncOptions
@@ -149,10 +149,8 @@ def _plan_test(
     )
     no_distances = np.zeros((len(members if pairs is None else pairs), 1))
     for term in terms:
-        try:
+        with explained(f"The {kind} test of {term!r} cannot be done."):
             test.tester(term)(no_distances, permutations=0)
-        except MethodError as error:
-            raise DataError(f"The {kind} test of {term!r} cannot be done. {error}") from None
     return test
 
 

@@ -23,9 +23,9 @@ from bidsapp.methods.brainsync import (
     standardise,
     working_precision,
 )
-from bidsapp.methods.errors import MethodError
 from bidsapp.methods.syncgroup import Workspace
 from bidsapp.options.cleaning import CleaningOptions
+from bidsapp.stages.common.faults import explained
 from bidsapp.stages.common.scans import (
     AllCensoredError,
     Scan,
@@ -345,10 +345,8 @@ def _clean(
     ]
     baselines = [_baseline(scan, cleaning) for scan in participant.scans]
     dtype = working_precision(len(participant.volumes) * len(locations))
-    try:
+    with explained(f"{participant.scans[0].image.path}:"):
         clean = standardise(runs, baselines, dtype=dtype)
-    except MethodError as error:
-        raise DataError(f"{participant.scans[0].image.path}: {error}") from None
     # Each location's column in what was loaded, or -1 if it was left out.
     column = loaded.locations.frame(np.arange(len(loaded.locations)), -1, int)[locations.indices]
     units = loaded.units
