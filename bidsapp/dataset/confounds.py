@@ -8,10 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.dataset.filenames import sidecar_path
 from bidsapp.dataset.images import Image
 from bidsapp.dataset.tables import Table, read_table
-from bidsapp.dataset.text import read_json
+from bidsapp.dataset.text import read_sidecar
 from bidsapp.errors import DataError
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Bools, Floats
@@ -71,8 +70,7 @@ class Confounds:
     @cached_property
     def _combined(self) -> list[str]:
         """The aCompCor columns of the combined mask, in order, or all if there are none such."""
-        sidecar = sidecar_path(self.table.path)
-        about = read_json(sidecar) if sidecar.is_file() else {}
+        about = read_sidecar(self.table.path)
         names = sorted(self.matching("a_comp_cor_*"), key=lambda name: (len(name), name))
         masks = [str(dict(about.get(name, {})).get("Mask", "combined")) for name in names]
         combined = [name for name, mask in zip(names, masks, strict=True) if mask == "combined"]

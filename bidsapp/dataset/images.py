@@ -117,6 +117,11 @@ class Image:
                 values = values * np.float64(self.slope) + self.intercept
             yield values.astype(kind, copy=False)
 
+    def require_one_volume(self) -> None:
+        """Refuse an image that has several volumes."""
+        if self.count != 1:
+            raise DataError(f"{self.path} has {self.count} volumes. Give an image with one.")
+
     def first(self) -> Floats:
         """Read the first volume in double precision, which holds every 32-bit label."""
         (stored,) = self._stored(0, 1, True)

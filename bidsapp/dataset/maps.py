@@ -19,7 +19,7 @@ from bidsapp.dataset.pooling import pool
 from bidsapp.dataset.runs import VARIANTS, require_one_variant
 from bidsapp.dataset.staleness import without_stale
 from bidsapp.dataset.study import Study
-from bidsapp.errors import DataError, NothingSelectedError, listing
+from bidsapp.errors import DataError, NothingSelectedError
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.group import combine_effects
@@ -347,11 +347,9 @@ def find_map_sets(
     if maps := pool(study, offers, file_of):
         return _grouped(maps if keep_stale else without_stale(study, maps, file_of))
     if seen:
-        entities = [each.effect.entities for each in seen]
-        offered = {f"{key}-{own.get(key, 'none')}" for own in entities for key in study.filters}
         raise NothingSelectedError(
             f"No effect map{study.of_whom} matches {study.describe_filters()}. "
-            f"They have {listing(sorted(offered))}."
+            f"They have {study.describe_offers(each.effect for each in seen)}."
         )
     return []
 

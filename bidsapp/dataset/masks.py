@@ -19,8 +19,7 @@ def read_map(path: Path, like: Image, remedy: str) -> Floats:
     own, theirs = image.grid.layout, like.grid.layout
     if own and theirs and own.detail is None and theirs.detail:
         warn(f"{path.name} names no hemisphere, so it is used for any. Put hemi-L or hemi-R in it.")
-    if image.count != 1:
-        raise DataError(f"{path} has {image.count} volumes. Give an image with one.")
+    image.require_one_volume()
     return image.matrix()[0]
 
 

@@ -26,6 +26,8 @@ from bidsapp.errors import (
 )
 from bidsapp.messages import warn
 
+# Spaces in which each participant lies differently.
+NATIVE_SPACES = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
 SURFACES = (".dtseries.nii", ".func.gii")
 # Files that differ in these are versions of one scan. With each is the flag that chooses.
 VARIANTS = {
@@ -201,10 +203,9 @@ def _nothing_found(
             f"There is no BOLD image for {names} in {places}. Give the preprocessed dataset "
             "with --derivatives; fMRIPrep writes its images at '--level full' only."
         )
-    offered = {f"{key}-{file.entities.get(key, 'none')}" for file in seen for key in study.filters}
     return NothingSelectedError(
         f"No BOLD image of {names} matches {study.describe_filters()}. "
-        f"The images have {listing(sorted(offered))}."
+        f"The images have {study.describe_offers(seen)}."
     )
 
 

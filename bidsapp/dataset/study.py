@@ -131,6 +131,11 @@ class Study:
             f"Leave them out of --participant-label, or {remedy}"
         )
 
+    def describe_offers(self, files: Iterable[BidsFile]) -> str:
+        """For a message: the values that these files have of the filtered entities."""
+        offered = {f"{key}-{x.entities.get(key, 'none')}" for x in files for key in self.filters}
+        return listing(sorted(offered))
+
     def describe_filters(self) -> str:
         """For a message: the filters, as in `task-a|b, run-none`."""
         return listing(

@@ -6,6 +6,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
+from bidsapp.dataset.filenames import sidecar_path
 from bidsapp.errors import DataError, InputOutputError, MissingInputError
 from bidsapp.messages import warn
 
@@ -96,6 +97,12 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise DataError(f"{path} must hold a JSON object, in braces.")
     return content
+
+
+def read_sidecar(path: Path) -> dict[str, Any]:
+    """Read the JSON sidecar beside a file. One that has none gives no entries."""
+    sidecar = sidecar_path(path)
+    return read_json(sidecar) if sidecar.is_file() else {}
 
 
 def listed(value: Any) -> list[Any]:

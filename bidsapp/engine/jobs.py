@@ -5,18 +5,18 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from bidsapp.dataset.study import Study
 from bidsapp.derivatives.names import stem
 from bidsapp.messages import Notice, silenced, warn
+from bidsapp.methods.arrays import Mapper
 from bidsapp.options.running import Running
 from bidsapp.options.stage import StageOptions
 from bidsapp.report.blocks import Section
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 
 def _with_warnings(function: Callable[[Item], Result], item: Item) -> tuple[Result, list[Notice]]:

@@ -23,9 +23,10 @@ from bidsapp.derivatives.records import (
     write_record,
 )
 from bidsapp.derivatives.writer import tracking
-from bidsapp.engine.jobs import Context, Job, Mapper
+from bidsapp.engine.jobs import Context, Job
 from bidsapp.errors import AppError, DataError, InputOutputError
 from bidsapp.messages import Notice, collecting, inform, log, start_logging, warn, warnings_so_far
+from bidsapp.methods.arrays import Mapper
 from bidsapp.methods.errors import MethodError
 from bidsapp.options.stage import StageOptions, own_values
 from bidsapp.report.pages import has_section, store_section

@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 
 from bidsapp.methods.errors import MethodError
 
-__all__ = ["Bools", "Floats", "Ints", "Progress"]
+__all__ = ["Bools", "Floats", "Ints", "Mapper", "Progress"]
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
@@ -83,3 +83,16 @@ def group_indices(labels: Ints) -> list[tuple[int, Ints]]:
     order = np.argsort(labels, kind="stable")
     values, starts = np.unique(labels[order], return_index=True)
     return list(zip(values.tolist(), np.split(order, starts[1:]), strict=False))
+
+
+def mid_ranks(values: Floats) -> Floats:
+    """Rank values from 0.5, where ties share their mean rank.
+
+    An unstable sort makes this much quicker than `scipy.stats`, which is also slow to import.
+    """
+    order = np.argsort(values)
+    ordered = values[order]
+    bounds = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    ranks = np.empty(len(values))
+    ranks[order] = np.repeat((bounds[:-1] + bounds[1:]) / 2, np.diff(bounds))
+    return ranks

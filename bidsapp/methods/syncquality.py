@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from bidsapp.methods._procrustes import as_flags
-from bidsapp.methods.arrays import Bools, Floats, as_floats
+from bidsapp.methods.arrays import Bools, Floats, as_floats, mid_ranks
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.syncgroup import GroupSync
 
@@ -101,12 +101,6 @@ def mean_correlations(sync: GroupSync, mask: ArrayLike | None = None) -> MeanCor
     return MeanCorrelations(_mean(totals, counts), means, shortfall > limit)
 
 
-def _ranks(values: Floats) -> Floats:
-    """Give mid-ranks, less a half. `scipy.stats` has them too, but is slow to import."""
-    _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return (np.cumsum(counts) - counts / 2)[inverse]
-
-
 def check_confound(term: ArrayLike, measure: ArrayLike) -> ConfoundCheck:
     """Correlate a tested term with a measure of data quality, such as head motion.
 
@@ -138,7 +132,7 @@ def check_confound(term: ArrayLike, measure: ArrayLike) -> ConfoundCheck:
     if np.ptp(measure) <= 1e-9 * np.abs(measure).max():
         return ConfoundCheck("the same for everyone", count)
     pearson = np.corrcoef(term, measure)[0, 1]
-    spearman = np.corrcoef(_ranks(term), _ranks(measure))[0, 1]
+    spearman = np.corrcoef(mid_ranks(term), mid_ranks(measure))[0, 1]
     r = float(max(pearson, spearman, key=abs))
     p = float(special.betainc(count / 2 - 1, 0.5, 1 - r**2))
     confounded = p <= _ALPHA or abs(r) >= _LARGE

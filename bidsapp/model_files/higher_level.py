@@ -264,11 +264,8 @@ class _Planner:
                 left_out[who] = "zero in every column of X"
 
         levels = {name: tuple(level_name(flagged[name].iloc[i]) for i in rows) for name in flagged}
-        inference = replace(
-            inference_for(options, entities),
-            blocks=levels.get(options.blocks or "", ()),
-            whole_blocks=options.whole_blocks,
-        )
+        blocks = levels.get(options.blocks or "", ())
+        inference = replace(inference_for(options, entities), blocks=blocks)
         tests = self._tests(columns, absent, maps, entities)
         if not tests:
             return None

@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from bidsapp.methods.arrays import Floats
+from bidsapp.methods.arrays import Floats, mid_ranks
 from bidsapp.methods.errors import MethodError
 
 Similarity: TypeAlias = Literal["pearson", "spearman"] | Callable[[Floats, Floats], float]
@@ -23,16 +23,6 @@ def standardise(values: Floats, weights: Floats | None) -> Floats:
     return centred / np.sqrt(squares.sum())
 
 
-def _ranks(values: Floats) -> Floats:
-    """Ties share their mean rank. An unstable sort makes this much quicker than SciPy's."""
-    order = np.argsort(values)
-    ordered = values[order]
-    bounds = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
-    ranks = np.empty(len(values))
-    ranks[order] = np.repeat((bounds[:-1] + bounds[1:]) / 2, np.diff(bounds))
-    return ranks
-
-
 def measure(
     first: Floats, second: Floats, similarity: Similarity, weights: Floats | None = None
 ) -> float:
@@ -43,7 +33,7 @@ def measure(
             raise MethodError(f"The similarity function gave {value}; return one finite number.")
         return float(value)
     if similarity == "spearman":
-        first, second = _ranks(first), _ranks(second)
+        first, second = mid_ranks(first), mid_ranks(second)
     terms = standardise(first, weights) * standardise(second, weights)
     return float(np.clip(terms.sum() if weights is None else terms @ weights, -1, 1))
 
@@ -53,8 +43,8 @@ def measure_against(
 ) -> Callable[[Floats], float]:
     """Give the function that measures a map against `held`, which is ranked only once."""
     if similarity == "spearman":
-        ranks = standardise(_ranks(held), None)
-        return lambda other: float(standardise(_ranks(other), None) @ ranks)
+        ranks = standardise(mid_ranks(held), None)
+        return lambda other: float(standardise(mid_ranks(other), None) @ ranks)
     if held_first:
         return lambda other: measure(held, other, similarity)
     return lambda other: measure(other, held, similarity)

@@ -254,12 +254,9 @@ def find_sources(study: Study, name: str | None, given: Collection[str]) -> list
             warn(f"{listing(idle)} cannot apply to existing parcel series.")
         return _series_sources(inputs, files)
     if offered and not name:
-        keys = {
-            f"{key}-{file.entities.get(key, 'none')}" for file in offered for key in study.filters
-        }
         raise NothingSelectedError(
             f"No parcel series{study.of_whom} match {study.describe_filters()}. "
-            f"They have {listing(sorted(keys))}."
+            f"They have {study.describe_offers(offered)}."
         )
     if not name:
         raise MissingInputError(

@@ -6,7 +6,6 @@ It also traces which runs the user's files were estimated from. To decode one of
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from bidsapp.dataset.lineage import scan_of
 from bidsapp.dataset.runs import RunSet
 from bidsapp.dataset.study import DESCRIPTION
 from bidsapp.dataset.surfaces import open_data
-from bidsapp.dataset.text import listed, read_json
+from bidsapp.dataset.text import listed, read_sidecar
 from bidsapp.errors import DataError, UsageError, listing
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
@@ -141,18 +140,13 @@ def find_user_files(options: DecodeOptions, participant: str) -> UserFiles:
     return UserFiles(maps, weights, options.selection.mask)
 
 
-def _read_sidecar(image: Path) -> dict[str, Any]:
-    sidecar = sidecar_path(image)
-    return read_json(sidecar) if sidecar.is_file() else {}
-
-
 def with_scaling(options: DecodeOptions, files: UserFiles) -> DecodeOptions:
     """Leave the data unscaled unless the user, or the units of the given maps, ask otherwise.
 
     The decoders take the noise to be equal in all voxels, and percent scaling would blow it up in
     the dim ones at the edge of the brain.
     """
-    units = [_read_sidecar(path).get("Units") for path in files.maps.values()]
+    units = [read_sidecar(path).get("Units") for path in files.maps.values()]
     if PERCENT in units:
         return options
     return replace(options, cleaning=options.cleaning.unscaled_by_default(options.given))
@@ -235,7 +229,7 @@ def _read_maps(
 def _origins(path: Path, depth: int = _MOST_STEPS) -> Iterator[str]:
     """Yield a map's sources, and in turn those of the maps among them that its dataset holds."""
     root = next((folder for folder in path.parents if (folder / DESCRIPTION).is_file()), None)
-    for uri in map(str, listed(_read_sidecar(path).get("Sources"))):
+    for uri in map(str, listed(read_sidecar(path).get("Sources"))):
         yield uri
         if root and depth and uri.startswith("bids::") and "_statmap." in uri:
             yield from _origins(root / uri.removeprefix("bids::"), depth - 1)

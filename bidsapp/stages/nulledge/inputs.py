@@ -14,11 +14,10 @@ from bidsapp.dataset.layout import BidsFile
 from bidsapp.dataset.matrices import Matrix, MatrixSet, find_matrix_sets, read_matrix
 from bidsapp.dataset.participants import Traits
 from bidsapp.dataset.study import Study
-from bidsapp.dataset.text import listed, read_json, require_file
-from bidsapp.engine.jobs import Mapper
+from bidsapp.dataset.text import listed, read_json, read_sidecar, require_file
 from bidsapp.errors import DataError, listing
 from bidsapp.messages import progress, silenced, warn
-from bidsapp.methods.arrays import Bools, Floats
+from bidsapp.methods.arrays import Bools, Floats, Mapper
 from bidsapp.methods.connectome import mean_fisher_z
 from bidsapp.stages.common.sample import GroupSample, choose_sample
 from bidsapp.stages.common.wording import command_for, none_found
@@ -194,9 +193,7 @@ def make_design(table: Traits, sample: GroupSample, options: NullEdgeOptions) ->
 def warn_of_circular_map(edge_map: Path, files: Mapping[str, Sequence[BidsFile]]) -> None:
     """Warn if the edge map's sidecar cites any of these participants' matrices."""
     sidecar = sidecar_path(edge_map)
-    if not sidecar.is_file():
-        return
-    sources = set(map(str, listed(read_json(sidecar).get("Sources"))))
+    sources = set(map(str, listed(read_sidecar(edge_map).get("Sources"))))
     if shared := sum(any(file.uri in sources for file in own) for own in files.values()):
         warn(
             f"{sidecar.name} lists the matrices of {shared} of these participants as its "

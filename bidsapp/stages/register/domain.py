@@ -71,8 +71,7 @@ def read_roi(text: str | None, entities: dict[str, str]) -> Roi:
 def read_onto(path: Path, like: Image, *, linear: bool) -> Floats:
     """Read one volume, flat, on the grid of `like`, with NaN where it is 0 or does not reach."""
     image = open_image(path)
-    if image.count != 1:
-        raise DataError(f"{path} has {image.count} volumes. Give an image with one.")
+    image.require_one_volume()
     values = image.first()
     values = np.where(np.isfinite(values) & (values != 0), values, np.nan)
     difference = image.grid.difference(like.grid)

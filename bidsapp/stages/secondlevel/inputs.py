@@ -21,6 +21,7 @@ from bidsapp.dataset.maps import (
     shared_noise,
 )
 from bidsapp.dataset.masks import read_mask
+from bidsapp.dataset.runs import NATIVE_SPACES
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.surfaces import open_data
 from bidsapp.dataset.templateflow import cached_atlas, find_atlas
@@ -30,7 +31,6 @@ from bidsapp.methods.arrays import Bools, Floats, Ints
 from bidsapp.stages.common.wording import command_for, none_found
 from bidsapp.stages.secondlevel.analysis import Row, SecondLevelAnalysis, owners_of
 
-_NATIVE_SPACES = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
 # How many of effect, variance and degrees of freedom an estimator uses.
 _QUANTITIES = {"ols": 1, "mixed": 2, "fixed": 3}
 
@@ -121,8 +121,7 @@ def choose_atlas(name: str | None, space: str | None) -> Atlas | None:
 def _values_at(path: Path, points: Floats, order: int) -> Floats:
     """Interpolate an image at `points` (3, n) in mm, with 0 outside it."""
     image = open_image(path)
-    if image.count != 1:
-        raise DataError(f"{path} has {image.count} volumes. Give an image with one.")
+    image.require_one_volume()
     inverse = np.linalg.inv(image.grid.affine)
     voxels = inverse[:3, :3] @ points + inverse[:3, 3:]
     volume = np.nan_to_num(image.grid.volume(image.first()))
@@ -221,7 +220,7 @@ def check_maps(analysis: SecondLevelAnalysis) -> None:
                 "effects weight each map by its variance. Add them, or use least squares."
             )
     space = maps[0].effect.entities.get("space", "T1w")
-    if space in _NATIVE_SPACES and not analysis.within_participant:
+    if space in NATIVE_SPACES and not analysis.within_participant:
         warn("The maps are not named as being in a template space. Check that they are aligned.")
     _check_registration(analysis)
 

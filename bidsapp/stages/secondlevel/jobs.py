@@ -103,6 +103,7 @@ def inference_for(options: SecondLevelOptions, entities: Mapping[str, str]) -> I
         options.cluster_p,
         options.connectivity,
         options.min_people,
+        whole_blocks=options.whole_blocks,
         atlas=inputs.choose_atlas(options.cluster_atlas, space),
         template=find_anatomy(space),
         mask=options.selection.mask,
@@ -170,9 +171,7 @@ class _FlagPlanner:
         participants = sample.participants
         require_current(self.study, [each for who in participants for each in family.maps(who)])
         between = between_design(self.formula, options.group_contrast, traits, participants)
-        inference = replace(
-            inference_for(options, family.entities), whole_blocks=options.whole_blocks
-        )
+        inference = inference_for(options, family.entities)
         blocks = traits.labels(options.blocks, participants) if traits else ()
         column = options.unequal_variances
         declared = traits.labels(column, participants) if traits else ()

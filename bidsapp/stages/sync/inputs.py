@@ -12,7 +12,7 @@ import numpy as np
 from bidsapp.dataset.geometry import Locations, require_same_grid
 from bidsapp.dataset.layout import common_entities
 from bidsapp.dataset.masks import read_mask
-from bidsapp.dataset.runs import VARIANTS, RunSet, find_run_sets, require_one_variant
+from bidsapp.dataset.runs import NATIVE_SPACES, VARIANTS, RunSet, find_run_sets, require_one_variant
 from bidsapp.dataset.study import Study
 from bidsapp.errors import DataError, MissingInputError, UsageError, listing, suggestion
 from bidsapp.messages import silenced, warn
@@ -37,7 +37,6 @@ from bidsapp.stages.common.series import ARBITRARY, Mask, find_mask, load_series
 from bidsapp.stages.sync.options import REPRESENTATIVE, TEMPLATE
 from bidsapp.stages.sync.scratch import StoredSequence
 
-_NATIVE_SPACES = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
 # With this many locations for each volume, half of them fit well: two folds save half the time.
 _PLENTY = 200
 
@@ -204,7 +203,7 @@ def shared_entities(run_sets: Sequence[RunSet]) -> dict[str, str]:
     files = [run.bold for runs in run_sets for run in runs.runs]
     require_one_variant(files, VARIANTS)
     entities = common_entities(files, without=("run", "desc"))
-    if entities.get("space", "T1w") in _NATIVE_SPACES and files[0].extension != ".tsv":
+    if entities.get("space", "T1w") in NATIVE_SPACES and files[0].extension != ".tsv":
         warn("The images are not named as being in a template space. Check their alignment.")
     return entities
 
