@@ -14,6 +14,7 @@ from bidsapp.derivatives.writer import Writer
 from bidsapp.errors import listing
 from bidsapp.messages import warn
 from bidsapp.methods.design import Design
+from bidsapp.model_files.schema import STATED_BY_FILE
 from bidsapp.options.regression import RegressionOptions
 from bidsapp.options.stage import parameters
 from bidsapp.stages.common.conditions import Condition, assignments, modulators_of, response_of
@@ -23,15 +24,6 @@ from bidsapp.stages.glm.description import FirstLevel
 from bidsapp.stages.glm.options import GlmOptions
 
 _Step = dict[str, Any]
-# What a model file says in its own terms, and so not as settings.
-_IN_THE_FILE = (
-    "hrf",
-    "condition-column",
-    "ignore-condition",
-    "modulate",
-    "modulation",
-    "confounds",
-)
 # Participants differ in these, so only the user's own filters choose among them.
 _OWN_ENTITIES = ("sub", "ses", "acq", "ce", "dir", "run", "hemi")
 
@@ -133,8 +125,7 @@ def _model(design: Design, options: GlmOptions) -> dict[str, Any]:
         words = filter(None, ",".join(cleaning.confounds).split(","))
         confounds = [name for word in words for name in PRESETS.get(word, [word])]
     intercept = [] if cleaning.polort == -1 else [1]
-    flags = parameters(cleaning, regression)
-    settings = {flag: value for flag, value in flags.items() if flag not in _IN_THE_FILE}
+    settings = parameters(cleaning, regression, without=STATED_BY_FILE)
     settings["volumes"] = ":".join("" if end is None else str(end) for end in cleaning.volumes)
     settings["mask"] = mask and str(mask)
     return {

@@ -4,14 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.model_files.schema import INTERCEPT
+from bidsapp.model_files.schema import INTERCEPT, STATED_BY_FILE
 from bidsapp.options.stage import parameters
 from bidsapp.stages.secondlevel.analysis import PlannedTest, SecondLevelAnalysis
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
 from bidsapp.stages.secondlevel.terms import formula_of, used_columns
-
-# What a model file says in its own terms, and so not as settings.
-_IN_THE_FILE = ("formula", "covariates", "group-contrast", "within", "mixed-effects")
 
 
 def _contrast(test: PlannedTest, analysis: SecondLevelAnalysis) -> dict[str, Any]:
@@ -26,8 +23,7 @@ def _contrast(test: PlannedTest, analysis: SecondLevelAnalysis) -> dict[str, Any
 def equivalent_model(analysis: SecondLevelAnalysis, options: SecondLevelOptions) -> dict[str, Any]:
     """Give a model file's content: one Dataset node, which reads the study's effect maps."""
     formula = formula_of(options.formula, options.group.covariates)
-    flags = parameters(options.group, options, without=["analysis_label"])
-    settings = {flag: value for flag, value in flags.items() if flag not in _IN_THE_FILE}
+    settings = parameters(options.group, options, without=["analysis_label", *STATED_BY_FILE])
     if isinstance(options.min_people, float):
         settings["min-people"] = f"{100 * options.min_people:g}%"
     settings["mask"] = options.selection.mask and str(options.selection.mask)

@@ -17,7 +17,7 @@ from bidsapp.derivatives.records import remove_outputs
 from bidsapp.engine.jobs import Job, Step
 from bidsapp.errors import NothingSelectedError, UsageError, listing
 from bidsapp.messages import warn
-from bidsapp.model_files.schema import ABSENT, Node, StatsModel, read_model, refuse
+from bidsapp.model_files.schema import ABSENT, STATED_BY_FILE, Node, StatsModel, read_model, refuse
 from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.options.regression import RegressionOptions
 from bidsapp.options.stage import StageOptions, flag_types
@@ -33,12 +33,6 @@ _SETTINGS = {
     *flag_types(RegressionOptions),
     *(flag_types(SecondLevelOptions).keys() - flag_types(StageOptions).keys()),
     "mask",
-}
-# Flags for what the file says in its own terms.
-_REPLACED = {
-    *("hrf", "condition_column", "ignore_condition", "modulate", "modulation", "confounds"),
-    *("contrast", "reuse_fit"),
-    *("formula", "covariates", "group_contrast", "within", "mixed_effects"),
 }
 
 
@@ -71,7 +65,7 @@ def _plan(model: StatsModel, node: Node, command: Command, study: Study) -> list
         command = with_settings(command, node.flags, _SETTINGS)
     except UsageError as error:
         refuse(node.where, f"in Software, {str(error).rstrip('.')}")
-    if clashing := command.flags.keys() & _REPLACED:
+    if clashing := command.flags.keys() & STATED_BY_FILE:
         refuse(node.where, f"{_flags(clashing)} cannot be Software settings. Use the model's terms")
     labels = file_labels(other.name for other in model.nodes)
     narrowed = _narrowed(study, model, node)
@@ -134,7 +128,7 @@ def _flags_step(stage: str, command: Command) -> Step:
 def _node_steps(stage: str, command: Command) -> list[Step]:
     """The participant level runs the Run, Session and Subject nodes, and the group the others."""
     assert command.selection.model
-    if clashing := command.flags.keys() & _REPLACED:
+    if clashing := command.flags.keys() & STATED_BY_FILE:
         raise UsageError(f"--model says what {_flags(clashing)} would. Use one or the other.")
     model = read_model(command.selection.model)
     nodes = [node for node in model.nodes if node.group_level == (stage == "secondlevel")]

@@ -20,6 +20,13 @@ INTERCEPT = "intercept"
 LEVELS = ("run", "session", "subject", "dataset")
 # In a filter, the value for a file name that lacks the entity.
 ABSENT = "n/a"
+# The flags for what a model file says in its own terms, and so not as Software settings.
+STATED_BY_FILE = (
+    *("hrf", "condition_column", "ignore_condition", "modulate", "modulation", "confounds"),
+    *("contrast", "reuse_fit"),
+    *("formula", "covariates", "group_contrast", "within", "mixed_effects"),
+)
+
 _NO_FILTERS = ("Description", "datatype", "suffix", "extension")
 _FILE_KEYS = ("Name", "BIDSModelVersion", "Input", "Nodes", "Edges", "Steps")
 _NODE_KEYS = ("Level", "Name", "GroupBy", "Transformations", "Model", "Contrasts", "DummyContrasts")
