@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp.dataset.filenames import name_entities
+from bidsapp.dataset.geometry import Locations
 from bidsapp.dataset.lineage import bold_sources, scan_of
 from bidsapp.dataset.text import read_json
 from bidsapp.derivatives.encoding import json_bytes
@@ -18,12 +19,11 @@ from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.design import single_run
 from bidsapp.methods.diagnostics import is_estimable
-from bidsapp.methods.inference import f_test, t_test
+from bidsapp.methods.inference import FTest, TTest, f_test, t_test
 from bidsapp.methods.regression import Fit
 from bidsapp.options.stage import parameters
 from bidsapp.stages.common.scans import Scan, polynomial_order, scan_sources
 from bidsapp.stages.common.series import Series, series_metadata, spatial_metadata
-from bidsapp.stages.common.statmaps import discard_test, write_test
 from bidsapp.stages.glm import compute
 from bidsapp.stages.glm.compute import FittedModel
 from bidsapp.stages.glm.contrasts import DesignContrast
@@ -33,6 +33,7 @@ from bidsapp.stages.glm.options import GlmOptions
 from bidsapp.stages.glm.saved_fit import save_fit
 from bidsapp.stages.glm.trials import DESCRIPTIONS, TRIAL_COLUMNS, TrialModel
 
+_STATISTICS = ("effect", "variance", "t", "F", "z", "p", "rsquared")
 _SPATIAL_ENTITIES = ("hemi", "space", "cohort", "res", "den")
 
 
@@ -123,6 +124,41 @@ def write_model(writer: Writer, model: FittedModel, inputs: GlmInputs, series: S
         writer.map(path, locations, values, sidecar, (statistic, omnibus.dof))
 
 
+def _maps(test: TTest | FTest) -> dict[str, Floats]:
+    if isinstance(test, FTest):
+        return {"F": test.f, "z": test.z, "p": test.p, "rsquared": test.r_squared}
+    return {"effect": test.effect, "variance": test.variance, "t": test.t, "z": test.z, "p": test.p}
+
+
+def _discard_test(writer: Writer, entities: Mapping[str, str]) -> None:
+    """Remove an earlier run's maps of this test, which would pass for this run's."""
+    for statistic in _STATISTICS:
+        writer.discard(output_path("statmap", entities, stat=statistic))
+
+
+def _write_test(
+    writer: Writer,
+    entities: Mapping[str, str],
+    locations: Locations,
+    test: TTest | FTest,
+    sidecar: Mapping[str, Any],
+    units: str,
+) -> None:
+    """Write a map of each of a t or F test's statistics. `units` are those of the effect."""
+    _discard_test(writer, entities)
+    is_t = isinstance(test, TTest)
+    dof = np.ravel(test.dof).tolist()
+    details: dict[str, dict[str, str]] = {
+        "effect": {"Units": units},
+        "variance": {"Units": f"({units}) squared"},
+        "p": {"Tail": "two-sided" if is_t else "upper", "Correction": "none"},
+    }
+    for statistic, values in _maps(test).items():
+        more = {"Statistic": statistic, "DegreesOfFreedom": test.dof, **details.get(statistic, {})}
+        path = output_path("statmap", entities, stat=statistic)
+        writer.map(path, locations, values, {**sidecar, **more}, (statistic, dof))
+
+
 def write_contrasts(
     writer: Writer, model: FittedModel, contrasts: Sequence[DesignContrast], threads: int
 ) -> dict[str, Floats]:
@@ -132,7 +168,7 @@ def write_contrasts(
     def write(contrast: DesignContrast) -> Floats | None:
         entities = {**model.entities, "contrast": contrast.label}
         if contrast.weights is None:
-            discard_test(writer, entities)
+            _discard_test(writer, entities)
             return None
         sidecar = {
             **model.sidecar,
@@ -144,7 +180,7 @@ def write_contrasts(
             ],
         }
         test = contrast.test(model.fit)
-        write_test(writer, entities, model.locations, test, sidecar, model.units)
+        _write_test(writer, entities, model.locations, test, sidecar, model.units)
         return test.z.astype(np.float32)
 
     with ThreadPoolExecutor(threads) as pool:
