@@ -27,15 +27,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bidsapp.afni import buckets, checks, datasets, fitting, glts, xmat
 from bidsapp.afni.attributes import Tag
-from bidsapp.afni.buckets import coefficient_bricks, requested_bucket
-from bidsapp.afni.checks import check_matrix, require_consent
-from bidsapp.afni.datasets import find_locations, open_runs, read_runs
-from bidsapp.afni.fitting import fit_data, fitted_series, residual_series
 from bidsapp.afni.flags import CommandLine
-from bidsapp.afni.glts import symbolic_matrix
 from bidsapp.afni.outputs import Brick, Outputs, write_bucket, write_dataset
-from bidsapp.afni.xmat import AfniModel, read_xmat
 from bidsapp.errors import DataError, UsageError
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
@@ -45,20 +40,20 @@ from bidsapp.methods.whiteness import describe_noise
 _RESULTS = ("-Rbuck", "-Rvar", "-Rbeta", "-Rfitts", "-Rerrts")
 
 
-def _read_model(line: CommandLine) -> AfniModel:
+def _read_model(line: CommandLine) -> xmat.AfniModel:
     """Read -matrix, and add the command line's tests to those in its header."""
     name = line.required("-matrix")
-    model = read_xmat(name)
+    model = xmat.read_xmat(name)
     if "GoodList" not in model.notes:
         raise DataError(f"{name} has no header. Give the matrix that 3dDeconvolve -x1D writes.")
     tests = [option.values for option in line.all("-gltsym")]
-    more = [(label, symbolic_matrix(source, model.design, line)) for source, label in tests]
+    more = [(label, glts.symbolic_matrix(source, model.design, line)) for source, label in tests]
     return replace(model, glts=[*model.glts, *more])
 
 
-def _statistics(fit: Fit, model: AfniModel, line: CommandLine) -> list[Brick]:
+def _statistics(fit: Fit, model: xmat.AfniModel, line: CommandLine) -> list[Brick]:
     """Give the sub-bricks of -Rbuck."""
-    bucket = requested_bucket(fit, line, reml=True)
+    bucket = buckets.requested_bucket(fit, line, reml=True)
     stimuli = [term for term in fit.design.terms if term.kind == "signal"]
     bricks = [brick for term in stimuli for brick in bucket.term(term)]
     return bucket.full() + bricks + bucket.tests(model.glts)
@@ -84,7 +79,7 @@ def run(line: CommandLine) -> None:
     if not line.has(*_RESULTS):
         raise UsageError(f"3dREMLfit has nothing to write. Add one of {', '.join(_RESULTS)}.")
     model = _read_model(line)
-    runs = open_runs(line.values("-input"))
+    runs = datasets.open_runs(line.values("-input"))
     count = sum(run.count for run in runs)
     if count != len(model.design.keep):
         raise DataError(
@@ -97,17 +92,17 @@ def run(line: CommandLine) -> None:
         warn(f"The inputs have {given} volumes, but the matrix's runs {made}. Check their order.")
     outputs = Outputs(line, runs[0].is_text)
     names = {flag: outputs.dataset(line.text(flag)) for flag in _RESULTS}
-    require_consent(check_matrix(model, line), line)
-    locations = find_locations(runs[0], line.text("-mask"), line.has("-automask"))
-    data = read_runs(runs, locations)
-    fit = fit_data(data, model.design, "arma", line.threads())
+    checks.require_consent(checks.check_matrix(model, line), line)
+    locations = datasets.find_locations(runs[0], line.text("-mask"), line.has("-automask"))
+    data = datasets.read_runs(runs, locations)
+    fit = fitting.fit_data(data, model.design, "arma", line.threads())
     if names["-Rbuck"]:
         write_bucket(names["-Rbuck"], locations, _statistics(fit, model, line))
     if names["-Rvar"]:
         write_bucket(names["-Rvar"], locations, _noise(fit, data))
     if names["-Rbeta"]:
-        write_bucket(names["-Rbeta"], locations, coefficient_bricks(fit))
-    for flag, series in (("-Rfitts", fitted_series), ("-Rerrts", residual_series)):
+        write_bucket(names["-Rbeta"], locations, buckets.coefficient_bricks(fit))
+    for flag, series in (("-Rfitts", fitting.fitted_series), ("-Rerrts", fitting.residual_series)):
         if names[flag]:
             step = model.tr or runs[0].tr
             write_dataset(names[flag], locations, series(fit, data), count, step=step)

@@ -7,13 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import bidsapp
-from bidsapp.dataset.job_records import (
-    DONE,
-    FAILED,
-    PRIVATE,
-    record_path,
-    records_of,
-)
+from bidsapp.dataset.job_records import DONE, FAILED, PRIVATE, record_path, records_of
 from bidsapp.dataset.layout import ENTITY_ORDER, comparable
 from bidsapp.derivatives.atomic import staged
 from bidsapp.derivatives.encoding import json_bytes

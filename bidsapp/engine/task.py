@@ -12,16 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from bidsapp.dataset.filenames import name_entities
 from bidsapp.dataset.job_records import read_record
-from bidsapp.derivatives.records import (
-    all_outputs,
-    fingerprint,
-    is_current,
-    note_failure,
-    note_success,
-    remove_outputs,
-    states_of,
-    write_record,
-)
+from bidsapp.derivatives import records
 from bidsapp.derivatives.writer import tracking
 from bidsapp.engine.jobs import Context, Job
 from bidsapp.errors import AppError, DataError, InputOutputError
@@ -96,15 +87,15 @@ def _outdate(task: Task) -> None:
     job = task.job
     if job.participant and not task.options.running.dry_run:
         root = task.options.selection.output_dir
-        note_failure(root, job.page, job.key, job.name, job.stage, job.entities)
+        records.note_failure(root, job.page, job.key, job.name, job.stage, job.entities)
 
 
 def failure(task: Task, error: Exception) -> Outcome:
     """Report a failure. Earlier results stand only if their inputs and options were the same."""
     job, root, (message, code) = task.job, task.options.selection.output_dir, _explain(error)
     with suppress(AppError, OSError):
-        mark = fingerprint(job.inputs, _settings(task))
-        if not is_current(root, read_record(root, job.page, job.key), mark):
+        mark = records.fingerprint(job.inputs, _settings(task))
+        if not records.is_current(root, read_record(root, job.page, job.key), mark):
             _outdate(task)
     log.error("error: %s: %s", job.name, message)
     return task.outcome(error=message, exit_code=code)
@@ -131,25 +122,25 @@ def _do(task: Task, context: Context) -> bool:
     if running.dry_run:
         job.work(context)
         return False
-    began, mark = time.monotonic(), fingerprint(job.inputs, _settings(task))
+    began, mark = time.monotonic(), records.fingerprint(job.inputs, _settings(task))
     earlier = read_record(root, job.page, job.key)
     reported = running.no_report or has_section(root, job.page, job.key)
-    current = is_current(root, earlier, mark)
+    current = records.is_current(root, earlier, mark)
     if current and reported and not running.redo:
         for message in earlier["warnings"]:
             warn(message)
         inform("unchanged since the last run, so skipped")
         if earlier.pop("failed", None):
-            write_record(root, job.page, job.key, earlier)
-        note_success(root, job.page, job.key, earlier["outputs"])
+            records.write_record(root, job.page, job.key, earlier)
+        records.note_success(root, job.page, job.key, earlier["outputs"])
         return True
     if not current:
         _outdate(task)  # beforehand, since a job that is killed can note nothing
     with tracking() as outputs:
         section = job.work(context)
-    states = states_of(root, outputs)
+    states = records.states_of(root, outputs)
     if job.removes_leftovers:
-        remove_outputs(
+        records.remove_outputs(
             root, job.page, None, {k: v for k, v in earlier["outputs"].items() if k not in states}
         )
     warnings = warnings_so_far()
@@ -159,11 +150,11 @@ def _do(task: Task, context: Context) -> bool:
         "stage": job.stage,
         "entities": job.entities,
         "outputs": states,
-        "leftovers": {k: v for k, v in all_outputs(earlier).items() if k not in states},
+        "leftovers": {k: v for k, v in records.all_outputs(earlier).items() if k not in states},
         "warnings": warnings,
     }
-    write_record(root, job.page, job.key, record)
-    note_success(root, job.page, job.key, states)
+    records.write_record(root, job.page, job.key, record)
+    records.note_success(root, job.page, job.key, states)
     inform(f"done in {time.monotonic() - began:.1f} s")
     return False
 

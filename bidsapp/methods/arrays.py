@@ -13,6 +13,8 @@ Bools : type
 Progress : type
     A function that is called with the number of locations done since its last call. The `update`
     method of a tqdm bar is one.
+Mapper : type
+    A function that works as `map` does, and may make its calls side by side.
 """
 
 from collections.abc import Callable, Iterable
@@ -31,7 +33,6 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Progress: TypeAlias = Callable[[int], object]
-# Works as `map` does, and may make its calls side by side.
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 

@@ -18,15 +18,8 @@ from bidsapp.errors import DataError, listing, suggestion
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.group import Estimator
+from bidsapp.model_files import input_maps, map_variables
 from bidsapp.model_files.contrasts import all_contrasts, weights_of
-from bidsapp.model_files.input_maps import group_maps, incoming_maps, refuse_outdated
-from bidsapp.model_files.map_variables import (
-    MapColumns,
-    MapVariables,
-    design_of,
-    modelled,
-    named_by,
-)
 from bidsapp.model_files.schema import INTERCEPT, Node, StatsModel, refuse
 from bidsapp.options.stage import parameters
 from bidsapp.stages.common.sample import GroupSample, choose_sample
@@ -82,7 +75,7 @@ class _Planner:
     node: Node
     options: SecondLevelOptions
     label: str
-    lookup: MapColumns
+    lookup: map_variables.MapColumns
     contrasts: Sequence[str]
     labels: Mapping[str, str]
 
@@ -111,7 +104,7 @@ class _Planner:
         """
         if not self.node.group_level:
             return [[i] for i in range(len(frame))]
-        names = named_by(modelled(self.node, self.options), frame)
+        names = map_variables.named_by(map_variables.modelled(self.node, self.options), frame)
         used = frame[list(dict.fromkeys(["sub", "contrast", *names]))]
         members = defaultdict(list)
         for i, row in enumerate(used.itertuples(index=False)):
@@ -125,7 +118,7 @@ class _Planner:
         if clashing and "contrast" not in node.group_by:
             refuse(node.where, f"{listing(clashing)} is both a contrast and a column. Rename one")
         contrasts = [name for name in self.contrasts if name not in clashing]
-        variables = MapVariables(node.where, frame, contrasts)
+        variables = map_variables.MapVariables(node.where, frame, contrasts)
         variables.apply(node.instructions)
         table = variables.table(node)
         flagged = {}
@@ -252,7 +245,7 @@ class _Planner:
             )
             return None
 
-        design, columns = design_of(node, table.drop(columns=absent))
+        design, columns = map_variables.design_of(node, table.drop(columns=absent))
         rows = self._rows(units, design.matrix)
         if not rows:
             refuse(node.where, f"no map enters its design, whose columns are {listing(columns)}")
@@ -303,10 +296,10 @@ def plan_higher(
 
     A group that the design cannot be fitted to fails as a job, so that the others go on.
     """
-    lookup = MapColumns(study, node, options)
-    maps = incoming_maps(model, node, labels, lookup)
+    lookup = map_variables.MapColumns(study, node, options)
+    maps = input_maps.incoming_maps(model, node, labels, lookup)
     frame = lookup.frame(maps)
-    groups = group_maps(node, frame, options)
+    groups = input_maps.group_maps(node, frame, options)
     contrasts = sorted({effect_map.contrast for effect_map in maps})
     values = {value for cell in groups for key, value in cell if key not in ENTITY_ORDER}
     value_labels = file_labels(values) | file_labels(contrasts)
@@ -318,7 +311,7 @@ def plan_higher(
         own = [maps[i] for i in members]
         try:
             if not node.group_level:
-                refuse_outdated(study, own)
+                input_maps.refuse_outdated(study, own)
             analysis = planner.analysis(cell, own, frame.iloc[members])
         except DataError as error:
             jobs.append(Job(stage, planner.entities(cell, own), partial(fail, error), ()))

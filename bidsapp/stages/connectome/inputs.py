@@ -7,14 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.dataset.atlases import (
-    MAX_PARCELS,
-    Parcellation,
-    atlas_file,
-    atlas_label,
-    label_table,
-    read_atlas,
-)
+from bidsapp.dataset import atlases
 from bidsapp.dataset.companions import SCAN
 from bidsapp.dataset.filenames import name_entities
 from bidsapp.dataset.labels import Atlas
@@ -60,7 +53,7 @@ class ParcelSource:
     def paths(self) -> list[Path]:
         """The files that are read beside the runs."""
         tables = [file.path for file in (*self.outliers.values(), *self.coverage.values())]
-        own = [self.atlas.path, label_table(self.atlas.path)] if self.atlas else []
+        own = [self.atlas.path, atlases.label_table(self.atlas.path)] if self.atlas else []
         return [*tables, *filter(None, own)]
 
     @property
@@ -204,7 +197,7 @@ def _bold_sources(study: Study, name: str, given: Atlas | None) -> list[ParcelSo
     for run_set in usable:
         space = _space_of(run_set, given)
         atlas = given or find_once(space, name)
-        sources.append(ParcelSource(run_set, atlas_label(atlas.name), atlas))
+        sources.append(ParcelSource(run_set, atlases.atlas_label(atlas.name), atlas))
     return sources
 
 
@@ -243,8 +236,8 @@ def find_sources(study: Study, name: str | None, given: Collection[str]) -> list
     `name`, from `--atlas`, is a file, or else the label of existing parcel series, or else a name
     in TemplateFlow. None takes all existing series. `given` are the flags that the user set.
     """
-    if name and (path := atlas_file(name)):
-        return _bold_sources(study, name, read_atlas(path))
+    if name and (path := atlases.atlas_file(name)):
+        return _bold_sources(study, name, atlases.read_atlas(path))
     # The output folder is the dataset with no name. Its series are cleaned, and are never input.
     inputs = replace(study, datasets=tuple(dataset for dataset in study.datasets if dataset.name))
     offered = _offered_series(inputs)
@@ -273,7 +266,7 @@ def find_sources(study: Study, name: str | None, given: Collection[str]) -> list
 
 
 def series_from_bold(
-    scan: Scan, atlas: Parcellation, options: ConnectomeOptions, threads: int
+    scan: Scan, atlas: atlases.Parcellation, options: ConnectomeOptions, threads: int
 ) -> ParcelSeries:
     """Average the voxels that are in the run's mask, finite and not constant."""
     mask = find_mask([scan], options.selection.mask)
@@ -321,8 +314,10 @@ def _parcel_names(scan: Scan) -> tuple[str, ...]:
     assert scan.image.grid.layout
     names: tuple[str, ...] = scan.image.grid.layout.detail
     require_names(scan.image.path, names)
-    if len(names) > MAX_PARCELS:
-        raise DataError(f"{scan.image.path} has {len(names)} parcels. Give {MAX_PARCELS} at most.")
+    if len(names) > atlases.MAX_PARCELS:
+        raise DataError(
+            f"{scan.image.path} has {len(names)} parcels. Give {atlases.MAX_PARCELS} at most."
+        )
     return names
 
 

@@ -11,21 +11,14 @@ from bidsapp.errors import listing
 from bidsapp.report.blocks import Block, Figure, Heading, Paragraph, Section, Table
 from bidsapp.report.canvas import BLUE, GREY, ORANGE, finish, new_canvas, short
 from bidsapp.report.connectivity import draw_matrix
-from bidsapp.stages.nulledge import wording
-from bidsapp.stages.nulledge.compute import (
-    ALPHA,
-    EDGE_MAP,
-    NullEdgeResults,
-    SimilarityTest,
-    null_median,
-)
+from bidsapp.stages.nulledge import compute, wording
 from bidsapp.stages.nulledge.inputs import Edges, TraitDesign
 from bidsapp.stages.nulledge.options import NullEdgeOptions
 
 _MOST_DRAWN = 15
 
 
-def section(results: NullEdgeResults, options: NullEdgeOptions) -> Section:
+def section(results: compute.NullEdgeResults, options: NullEdgeOptions) -> Section:
     """Show a table of all comparisons, how the data were handled, and then each comparison."""
     tests = results.tests
     p_holm = results.p_holm[:, 0].tolist()
@@ -49,11 +42,11 @@ def section(results: NullEdgeResults, options: NullEdgeOptions) -> Section:
     return Section(title, blocks, methods)
 
 
-def _overview(results: NullEdgeResults) -> Table:
+def _overview(results: compute.NullEdgeResults) -> Table:
     rows = [
         [
             *(test.title, test.main.r, test.corrected.r, wording.interval(test)),
-            *(null_median(test.main), test.main.p, p_holm, test.main.p_floor),
+            *(compute.null_median(test.main), test.main.p, p_holm, test.main.p_floor),
             *(test.signflip.r, test.signflip.p),
         ]
         for test, p_holm in zip(results.tests, results.p_holm[:, 0].tolist(), strict=True)
@@ -64,7 +57,7 @@ def _overview(results: NullEdgeResults) -> Table:
     return Table(f"Similarity of effects. Report p, which is from the {null} null.", header, rows)
 
 
-def _handling(results: NullEdgeResults, max_missing_edges: float) -> Paragraph:
+def _handling(results: compute.NullEdgeResults, max_missing_edges: float) -> Paragraph:
     sample, edges = results.design.sample, results.edges
     runs = sum(len(results.matrices.participants[label]) for label in sample.participants)
     reasons = Counter(
@@ -95,13 +88,13 @@ def _exchangeability(design: TraitDesign) -> str:
     return f"{start} {within} {wording.NO_SIGNFLIP}"
 
 
-def _verdict(test: SimilarityTest, p_holm: float, several: bool) -> str:
-    r, centre = test.main.r, null_median(test.main)
-    if p_holm <= ALPHA:
+def _verdict(test: compute.SimilarityTest, p_holm: float, several: bool) -> str:
+    r, centre = test.main.r, compute.null_median(test.main)
+    if p_holm <= compute.ALPHA:
         way = "more" if r > centre else "less"
         finding = f"The effects are {way} alike than unrelated effects would be"
-    elif test.main.p_floor > ALPHA:
-        finding = f"This test cannot reach {ALPHA}, whatever the effects"
+    elif test.main.p_floor > compute.ALPHA:
+        finding = f"This test cannot reach {compute.ALPHA}, whatever the effects"
     else:
         finding = "There is no evidence that the effects are related"
     after = f", and {p_holm:.3g} after Holm's correction" if several else ""
@@ -111,9 +104,9 @@ def _verdict(test: SimilarityTest, p_holm: float, several: bool) -> str:
     )
 
 
-def _remarks(test: SimilarityTest) -> Iterator[str]:
+def _remarks(test: compute.SimilarityTest) -> Iterator[str]:
     """Give the paragraphs that say how to read one comparison."""
-    of_edge_map = test.names[1] == EDGE_MAP
+    of_edge_map = test.names[1] == compute.EDGE_MAP
     text = f"The value of {wording.corrected_r(test)}."
     if not test.corrected.reason:
         text += (
@@ -123,7 +116,9 @@ def _remarks(test: SimilarityTest) -> Iterator[str]:
     if not test.corrected.reason and of_edge_map:
         text += " The map's own noise is unknown and stays in, which draws the estimate towards 0."
     yield text
-    if len(test.signflip.null) and (test.main.p <= ALPHA) != (test.signflip.p <= ALPHA):
+    if len(test.signflip.null) and (test.main.p <= compute.ALPHA) != (
+        test.signflip.p <= compute.ALPHA
+    ):
         yield _disagreement(test)
     if of_edge_map:
         yield (
@@ -132,10 +127,10 @@ def _remarks(test: SimilarityTest) -> Iterator[str]:
         )
 
 
-def _disagreement(test: SimilarityTest) -> str:
+def _disagreement(test: compute.SimilarityTest) -> str:
     main, signflip = test.both
     start = (
-        f"The two nulls disagree at {ALPHA}: {main.method} gives p = {main.p:.3g} and "
+        f"The two nulls disagree at {compute.ALPHA}: {main.method} gives p = {main.p:.3g} and "
         f"signflip p = {signflip.p:.3g}. Report the matched one."
     )
     if np.isnan(test.trait_r):
@@ -148,13 +143,13 @@ def _disagreement(test: SimilarityTest) -> str:
         f"{start} The traits correlate at {test.trait_r:.2f}. When traits are fitted together, the "
         "errors of their effects correlate about as strongly with the opposite sign, which moves "
         f"r even if the effects are unrelated. The {main.method} null allows for that, and is "
-        f"centred on {null_median(main):.2f}. Signflip measures r from 0, so it can take those "
-        "errors for a finding, or miss a likeness that they cancel. The nulls can also differ in "
-        "width."
+        f"centred on {compute.null_median(main):.2f}. Signflip measures r from 0, so it can take "
+        "those errors for a finding, or miss a likeness that they cancel. The nulls can also "
+        "differ in width."
     )
 
 
-def _effects_figure(test: SimilarityTest, edges: Edges) -> Figure:
+def _effects_figure(test: compute.SimilarityTest, edges: Edges) -> Figure:
     canvas = new_canvas(3.6)
     panels = canvas.subplots(1, 2)
     for panel, name, effect in zip(panels, test.names, test.main.effects, strict=True):
@@ -165,7 +160,7 @@ def _effects_figure(test: SimilarityTest, edges: Edges) -> Figure:
     return finish(canvas, "The effects; a trait's is in Fisher's z per unit. Grey is left out.")
 
 
-def _null_figure(test: SimilarityTest) -> Figure:
+def _null_figure(test: compute.SimilarityTest) -> Figure:
     canvas = new_canvas(2.4)
     drawn = [result for result in test.both if len(result.null)]
     panels = canvas.subplots(1, len(drawn), sharex=True, squeeze=False)[0]
@@ -177,7 +172,7 @@ def _null_figure(test: SimilarityTest) -> Figure:
     return finish(canvas, "Each null's draws, with the observed r in orange.")
 
 
-def _methods(results: NullEdgeResults, options: NullEdgeOptions) -> Iterator[str]:
+def _methods(results: compute.NullEdgeResults, options: NullEdgeOptions) -> Iterator[str]:
     design = results.design
     in_pairs = ", two at a time" if len(design.traits) > 2 else ""
     intercept = "an intercept"

@@ -12,9 +12,7 @@ from bidsapp.derivatives.writer import writing
 from bidsapp.engine.jobs import Context, Job
 from bidsapp.methods.registration import Settings
 from bidsapp.report.blocks import Section
-from bidsapp.stages.register import compute, inputs, outputs
-from bidsapp.stages.register.affine_outputs import write_affine
-from bidsapp.stages.register.dependence import find_dependences, warn_of_dependence
+from bidsapp.stages.register import affine_outputs, compute, dependence, inputs, outputs
 from bidsapp.stages.register.domain import Roi, make_domain, read_roi
 from bidsapp.stages.register.options import TEMPLATE, RegisterOptions
 
@@ -46,8 +44,8 @@ def _work(
     like = open_image(maps.sources[0].effect.path)
     domain = make_domain(roi, which_slice, like)
     reader = inputs.open_reader(maps, like, domain)
-    dependences = find_dependences(maps.targets, maps.sources, like)
-    warn_of_dependence(dependences)
+    dependences = dependence.find_dependences(maps.targets, maps.sources, like)
+    dependence.warn_of_dependence(dependences)
     if context.running.dry_run:
         print(
             f"register sub-{maps.entities['sub']}: {maps.sources[0].contrast} to the "
@@ -57,7 +55,7 @@ def _work(
         return None
     result = compute.fit_affine(maps, reader, settings, context.threads)
     with writing(context.root) as writer:
-        transform = write_affine(writer, maps, result)
+        transform = affine_outputs.write_affine(writer, maps, result)
         outputs.write_resampled(writer, maps, dependences, reader, transform)
     outputs.warn_of_leftovers(context.root, maps.entities["sub"], transform)
     if not context.wants_report:

@@ -10,21 +10,15 @@ import numpy as np
 from bidsapp.dataset.participants import Traits
 from bidsapp.errors import DataError, listing
 from bidsapp.messages import inform, progress, warn
+from bidsapp.methods import syncgroup
 from bidsapp.methods.arrays import Bools, Floats, Ints
-from bidsapp.methods.syncgroup import (
-    GroupSync,
-    Workspace,
-    correlate_pairs,
-    most_representative,
-    synchronise_group,
-)
 from bidsapp.methods.syncquality import ConfoundCheck, MeanCorrelations, mean_correlations
 from bidsapp.methods.synctests import DistanceTest, choose_pairs, distance_test, pairwise_test
 from bidsapp.stages.common.faults import explained
 from bidsapp.stages.common.sample import GroupSample
+from bidsapp.stages.sync import quality
 from bidsapp.stages.sync.inputs import CleanedGroup
 from bidsapp.stages.sync.options import REPRESENTATIVE, TEMPLATE, SyncOptions
-from bidsapp.stages.sync.quality import check_term, quality_measures
 from bidsapp.stages.sync.scratch import ArrayStore, StoredDistances
 
 _PERMUTATIONS = 5000
@@ -101,7 +95,7 @@ class SyncResults:
     """All that a job finds. `cleaned` and `sync` read from the scratch folder, and end with it."""
 
     cleaned: CleanedGroup
-    sync: GroupSync
+    sync: syncgroup.GroupSync
     means: MeanCorrelations
     terms: Sequence[TermResult]
     permutations: int
@@ -173,20 +167,22 @@ def plan_tests(
 
 
 def _distances(
-    test: DistanceDesign, sync: GroupSync, usable: Bools, workspace: Workspace
+    test: DistanceDesign, sync: syncgroup.GroupSync, usable: Bools, workspace: syncgroup.Workspace
 ) -> StoredDistances:
     correlations, rows = sync.held_out, test.members
     if test.pairs is not None:
-        correlations = correlate_pairs(sync, np.array(test.members)[test.pairs], workspace)
+        correlations = syncgroup.correlate_pairs(
+            sync, np.array(test.members)[test.pairs], workspace
+        )
         rows = range(len(test.pairs))
     return StoredDistances(cast(ArrayStore, correlations), rows, usable)
 
 
 def run_tests(
-    tests: Sequence[DistanceDesign], results: SyncResults, seed: int, workspace: Workspace
+    tests: Sequence[DistanceDesign], results: SyncResults, seed: int, workspace: syncgroup.Workspace
 ) -> list[TermResult]:
     """Test each term by permutation, and check it against the quality of the data."""
-    measures = quality_measures(results.cleaned, results.means.participants[:, 2])
+    measures = quality.quality_measures(results.cleaned, results.means.participants[:, 2])
     if not results.permutations:
         warn("With '--permutations 0' the tests give effects and t, and no p.")
     tested = []
@@ -194,7 +190,7 @@ def run_tests(
         distances = _distances(test, results.sync, results.cleaned.usable, workspace)
         for term, compared in test.terms.items():
             members = np.array(test.members)[compared]
-            checks = check_term(term, test.columns[term][compared], members, measures)
+            checks = quality.check_term(term, test.columns[term][compared], members, measures)
             step = f"{test.kind} test of {term}"
             with progress(step, distances.shape[1], "locations") as advance:
                 maps = test.tester(term)(
@@ -215,7 +211,7 @@ def analyse(
     tests: Sequence[DistanceDesign],
     traits: Traits | None,
     options: SyncOptions,
-    workspace: Workspace,
+    workspace: syncgroup.Workspace,
 ) -> SyncResults:
     """Find the reference, synchronise every participant to it, and run the planned `tests`."""
     participants, series = cleaned.participants, cleaned.series
@@ -224,12 +220,12 @@ def analyse(
     reference = named_reference(labels, options.reference or TEMPLATE)
     if options.reference == REPRESENTATIVE:
         pairs = choose_pairs(len(labels), options.sync_partners, seed=seed)
-        reference = most_representative(
+        reference = syncgroup.most_representative(
             series, pairs, cleaned.fitted, method=method, workspace=workspace
         )
         inform(f"the most representative is {participants[reference].name}")
     volumes = [each.volumes for each in participants]
-    sync = synchronise_group(
+    sync = syncgroup.synchronise_group(
         series, cleaned.folds, reference, volumes=volumes, method=method, workspace=workspace
     )
     if not sync.converged:

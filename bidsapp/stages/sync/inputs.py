@@ -16,13 +16,8 @@ from bidsapp.dataset.runs import NATIVE_SPACES, VARIANTS, RunSet, find_run_sets,
 from bidsapp.dataset.study import Study
 from bidsapp.errors import DataError, MissingInputError, UsageError, listing, suggestion
 from bidsapp.messages import silenced, warn
+from bidsapp.methods import brainsync
 from bidsapp.methods.arrays import Bools, Floats, Ints
-from bidsapp.methods.brainsync import (
-    require_locations,
-    spatial_folds,
-    standardise,
-    working_precision,
-)
 from bidsapp.methods.syncgroup import Workspace
 from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.stages.common.faults import explained
@@ -276,7 +271,7 @@ def read_participants(
 
 
 def _require_enough(fitted: int, times: int) -> None:
-    require_locations(
+    brainsync.require_locations(
         fitted,
         times,
         f"Use at most {fitted // 2} volumes per participant, as with '--volumes 0:{fitted // 2}' "
@@ -312,7 +307,7 @@ def find_region(participants: Sequence[Participant], given: Path | None) -> Shar
     _require_enough(int(fit.sum()), times)
     inside, grid = np.flatnonzero(fit), image.grid
     positions = np.column_stack(np.unravel_index(inside, grid.shape, order="F")) * grid.spacing
-    folds = spatial_folds(positions) % (2 if len(inside) >= _PLENTY * times else 4)
+    folds = brainsync.spatial_folds(positions) % (2 if len(inside) >= _PLENTY * times else 4)
     order = np.argsort(folds, kind="stable")
     rest = np.flatnonzero(brain & ~fit)
     return SharedRegion(
@@ -343,9 +338,9 @@ def _clean(
         for run, scan in zip(loaded.runs, participant.scans, strict=True)
     ]
     baselines = [_baseline(scan, cleaning) for scan in participant.scans]
-    dtype = working_precision(len(participant.volumes) * len(locations))
+    dtype = brainsync.working_precision(len(participant.volumes) * len(locations))
     with explained(f"{participant.scans[0].image.path}:"):
-        clean = standardise(runs, baselines, dtype=dtype)
+        clean = brainsync.standardise(runs, baselines, dtype=dtype)
     # Each location's column in what was loaded, or -1 if it was left out.
     column = loaded.locations.frame(np.arange(len(loaded.locations)), -1, int)[locations.indices]
     units = loaded.units
