@@ -305,11 +305,12 @@ def _chain(nodes: Sequence[Node], draft: bool) -> list[Node]:
     chained: list[Node] = []
     carried: tuple[Mapping[str, Any], ...] = ()
     for node in nodes:
+        is_last = node is nodes[-1]
         node = replace(node, instructions=(*carried, *node.instructions))
         filters: dict[str, tuple[str, ...]] = {}
         carried = ()
         if draft and chained and node.x == (INTERCEPT,) and not node.contrasts:
-            if node.dummies is None and node is not nodes[-1]:  # it only prepares the next step
+            if node.dummies is None and not is_last:  # it only prepares the next step
                 carried = node.instructions
                 continue
             # A draft's dummy contrasts name the incoming contrasts to average.
