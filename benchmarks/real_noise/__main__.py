@@ -20,7 +20,10 @@ def measure(topic: str, data: Path, repeats: int) -> list[Row]:
     start = time.process_time()
     recipes = import_module(f"benchmarks.real_noise.{topic}")
     with threadpool_limits(1):
-        rows = list(recipes.measure(data, repeats))
+        rows = []
+        for row in recipes.measure(data, repeats):  # a topic takes minutes, so show its progress
+            print(f"{topic}: {' | '.join(row.cells())}", file=sys.stderr, flush=True)
+            rows.append(row)
     print(f"{topic}: {time.process_time() - start:.0f} s of one core", file=sys.stderr)
     return rows
 

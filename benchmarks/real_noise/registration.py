@@ -1,7 +1,8 @@
 """Registration in a region: planted shifts under real residuals, and real participants.
 
 Fits are costly, and coverage is counted over every axis of each. So the planted recipes take a
-share of `repeats`, and the paper's posterior, which is slower still, takes one pair of lambdas.
+share of `repeats`. The paper's posterior is slower still: it takes one pair of lambdas, and every
+third of the planted cases.
 """
 
 import warnings
@@ -108,20 +109,24 @@ def cerebellar_volumes(data: Path, count: int, rng: np.random.Generator) -> Iter
 
 
 def planted(name: str, cases: Iterator[Planted], rng: np.random.Generator) -> Iterator[Row]:
-    unregistered, errors, hits = [], [], []
-    for case in cases:
+    unregistered = []
+    errors: dict[Settings, list[float]] = {BEFORE: [], AFTER: []}
+    hits: dict[Settings, list[float]] = {BEFORE: [], AFTER: []}
+    for i, case in enumerate(cases):
         shift = rng.normal(0, SHIFT, case.region.ndim)
         steps = np.linalg.solve(case.affine[:-1, :-1], shift)
         floating = ndimage.shift(filled(case.signal), steps, mode="nearest") + case.residual
         grid = case.region, case.affine
-        fits = [register(case.reference, floating, *grid, each) for each in (BEFORE, AFTER)]
-        ends = [fit.interval()[:, : len(shift)] for fit in fits]
         unregistered.append(np.linalg.norm(shift))
-        errors.append([displacement(fit.transform, *grid, shift) for fit in fits])
-        hits.append([np.mean((low < shift) & (shift < high)) for low, high in ends])
-    none, (before, after), coverage = np.mean(unregistered), np.mean(errors, 0), np.mean(hits, 0)
+        for settings in (AFTER,) if i % 3 else (BEFORE, AFTER):
+            fit = register(case.reference, floating, *grid, settings)
+            low, high = fit.interval()[:, : len(shift)]
+            errors[settings].append(displacement(fit.transform, *grid, shift))
+            hits[settings].append(np.mean((low < shift) & (shift < high)))
+    none, (before, after) = np.mean(unregistered), map(np.mean, errors.values())
+    coverage = [np.mean(x) for x in hits.values()]
     yield Score(
-        f"{name}, {len(errors)} fits: mean error",
+        f"{name}, {len(unregistered)} fits: mean error",
         f"{before:.1f} mm",
         f"{after:.1f} mm",
         f"well below {none:.1f} mm, the error with no registration",
@@ -153,25 +158,19 @@ def everyone(data: Path) -> Iterator[Row]:
     maps, affine = load(data / "wager2008-maps", "sub-*/func/*_statmap.nii.gz")
     region = sphere(maps.shape[1:], affine, PEAK, 24)[..., SLICE]
     maps, grid = maps[..., SLICE], (region, affine[np.ix_([0, 1, 3], [0, 1, 3])])
-    moves, doubtful = [], []
-    for settings in (BEFORE, AFTER):
-        fits = []
-        for i, own in enumerate(maps):
-            template = build_template(np.delete(maps, i, axis=0), *grid, settings, anchor=own)
-            fits.append(register(template, own, *grid, settings))
-        moves.append(np.mean([displacement(fit.transform, *grid) for fit in fits]))
-        doubtful.append(sum(not fit.converged for fit in fits))
-    yield Score("Wager's 30 participants: mean movement", *(f"{x:.1f} mm" for x in moves))
-    yield Score(
-        "Those whose fit is doubtful",
-        f"{doubtful[0]}, left out of the group test",
-        f"{doubtful[1]}, kept at the identity",
-    )
+    fits = []
+    for i, own in enumerate(maps):
+        template = build_template(np.delete(maps, i, axis=0), *grid, AFTER, anchor=own)
+        fits.append(register(template, own, *grid, AFTER))
+    movement = np.mean([displacement(fit.transform, *grid) for fit in fits])
+    doubtful = sum(not fit.converged for fit in fits)
+    yield Score("Wager's 30 participants: mean movement", "", f"{movement:.1f} mm")
+    yield Score("Those whose fit is doubtful", "Left out", f"{doubtful}, kept at the identity")
 
 
 def held_out(data: Path) -> Iterator[Row]:
     """Fit on one half of each participant's runs, and compare their other half with the others'."""
-    scores: dict[str, list[float]] = {"none": [], "smoothing": [], "before": [], "after": []}
+    scores: dict[str, list[float]] = {"none": [], "smoothing": [], "after": []}
     for name in CONDITIONS:
         (first, affine), (second, _) = (
             load(data / "mdtb-cerebellum", f"sub-*/ses-{half}/func/*_contrast-{name}_*.nii.gz")
@@ -183,19 +182,18 @@ def held_out(data: Path) -> Iterator[Row]:
             # The others' mean is moved, not the participant's map, whose noise stays as it is.
             predictions = {"none": others}
             predictions["smoothing"] = ndimage.gaussian_filter(filled(others), 6 / 2.355 / 3)
-            for key, settings in (("before", BEFORE), ("after", AFTER)):
-                fit = register(reference, first[i], region, affine, settings)
-                back, present = np.linalg.inv(fit.transform), np.ones(region.shape, dtype=bool)
-                moved = make_resampler(back, present, region, affine, fit.ranges[0])
-                predictions[key] = filled(moved.effect(filled(others)))
+            fit = register(reference, first[i], region, affine, AFTER)
+            back, present = np.linalg.inv(fit.transform), np.ones(region.shape, dtype=bool)
+            moved = make_resampler(back, present, region, affine, fit.ranges[0])
+            predictions["after"] = filled(moved.effect(filled(others)))
             for key, predicted in predictions.items():
                 scores[key].append(stats.pearsonr(predicted[region], own[region]).statistic)
-    none, smoothing, before, after = (np.mean(x) for x in scores.values())
+    none, smoothing, after = (np.mean(x) for x in scores.values())
     better = np.sum(np.array(scores["after"]) > np.array(scores["none"]) + 1e-6)
     worse = np.sum(np.array(scores["after"]) < np.array(scores["none"]) - 1e-6)
     yield Score(
         f"Cerebellum, {len(scores['none'])} fits: r with the others' mean on held-out runs",
-        f"{before:.3f}",
+        "",
         f"{after:.3f} ({better} better, {worse} worse)",
         f"above {none:.3f} with no registration, and {smoothing:.3f} with 6 mm smoothing",
         after > max(none, smoothing),
