@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.dataset.images import Image
-from bidsapp.dataset.tables import Table, read_table
+from bidsapp.dataset.tables import TextTable, read_table
 from bidsapp.dataset.text import read_sidecar
 from bidsapp.errors import DataError
 from bidsapp.messages import warn
@@ -65,7 +65,7 @@ class Confounds:
         self._given = table.header
         # A column keeps its old name where the table has one of the new name too.
         header = (name if _modern(name) in table.header else _modern(name) for name in table.header)
-        self.table: Table = replace(table, header=tuple(header))
+        self.table: TextTable = replace(table, header=tuple(header))
 
     @cached_property
     def _combined(self) -> list[str]:

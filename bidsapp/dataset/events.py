@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.dataset.tables import Table, read_table
+from bidsapp.dataset.tables import TextTable, read_table
 from bidsapp.errors import DataError
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
@@ -19,7 +19,7 @@ NO_COLUMN, ONE_CONDITION = "none", "trial"
 class EventTable:
     """One run's events. `rows` gives each condition's rows of the table."""
 
-    table: Table
+    table: TextTable
     rows: dict[str, list[int]]
 
     def numbers(self, condition: str, column: str, *, required: bool = True) -> Floats:
@@ -48,7 +48,7 @@ class EventTable:
         return values
 
 
-def conditions_of(table: Table, column: str) -> list[str | None]:
+def conditions_of(table: TextTable, column: str) -> list[str | None]:
     """Give each row's condition from a column, with None where it is n/a."""
     if column == NO_COLUMN and table.find(column) is None:
         return [ONE_CONDITION] * len(table)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from bidsapp.dataset.tables import Table
+from bidsapp.dataset.tables import TextTable
 from bidsapp.errors import DataError, UsageError, listing, suggestion
 
 
@@ -67,7 +67,7 @@ def most_specific_table(
     return max(fitting, key=lambda path: len(tables[path]), default=None)
 
 
-def label_names(table: Table, column: str, shift: int = 0) -> dict[int, str]:
+def label_names(table: TextTable, column: str, shift: int = 0) -> dict[int, str]:
     """Read each label's name from a `column` of its table.
 
     A label is its row's `index` plus `shift`. One whose name is n/a goes by its number, and the

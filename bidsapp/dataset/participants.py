@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.dataset.study import Study
-from bidsapp.dataset.tables import Table, in_order, is_number, read_table
+from bidsapp.dataset.tables import TextTable, in_order, is_number, read_table
 from bidsapp.errors import AppError, DataError, MissingInputError, listing
 from bidsapp.messages import silenced, warn
 from bidsapp.methods.arrays import Floats
@@ -25,7 +25,7 @@ class Traits:
 
     Attributes
     ----------
-    table : Table
+    table : TextTable
         The whole file.
     uri : str
         Its BIDS URI.
@@ -37,7 +37,7 @@ class Traits:
         Those of them that hold categories.
     """
 
-    table: Table
+    table: TextTable
     uri: str
     rows: dict[str, int]
     names: tuple[str, ...]
@@ -103,7 +103,7 @@ def _meaning(level: str) -> float | str:
     return float(level) if _WHOLE_NUMBER.fullmatch(level) else " ".join(level.lower().split())
 
 
-def _rows(table: Table, known: Collection[str]) -> dict[str, int]:
+def _rows(table: TextTable, known: Collection[str]) -> dict[str, int]:
     """Match IDs to folders, also where a spreadsheet took their `sub-` or their leading zeros."""
     by_bare_label: dict[str, list[str]] = {}
     for label in known:
@@ -132,7 +132,7 @@ def listed_participants(root: Path, known: Collection[str]) -> set[str] | None:
     return None
 
 
-def is_categorical(tables: Iterable[Table], name: str) -> bool:
+def is_categorical(tables: Iterable[TextTable], name: str) -> bool:
     """Tell whether a column holds words. One that mixes them with numbers is refused."""
     cells = [
         (table, row, cell) for table in tables for row, cell in enumerate(table.texts(name)) if cell
@@ -149,7 +149,7 @@ def is_categorical(tables: Iterable[Table], name: str) -> bool:
     return len(others) == len(cells)
 
 
-def _warn_of_listed_only(study: Study, table: Table, labels: Iterable[str]) -> None:
+def _warn_of_listed_only(study: Study, table: TextTable, labels: Iterable[str]) -> None:
     """Name those of the listed participants who have a folder in no dataset."""
     absent = [
         label

@@ -78,7 +78,7 @@ def _is_guarded(path: Path, lines: Sequence[str]) -> bool:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """A table's cells, as text.
 
     Attributes
@@ -228,7 +228,7 @@ def _check_width(path: Path, number: int, line: str, cells: list[str], width: in
     )
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path) -> TextTable:
     """Read a table with a header, separated by tabs, semicolons or commas.
 
     A title above the header and rows of empty cells are skipped, each with a warning.
@@ -271,7 +271,7 @@ def read_table(path: Path) -> Table:
     for number, cells in zip(numbers[1:], body, strict=True):
         _check_width(path, number, lines[number - 1], cells, len(header))
     trimmed = tuple(tuple(cells[: len(header)]) for cells in body)
-    return Table(path, tuple(header), trimmed, tuple(numbers[1:]), gaps)
+    return TextTable(path, tuple(header), trimmed, tuple(numbers[1:]), gaps)
 
 
 def require_names(path: Path, header: Sequence[str]) -> None:

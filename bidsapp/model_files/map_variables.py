@@ -14,7 +14,7 @@ from bidsapp.dataset.formulas import FormulaDesign, formula_columns, formula_des
 from bidsapp.dataset.maps import EffectMap
 from bidsapp.dataset.participants import is_categorical, read_traits
 from bidsapp.dataset.study import Study
-from bidsapp.dataset.tables import Table, read_table
+from bidsapp.dataset.tables import TextTable, read_table
 from bidsapp.dataset.text import listed
 from bidsapp.errors import DataError, listing
 from bidsapp.messages import warn
@@ -60,7 +60,7 @@ class MapColumns:
     files: dict[str, Path] = field(default_factory=dict)
     columns: set[str] = field(default_factory=set)
 
-    def _in_tables(self, tables: Iterable[Table]) -> list[str]:
+    def _in_tables(self, tables: Iterable[TextTable]) -> list[str]:
         """The columns that the node means, as it spells them: a table may differ in letter case."""
         header = [name for table in tables for name in table.header]
         filtered = (key for edge in self.node.edges for key in edge.filters)

@@ -12,7 +12,7 @@ from bids.variables import BIDSRunVariableCollection, DenseRunVariable, SparseRu
 from bids.variables.entities import RunInfo
 
 from bidsapp.dataset.formulas import NO_LEVEL
-from bidsapp.dataset.tables import Table, is_plain_number, read_table
+from bidsapp.dataset.tables import TextTable, is_plain_number, read_table
 from bidsapp.dataset.text import listed
 from bidsapp.errors import DataError, MissingInputError, listing
 from bidsapp.messages import warn
@@ -37,7 +37,7 @@ _UNCHANGING = ("Delete", "Select")
 Use = tuple[str, int]
 
 
-def _cells(tables: Sequence[Table], name: str) -> list[str | None]:
+def _cells(tables: Sequence[TextTable], name: str) -> list[str | None]:
     """Join a column of all the runs' tables. It is missing throughout a table that lacks it."""
     cells: list[str | None] = []
     for table in tables:
@@ -45,7 +45,7 @@ def _cells(tables: Sequence[Table], name: str) -> list[str | None]:
     return cells
 
 
-def _column(tables: Sequence[Table], name: str) -> Any:
+def _column(tables: Sequence[TextTable], name: str) -> Any:
     """Numbers if all cells are plain numbers; otherwise text, so that 01 stays 01."""
     cells = _cells(tables, name)
     if not all(is_plain_number(cell) for cell in cells if cell):

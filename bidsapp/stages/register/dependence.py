@@ -9,7 +9,7 @@ import numpy as np
 from bidsapp.dataset.images import Image
 from bidsapp.dataset.lineage import scan_of
 from bidsapp.dataset.maps import EffectMap, is_negligible, runs_of
-from bidsapp.dataset.tables import Table, read_table, unguard
+from bidsapp.dataset.tables import TextTable, read_table, unguard
 from bidsapp.derivatives.names import output_path
 from bidsapp.errors import listing
 from bidsapp.messages import warn
@@ -68,7 +68,7 @@ def design_path(each: EffectMap) -> Path:
     return each.effect.path.with_name(output_path("design", entities).name)
 
 
-def _contrast_row(weights: Mapping[str, float], design: Table) -> Floats | None:
+def _contrast_row(weights: Mapping[str, float], design: TextTable) -> Floats | None:
     """Lay a contrast's weights out by the design's columns, unless one of them is not there."""
     row = np.zeros(len(design.header))
     for name, weight in weights.items():
