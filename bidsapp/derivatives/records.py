@@ -7,13 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import bidsapp
-from bidsapp.dataset.job_records import (
-    DONE,
-    FAILED,
-    PRIVATE,
-    record_path,
-    records_of,
-)
+from bidsapp.dataset.job_records import DONE, FAILED, PRIVATE, record_path, records_of
 from bidsapp.dataset.layout import ENTITY_ORDER, comparable
 from bidsapp.derivatives.atomic import staged
 from bidsapp.derivatives.encoding import json_bytes
@@ -43,7 +37,7 @@ def code_state() -> str:
     """The version, and a digest of the source, so that an edited copy counts as another version."""
     root, digest = Path(bidsapp.__file__).parent, hashlib.sha256()
     for path in sorted(root.rglob("*")):
-        if path.suffix in (".py", ".stan", ".html"):
+        if path.suffix in (".py", ".stan", ".html", ".toml"):
             digest.update(path.read_bytes())
     return f"{bidsapp.__version__} {digest.hexdigest()[:16]}"
 

@@ -13,6 +13,8 @@ Bools : type
 Progress : type
     A function that is called with the number of locations done since its last call. The `update`
     method of a tqdm bar is one.
+Mapper : type
+    A function that works as `map` does, and may make its calls side by side.
 """
 
 from collections.abc import Callable, Iterable
@@ -25,13 +27,12 @@ from threadpoolctl import threadpool_limits
 
 from bidsapp.methods.errors import MethodError
 
-__all__ = ["Bools", "Floats", "Ints", "Progress"]
+__all__ = ["Bools", "Floats", "Ints", "Mapper", "Progress"]
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Progress: TypeAlias = Callable[[int], object]
-# Works as `map` does, and may make its calls side by side.
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
@@ -83,3 +84,16 @@ def group_indices(labels: Ints) -> list[tuple[int, Ints]]:
     order = np.argsort(labels, kind="stable")
     values, starts = np.unique(labels[order], return_index=True)
     return list(zip(values.tolist(), np.split(order, starts[1:]), strict=False))
+
+
+def mid_ranks(values: Floats) -> Floats:
+    """Rank values from 0.5, where ties share their mean rank.
+
+    An unstable sort makes this much quicker than `scipy.stats`, which is also slow to import.
+    """
+    order = np.argsort(values)
+    ordered = values[order]
+    bounds = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    ranks = np.empty(len(values))
+    ranks[order] = np.repeat((bounds[:-1] + bounds[1:]) / 2, np.diff(bounds))
+    return ranks

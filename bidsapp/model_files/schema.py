@@ -20,6 +20,13 @@ INTERCEPT = "intercept"
 LEVELS = ("run", "session", "subject", "dataset")
 # In a filter, the value for a file name that lacks the entity.
 ABSENT = "n/a"
+# The flags for what a model file says in its own terms, and so not as Software settings.
+STATED_BY_FILE = (
+    *("hrf", "condition_column", "ignore_condition", "modulate", "modulation", "confounds"),
+    *("contrast", "reuse_fit"),
+    *("formula", "covariates", "group_contrast", "within", "mixed_effects"),
+)
+
 _NO_FILTERS = ("Description", "datatype", "suffix", "extension")
 _FILE_KEYS = ("Name", "BIDSModelVersion", "Input", "Nodes", "Edges", "Steps")
 _NODE_KEYS = ("Level", "Name", "GroupBy", "Transformations", "Model", "Contrasts", "DummyContrasts")
@@ -298,11 +305,12 @@ def _chain(nodes: Sequence[Node], draft: bool) -> list[Node]:
     chained: list[Node] = []
     carried: tuple[Mapping[str, Any], ...] = ()
     for node in nodes:
+        is_last = node is nodes[-1]
         node = replace(node, instructions=(*carried, *node.instructions))
         filters: dict[str, tuple[str, ...]] = {}
         carried = ()
         if draft and chained and node.x == (INTERCEPT,) and not node.contrasts:
-            if node.dummies is None and node is not nodes[-1]:  # it only prepares the next step
+            if node.dummies is None and not is_last:  # it only prepares the next step
                 carried = node.instructions
                 continue
             # A draft's dummy contrasts name the incoming contrasts to average.

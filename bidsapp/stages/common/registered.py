@@ -26,7 +26,7 @@ def select_registered(study: Study) -> Study:
         raise MissingInputError(
             f"--registered finds no registered runs{study.of_whom} in "
             f"{listing(each.root for each in study.datasets)}. Make them with: "
-            f"{command_for(study, 'participant', 'register')} --register-bold"
+            f"{command_for(study, 'register')} --register-bold"
         )
     return replace(study, filters={**study.filters, "desc": (REGISTERED,)})
 

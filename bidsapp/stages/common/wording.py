@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from bidsapp.dataset.study import Study
 from bidsapp.derivatives.names import stem
+from bidsapp.errors import MissingInputError, listing
 from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.options.regression import RegressionOptions
 from bidsapp.report.blocks import Table, as_text
@@ -12,22 +13,7 @@ from bidsapp.stages.common.conditions import Condition
 from bidsapp.stages.common.scans import Scan, confound_names, polynomial_order
 from bidsapp.stages.common.series import PERCENT
 
-COX_1996 = (
-    "Cox RW (1996). AFNI: software for analysis and visualization of functional magnetic "
-    "resonance neuroimages. Computers and Biomedical Research 29:162-173."
-)
-_HRF_PAPERS = {
-    "spm": (
-        "Friston et al. 1998",
-        "Friston KJ, Fletcher P, Josephs O, Holmes A, Rugg MD, Turner R (1998). Event-related "
-        "fMRI: characterizing differential responses. NeuroImage 7:30-40.",
-    ),
-    "glover": (
-        "Glover 1999",
-        "Glover GH (1999). Deconvolution of impulse response in event-related BOLD fMRI. "
-        "NeuroImage 9:416-429.",
-    ),
-}
+_HRF_PAPERS = {"spm": "Friston et al. 1998", "glover": "Glover 1999"}
 _NOISE = {
     "ols": "by ordinary least squares, which ignores serial correlation",
     "ar1": "by generalised least squares, with AR(1) noise estimated in each voxel by REML",
@@ -82,30 +68,35 @@ def cleaning_sentences(scans: Sequence[Scan], cleaning: CleaningOptions, units: 
     return " ".join(sentences)
 
 
-def model_sentences(
-    conditions: Sequence[Condition], regression: RegressionOptions
-) -> tuple[str, list[str]]:
-    """Say how the events were modelled, with the references."""
+def model_sentences(conditions: Sequence[Condition], regression: RegressionOptions) -> str:
+    """Say how the events were modelled, and the model fitted."""
     names_by_hrf: dict[str, list[str]] = {}
     for condition in conditions:
         names_by_hrf.setdefault(condition.response.name, []).append(condition.name)
-    sentences, references = [], [COX_1996]
+    sentences = []
     for hrf, names in names_by_hrf.items():
-        cited, reference = _HRF_PAPERS.get(hrf.split()[0], ("Cox 1996", COX_1996))
+        cited = _HRF_PAPERS.get(hrf.split()[0], "Cox 1996")
         sentences.append(f"The HRF of {', '.join(names)} was modelled as {hrf} ({cited}).")
-        references.append(reference)
     if regression.modulate:
         kind = "centred on their means" if regression.modulation == "AM2" else "as given"
         sentences.append(f"Amplitudes were modulated by {', '.join(regression.modulate)}, {kind}.")
     if regression.onset_shift:
         sentences.append(f"Onsets were shifted by {regression.onset_shift:g} s.")
     sentences.append(f"The model was fitted {_NOISE[regression.noise]}.")
-    return " ".join(sentences), references
+    return " ".join(sentences)
 
 
-def command_for(study: Study, level: str, stage: str) -> str:
-    """The command that makes a missing input, for an error message."""
+def command_for(study: Study, stage: str) -> str:
+    """The participant-level command that makes a missing input, for an error message."""
     selection = study.selection
     derivatives = ["--derivatives", *selection.derivatives] if selection.derivatives else []
-    words = ["boldalign", selection.bids_dir, selection.output_dir, level, "--stages", stage]
-    return shlex.join(str(word) for word in [*words, *derivatives])
+    words = ["boldalign", selection.bids_dir, selection.output_dir, "participant"]
+    return shlex.join(str(word) for word in [*words, "--stages", stage, *derivatives])
+
+
+def none_found(study: Study, what: str, command: str) -> MissingInputError:
+    """Make the error for a study that has none of `what`, which the `command` would make."""
+    return MissingInputError(
+        f"There are no {what}{study.of_whom} in "
+        f"{listing(dataset.root for dataset in study.datasets)}. Make them with: {command}"
+    )

@@ -14,14 +14,13 @@ from bidsapp.dataset.layout import BidsFile
 from bidsapp.dataset.matrices import Matrix, MatrixSet, find_matrix_sets, read_matrix
 from bidsapp.dataset.participants import Traits
 from bidsapp.dataset.study import Study
-from bidsapp.dataset.text import listed, read_json, require_file
-from bidsapp.engine.jobs import Mapper
-from bidsapp.errors import DataError, MissingInputError, listing
+from bidsapp.dataset.text import listed, read_json, read_sidecar, require_file
+from bidsapp.errors import DataError, listing
 from bidsapp.messages import progress, silenced, warn
-from bidsapp.methods.arrays import Bools, Floats
+from bidsapp.methods.arrays import Bools, Floats, Mapper
 from bidsapp.methods.connectome import mean_fisher_z
 from bidsapp.stages.common.sample import GroupSample, choose_sample
-from bidsapp.stages.common.wording import command_for
+from bidsapp.stages.common.wording import command_for, none_found
 from bidsapp.stages.nulledge.options import NullEdgeOptions
 
 _FEWEST_PARTICIPANTS = 5
@@ -146,12 +145,9 @@ def find_matrices(study: Study, atlas: str | None) -> list[MatrixSet]:
     if atlas and (path := atlas_file(atlas)):
         atlas = read_atlas(path).name
     sets = find_matrix_sets(study, atlas_label(atlas) if atlas else None)
-    command = f"{command_for(study, 'participant', 'connectome')} (add --atlas for BOLD)"
+    command = f"{command_for(study, 'connectome')} (add --atlas for BOLD)"
     if not sets:
-        raise MissingInputError(
-            f"There are no correlation matrices{study.of_whom} in "
-            f"{listing(dataset.root for dataset in study.datasets)}. Make them with: {command}"
-        )
+        raise none_found(study, "correlation matrices", command)
     having = {label for each in sets for label in each.participants}
     study.require_named(having, "correlation matrix", f"make theirs with: {command}")
     return sets
@@ -197,9 +193,7 @@ def make_design(table: Traits, sample: GroupSample, options: NullEdgeOptions) ->
 def warn_of_circular_map(edge_map: Path, files: Mapping[str, Sequence[BidsFile]]) -> None:
     """Warn if the edge map's sidecar cites any of these participants' matrices."""
     sidecar = sidecar_path(edge_map)
-    if not sidecar.is_file():
-        return
-    sources = set(map(str, listed(read_json(sidecar).get("Sources"))))
+    sources = set(map(str, listed(read_sidecar(edge_map).get("Sources"))))
     if shared := sum(any(file.uri in sources for file in own) for own in files.values()):
         warn(
             f"{sidecar.name} lists the matrices of {shared} of these participants as its "

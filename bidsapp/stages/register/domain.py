@@ -86,8 +86,7 @@ def _onto(values: Floats, image: Image, like: Image, linear: bool) -> Floats:
 def read_onto(path: Path, like: Image, *, linear: bool) -> Floats:
     """Read one volume, flat, on the grid of `like`, with NaN where it is 0 or does not reach."""
     image = open_image(path)
-    if image.count != 1:
-        raise DataError(f"{path} has {image.count} volumes. Give an image with one.")
+    image.require_one_volume()
     return _onto(image.first(), image, like, linear)
 
 

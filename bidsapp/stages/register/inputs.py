@@ -34,7 +34,7 @@ from bidsapp.messages import inform, warn
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.options.stage import own_values
 from bidsapp.options.values import path as given_path
-from bidsapp.stages.common.wording import command_for
+from bidsapp.stages.common.wording import command_for, none_found
 from bidsapp.stages.register.dependence import design_path
 from bidsapp.stages.register.domain import Domain, read_onto
 from bidsapp.stages.register.options import TEMPLATE, RegisterOptions
@@ -130,11 +130,7 @@ def effect_map_sets(study: Study) -> list[MapSet]:
     """Find the effect maps, of which there must be some, and all of them volumes."""
     sets = find_map_sets(study)
     if not sets:
-        raise MissingInputError(
-            f"There are no effect maps{study.of_whom} in "
-            f"{listing(each.root for each in study.datasets)}. "
-            f"Make them with: {command_for(study, 'participant', 'glm')}"
-        )
+        raise none_found(study, "effect maps", command_for(study, "glm"))
     for file in (each.effect for contrast in sets for each in contrast.maps):
         if file.extension not in NIFTI:
             raise DataError(f"register needs volumes, unlike {file.path}. Choose with --space.")
@@ -224,7 +220,7 @@ def choose_sources(
         source = source or MapSet(contrast, {}, {})
         chosen[source.contrast] = source
     having = {label for each in chosen.values() for label in each.participants}
-    remedy = f"make theirs with: {command_for(study, 'participant', 'glm')}"
+    remedy = f"make theirs with: {command_for(study, 'glm')}"
     named = replace(source_study, named=study.named)
     named.require_named(having, f"map of {listing(map(repr, chosen))}", remedy)
     return list(chosen.values())
@@ -320,7 +316,7 @@ def find_maps(
     if not gathered:
         raise MissingInputError(
             f"There is no map of {source.contrast!r} for {names}. "
-            f"Make it with: {command_for(study, 'participant', 'glm')}"
+            f"Make it with: {command_for(study, 'glm')}"
         )
     if lacking:
         what = f"run of {source.contrast}" if fitted_runs else f"map of {source.contrast!r}"

@@ -18,10 +18,8 @@ from bidsapp.derivatives.writer import writing
 from bidsapp.engine.jobs import Context, Job
 from bidsapp.methods.registration import Settings
 from bidsapp.report.blocks import Section
-from bidsapp.stages.register import benefit, compute, inputs, outputs
-from bidsapp.stages.register.affine_outputs import write_affine
+from bidsapp.stages.register import affine_outputs, benefit, compute, dependence, inputs, outputs
 from bidsapp.stages.register.affine_template import plan_reference, read_saved_template
-from bidsapp.stages.register.dependence import find_dependences, warn_of_dependence
 from bidsapp.stages.register.domain import Roi, make_domain, read_roi
 from bidsapp.stages.register.options import TEMPLATE, RegisterOptions
 
@@ -82,8 +80,8 @@ def _work(
     like = open_image(maps.sources[0].effect.path)
     domain = make_domain(roi, which_slice, like)
     reader = inputs.open_reader(maps, like, domain)
-    dependences = find_dependences(maps.targets, maps.sources, like)
-    warn_of_dependence(dependences)
+    dependences = dependence.find_dependences(maps.targets, maps.sources, like)
+    dependence.warn_of_dependence(dependences)
     if context.running.dry_run:
         print(
             f"register sub-{maps.entities['sub']}: {maps.sources[0].contrast} to the "
@@ -100,7 +98,7 @@ def _work(
         benefit.log_benefit(assessment)
     mirrored = compute.fit_mirrored_affine(result, context.threads) if maps.targets else result
     with writing(context.root) as writer:
-        transform = write_affine(writer, maps, result, mirrored, assessment)
+        transform = affine_outputs.write_affine(writer, maps, result, mirrored, assessment)
         outputs.write_resampled(writer, maps, dependences, reader, transform)
     outputs.warn_of_leftovers(context.root, maps.entities["sub"], transform)
     if not context.wants_report:

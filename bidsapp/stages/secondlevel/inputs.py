@@ -20,17 +20,17 @@ from bidsapp.dataset.maps import (
     read_combined,
 )
 from bidsapp.dataset.masks import read_mask
+from bidsapp.dataset.runs import NATIVE_SPACES
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.surfaces import open_data
 from bidsapp.dataset.templateflow import cached_atlas, find_atlas
 from bidsapp.errors import AppError, DataError, MissingInputError, UsageError, listing
 from bidsapp.messages import progress, warn
 from bidsapp.methods.arrays import Bools, Floats, Ints
-from bidsapp.stages.common.wording import command_for
+from bidsapp.stages.common.wording import command_for, none_found
 from bidsapp.stages.secondlevel.analysis import Row, SecondLevelAnalysis, owners_of
 from bidsapp.stages.secondlevel.registered import can_mirror, registered_null
 
-_NATIVE_SPACES = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
 # How many of effect, variance and degrees of freedom an estimator uses.
 _QUANTITIES = {"ols": 1, "mixed": 2, "fixed": 3}
 
@@ -65,12 +65,9 @@ def find_maps(study: Study, registered: bool) -> list[MapSet]:
     """Find the effect maps, or the registered ones. If there are none, say how to make them."""
     sets = find_map_sets(study, "registered" if registered else None)
     kind, stage = ("registered", "register") if registered else ("effect", "glm")
-    command = command_for(study, "participant", stage)
+    command = command_for(study, stage)
     if not sets:
-        raise MissingInputError(
-            f"There are no {kind} maps{study.of_whom} in "
-            f"{listing(dataset.root for dataset in study.datasets)}. Make them with: {command}"
-        )
+        raise none_found(study, f"{kind} maps", command)
     having = {label for each in sets for label in each.participants}
     study.require_named(having, f"{kind} map", f"make theirs with: {command}")
     return sets
@@ -129,8 +126,7 @@ def choose_atlas(name: str | None, space: str | None) -> Atlas | None:
 def _values_at(path: Path, points: Floats, order: int) -> Floats:
     """Interpolate an image at `points` (3, n) in mm, with 0 outside it."""
     image = open_image(path)
-    if image.count != 1:
-        raise DataError(f"{path} has {image.count} volumes. Give an image with one.")
+    image.require_one_volume()
     inverse = np.linalg.inv(image.grid.affine)
     voxels = inverse[:3, :3] @ points + inverse[:3, 3:]
     volume = np.nan_to_num(image.grid.volume(image.first()))
@@ -207,7 +203,7 @@ def check_maps(analysis: SecondLevelAnalysis) -> None:
                 "effects weight each map by its variance. Add them, or use least squares."
             )
     space = maps[0].effect.entities.get("space", "T1w")
-    if space in _NATIVE_SPACES and not analysis.within_participant:
+    if space in NATIVE_SPACES and not analysis.within_participant:
         warn("The maps are not named as being in a template space. Check that they are aligned.")
     _check_registration(analysis)
 

@@ -12,20 +12,15 @@ import numpy as np
 from bidsapp.dataset.geometry import Locations, require_same_grid
 from bidsapp.dataset.layout import common_entities
 from bidsapp.dataset.masks import read_mask
-from bidsapp.dataset.runs import VARIANTS, RunSet, find_run_sets, require_one_variant
+from bidsapp.dataset.runs import NATIVE_SPACES, VARIANTS, RunSet, find_run_sets, require_one_variant
 from bidsapp.dataset.study import Study
 from bidsapp.errors import DataError, MissingInputError, UsageError, listing, suggestion
 from bidsapp.messages import silenced, warn
+from bidsapp.methods import brainsync
 from bidsapp.methods.arrays import Bools, Floats, Ints
-from bidsapp.methods.brainsync import (
-    require_locations,
-    spatial_folds,
-    standardise,
-    working_precision,
-)
-from bidsapp.methods.errors import MethodError
 from bidsapp.methods.syncgroup import Workspace
 from bidsapp.options.cleaning import CleaningOptions
+from bidsapp.stages.common.faults import explained
 from bidsapp.stages.common.scans import (
     AllCensoredError,
     Scan,
@@ -37,7 +32,6 @@ from bidsapp.stages.common.series import ARBITRARY, Mask, find_mask, load_series
 from bidsapp.stages.sync.options import REPRESENTATIVE, TEMPLATE
 from bidsapp.stages.sync.scratch import StoredSequence
 
-_NATIVE_SPACES = ("T1w", "T2w", "anat", "func", "boldref", "fsnative")
 # With this many locations for each volume, half of them fit well: two folds save half the time.
 _PLENTY = 200
 
@@ -204,7 +198,7 @@ def shared_entities(run_sets: Sequence[RunSet]) -> dict[str, str]:
     files = [run.bold for runs in run_sets for run in runs.runs]
     require_one_variant(files, VARIANTS)
     entities = common_entities(files, without=("run", "desc"))
-    if entities.get("space", "T1w") in _NATIVE_SPACES and files[0].extension != ".tsv":
+    if entities.get("space", "T1w") in NATIVE_SPACES and files[0].extension != ".tsv":
         warn("The images are not named as being in a template space. Check their alignment.")
     return entities
 
@@ -286,7 +280,7 @@ def warn_of_circularity(participants: Sequence[Participant]) -> None:
 
 
 def _require_enough(fitted: int, times: int) -> None:
-    require_locations(
+    brainsync.require_locations(
         fitted,
         times,
         f"Use at most {fitted // 2} volumes per participant, as with '--volumes 0:{fitted // 2}' "
@@ -322,7 +316,7 @@ def find_region(participants: Sequence[Participant], given: Path | None) -> Shar
     _require_enough(int(fit.sum()), times)
     inside, grid = np.flatnonzero(fit), image.grid
     positions = np.column_stack(np.unravel_index(inside, grid.shape, order="F")) * grid.spacing
-    folds = spatial_folds(positions) % (2 if len(inside) >= _PLENTY * times else 4)
+    folds = brainsync.spatial_folds(positions) % (2 if len(inside) >= _PLENTY * times else 4)
     order = np.argsort(folds, kind="stable")
     rest = np.flatnonzero(brain & ~fit)
     return SharedRegion(
@@ -353,11 +347,9 @@ def _clean(
         for run, scan in zip(loaded.runs, participant.scans, strict=True)
     ]
     baselines = [_baseline(scan, cleaning) for scan in participant.scans]
-    dtype = working_precision(len(participant.volumes) * len(locations))
-    try:
-        clean = standardise(runs, baselines, dtype=dtype)
-    except MethodError as error:
-        raise DataError(f"{participant.scans[0].image.path}: {error}") from None
+    dtype = brainsync.working_precision(len(participant.volumes) * len(locations))
+    with explained(f"{participant.scans[0].image.path}:"):
+        clean = brainsync.standardise(runs, baselines, dtype=dtype)
     # Each location's column in what was loaded, or -1 if it was left out.
     column = loaded.locations.frame(np.arange(len(loaded.locations)), -1, int)[locations.indices]
     units = loaded.units

@@ -164,7 +164,7 @@ def find_fitting_data(study: Study, source_study: Study, options: RegisterOption
         participants = find_fitting_runs(study, source_study, options.cleaning, stretches)
     except MissingInputError as error:
         raise type(error)(
-            f"{error} Effect maps would do too: {command_for(study, 'participant', 'glm')}"
+            f"{error} Effect maps would do too: {command_for(study, 'glm')}"
         ) from None
     rows = next(iter(participants.values())).stretches
     return FittingData(tuple(each.name for each in rows), participants)

@@ -11,16 +11,12 @@ from bidsapp.report.slices import upright
 from bidsapp.stages.register.benefit import Assessment
 from bidsapp.stages.register.benefit_report import benefit_blocks, titled
 from bidsapp.stages.register.dependence import Dependence
-from bidsapp.stages.register.report import WANG, targets_table
+from bidsapp.stages.register.report import targets_table
 from bidsapp.stages.register.warp.compute import WarpResult
 from bidsapp.stages.register.warp.inputs import WarpFiles
 from bidsapp.stages.register.warp.runs import short_names
 
 _TITLE = "Functional alignment"
-_ARSIGNY = (
-    "Arsigny V, Commowick O, Pennec X, Ayache N (2006). A log-Euclidean framework for statistics "
-    "on diffeomorphisms. MICCAI 2006, 924-931."
-)
 _SLICES = 5
 
 
@@ -122,4 +118,4 @@ def section(
         *_change_figure(files.names, result),
         targets_table(dependences),
     ]
-    return Section(titled(_TITLE, assessment), blocks, _methods(files, result), (WANG, _ARSIGNY))
+    return Section(titled(_TITLE, assessment), blocks, _methods(files, result))
