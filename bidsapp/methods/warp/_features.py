@@ -1,5 +1,6 @@
 """From a participant's maps and the template to features whose noise is alike and independent."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,10 +19,26 @@ _MOST_TRUST = 0.8
 _VARIANCE_WINDOW = 6.0
 # The least local variance, as a share of the mean: an exact copy must not weigh without limit.
 _LEAST_VARIANCE = 0.05
+# The squared z score of the gain that counts as no evidence of a shared pattern.
+_CHANCE_EVIDENCE = 3.0**2
 # The quadratic B-spline that reads the template, at a voxel's centre.
 _SPLINE = (1 / 8, 3 / 4, 1 / 8)
 # Autocorrelations are measured up to this lag in voxels, on this many of the maps.
 _LAGS, _SAMPLE = 6, 4
+
+
+@dataclass(frozen=True, eq=False)
+class WhitenedMaps:
+    """The maps (feature, voxel) and the template (x, y, z, feature), as in `Features`.
+
+    `precision` (voxel,) is relative to a typical voxel's, and `share` that of the maps with data.
+    """
+
+    maps: Floats
+    template: Floats
+    precision: Floats
+    share: Floats
+    split: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,23 +148,19 @@ def _autocorrelation(volume: Floats, present: Bools, axis: int) -> Floats:
     return means[1:] / max(means[0], 1e-30)
 
 
-def _inflation(space: MaskSpace, residuals: Floats, template: Floats, used: Bools) -> float:
-    """Give the factor by which smooth noise inflates the variance of a fitted shift.
+def _inflation(patterns: Iterable[Floats], noise_lags: Floats, present: Bools) -> float:
+    """Give the factor by which smooth noise inflates the variance of a pattern's coefficient.
 
-    It is the sum over lags of the noise's autocorrelation times that of the template's slope. Both
-    are taken to be products over the axes.
+    It is the sum over lags of the noise's autocorrelation times the pattern's, both taken to be
+    products over the axes. It is averaged over the `patterns` (x, y, z, feature) by their power.
     """
-    present = space.volume(used)
-    noise_lags = _noise_autocorrelations(space, residuals, used)
-    sample = template[..., :: int(np.ceil(template.shape[-1] / _SAMPLE))]
-    factors, strengths = [], []
-    for direction in range(3):
-        slope = np.gradient(sample, axis=direction) * present[..., None]
-        slope_lags = np.array([_autocorrelation(slope, present, axis) for axis in range(3)])
-        sums = 1 + 2 * (noise_lags * slope_lags).sum(axis=1)
-        factors.append(np.maximum(sums, 1).prod())
-        strengths.append((slope**2).sum(dtype=float) + 1e-30)
-    return float(np.average(factors, weights=strengths))
+    factors, powers = [], []
+    for pattern in patterns:
+        pattern = pattern * present[..., None]
+        lags = np.array([_autocorrelation(pattern, present, axis) for axis in range(3)])
+        factors.append(np.maximum(1 + 2 * (noise_lags * lags).sum(axis=1), 1).prod())
+        powers.append((pattern**2).sum(dtype=float) + 1e-30)
+    return float(np.average(factors, weights=powers))
 
 
 def _relative_precision(variances: Floats | None, present: Bools) -> Floats:
@@ -161,10 +174,10 @@ def _relative_precision(variances: Floats | None, present: Bools) -> Floats:
     return 1 / np.maximum(ratios.mean(axis=0), _LEAST_VARIANCE)
 
 
-def make_features(
+def whiten_maps(
     space: MaskSpace, maps: Floats, template: Floats, variances: Floats | None
-) -> Features | None:
-    """Prepare `maps`, `template` and `variances` (map, voxel). None if they share no pattern."""
+) -> WhitenedMaps | None:
+    """Prepare `maps`, `template` and `variances` (map, voxel). None if no map has a pattern."""
     present = np.isfinite(maps) & np.isfinite(template)
     usable = np.array(
         [
@@ -191,29 +204,60 @@ def make_features(
     # A voxel that lacks only some maps is kept, with no residual in those, and weighs less.
     if not present.all():
         maps = np.where(present, maps, np.float32(_gain(maps, template * present)) * template)
-    used = present.any(axis=0)
+    used = present.sum(axis=0) > 0
     maps, template = _whitened(space, maps, template, used)
     # The halves are reduced apart, so that cross-validation can set one against the other.
     in_first = np.arange(len(maps)) // np.ceil(len(maps) / _STRETCHES) % 2 == 0
     halves = [half for half in (in_first, ~in_first) if half.any()]
     own, others = zip(*(_strongest_components(maps[x], template[x]) for x in halves), strict=True)
     maps, template = np.vstack(own), np.vstack(others)
-    volume = np.ascontiguousarray(template.T)[space.nearest]
-    template = as_read(volume)[space.inside].T
+    return WhitenedMaps(
+        maps,
+        np.ascontiguousarray(template.T)[space.nearest],
+        _relative_precision(variances, present),
+        present.mean(axis=0, dtype=np.float32),
+        len(own[0]),
+    )
+
+
+def make_features(
+    space: MaskSpace, whitened: WhitenedMaps, field: Floats | None = None
+) -> Features | None:
+    """Estimate the gains and the noise, with the template displaced by `field` (voxel, 3).
+
+    There are no features if the maps resemble the template no more than by chance.
+    """
+    maps, precision, share = whitened.maps, whitened.precision, whitened.share
+    used, blurred = share > 0, as_read(whitened.template)
+    if field is None:
+        template = blurred[space.inside].T
+    else:
+        points = (space.voxels + field).T
+        volumes = np.moveaxis(blurred, 3, 0)
+        template = np.array(
+            [ndimage.map_coordinates(x, points, order=1, mode="nearest") for x in volumes]
+        )
 
     # The weaker components of a mean hold more of its own noise, and so get less gain.
     # Each one's own is noisy, so it is averaged with the overall gain, and held below twice that.
     overall, own_gains = _gain(maps, template * used), _gain(maps, template * used, axis=1)
     gains = np.minimum((own_gains + overall) / 2, 2 * overall).astype(np.float32)
-    if not gains.any():
-        return None
-    volume *= gains
-    precision = _relative_precision(variances, present)
+
     residuals = (maps - gains[:, None] * template) * np.sqrt(precision)
-    share = present.mean(axis=0, dtype=np.float32)
     squares = np.where(used, (residuals**2).mean(axis=0) / np.maximum(share, 1e-6), np.nan)
     local = space.smooth(squares[None], _VARIANCE_WINDOW)[0]
     local = np.fmax(local, _LEAST_VARIANCE * np.nanmean(squares) + 1e-12)
-    inflation = _inflation(space, residuals / np.sqrt(local), volume, used)
+    volume = whitened.template * gains
+    noise_lags = _noise_autocorrelations(space, residuals / np.sqrt(local), used)
+    sample, present = volume[..., :: int(np.ceil(len(maps) / _SAMPLE))], space.volume(used)
+    slopes = (np.gradient(sample, axis=axis) for axis in range(3))  # what a shift adds
+    inflation = _inflation(slopes, noise_lags, present)
     weights = (share * precision / local / inflation).astype(np.float32)
-    return Features(np.ascontiguousarray(maps.T), volume, weights, inflation, len(own[0]))
+
+    # Unrelated maps have some gain by chance, so it is shrunk to 0 where chance could give it.
+    evidence = float((gains**2) @ template**2 @ weights)
+    evidence *= inflation / _inflation([sample], noise_lags, present)
+    if evidence <= _CHANCE_EVIDENCE:
+        return None
+    volume *= np.float32(1 - _CHANCE_EVIDENCE / evidence)
+    return Features(np.ascontiguousarray(maps.T), volume, weights, inflation, whitened.split)

@@ -8,16 +8,15 @@ from threadpoolctl import threadpool_limits
 
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.errors import MethodError
-from bidsapp.methods.warp._features import Features, make_features
-from bidsapp.methods.warp._kernels import applied_twice
+from bidsapp.methods.warp._features import Features, make_features, whiten_maps
+from bidsapp.methods.warp._kernels import composed
 from bidsapp.methods.warp._posterior import PriorBasis, WarpPosterior, WarpPrior
 from bidsapp.methods.warp._selection import choose_prior
 from bidsapp.methods.warp._space import MaskSpace
 from bidsapp.methods.warp._uncertainty import posterior_sd
 
 _SQUARINGS = 4
-# The iterations of L-BFGS in each round. After each, the flow of the velocity is worked out anew.
-_ROUNDS = (20, 8)
+_PILOT_ITERATIONS, _ROUGH_ITERATIONS, _FINAL_ITERATIONS = 10, 20, 8
 # A velocity whose sampled flow shrinks a voxel to less than this share is scaled down.
 _LEAST_JACOBIAN = 0.05
 
@@ -60,8 +59,14 @@ def _flow(velocity: Floats) -> Floats:
     """Give the displacement after unit time in a stationary `velocity`, by scaling and squaring."""
     field = velocity / np.float32(2**_SQUARINGS)
     for _ in range(_SQUARINGS):
-        field = applied_twice(field)
+        field = composed(field, field)
     return field
+
+
+def _flows(velocity: Floats) -> tuple[Floats, Floats]:
+    """Give the flow and its inverse, which is corrected for the error of interpolation."""
+    forth, back = _flow(velocity), _flow(-velocity)
+    return forth, composed(-composed(back, forth), back)
 
 
 def _jacobian(field: Floats) -> Floats:
@@ -77,21 +82,35 @@ def _jacobian(field: Floats) -> Floats:
     return np.broadcast_to(determinant, field.shape[:3]).astype(np.float32)
 
 
+def _features(
+    space: MaskSpace, maps: Floats, template: Floats, variances: Floats | None, prior: WarpPrior
+) -> Features | None:
+    """Estimate the noise after a pilot fit, since misalignment would count as smooth noise."""
+    whitened = whiten_maps(space, maps, template, variances)
+    unaligned = whitened and make_features(space, whitened)
+    if whitened is None or unaligned is None:
+        return None
+    basis, everywhere = PriorBasis(space, prior), np.ones(len(space.voxels), dtype=bool)
+    pilot = WarpPosterior(space, basis, unaligned, everywhere, space.stride)
+    field = basis.on_grid(pilot.mode(np.zeros(basis.shape), _PILOT_ITERATIONS))
+    return make_features(space, whitened, field[tuple((space.voxels + space.corner).T)])
+
+
 def _velocity(space: MaskSpace, features: Features, basis: PriorBasis) -> Floats:
     """Find the posterior's mode, as a velocity (x, y, z, 3) in voxels on the whole grid.
 
-    The flow of a velocity differs from it only at second order. So that difference is held fixed
-    within a round, which spares the gradient a pass through the flow.
+    The flow of a velocity differs from it only at second order. So a rough fit ignores that
+    difference, and the final one holds it fixed, which spares the gradient a pass through the flow.
     """
-    posterior = WarpPosterior(space, basis, features, np.ones(len(space.voxels), dtype=bool), 1)
-    fitted = tuple((space.voxels[posterior.chosen] + space.corner).T)
-    first, *later = _ROUNDS
-    coefficients = posterior.mode(np.zeros(basis.shape), first)
-    for iterations in later:
-        velocity = basis.on_grid(coefficients)
-        offsets = _flow(velocity)[fitted] - velocity[fitted]
-        coefficients = posterior.mode(coefficients, iterations, offsets)
-    return basis.on_grid(coefficients)
+    everywhere = np.ones(len(space.voxels), dtype=bool)
+    rough = WarpPosterior(space, basis, features, everywhere, space.stride)
+    coefficients = rough.mode(np.zeros(basis.shape), _ROUGH_ITERATIONS)
+
+    full = WarpPosterior(space, basis, features, everywhere, 1)
+    fitted = tuple((space.voxels[full.chosen] + space.corner).T)
+    velocity = basis.on_grid(coefficients)
+    offsets = _flow(velocity)[fitted] - velocity[fitted]
+    return basis.on_grid(full.mode(coefficients, _FINAL_ITERATIONS, offsets))
 
 
 def fit_warp(
@@ -161,7 +180,7 @@ def fit_warp(
     if len(own) != len(reference) or (known is not None and len(known) != len(own)):
         raise MethodError("maps, template and variances must have the same number of maps.")
     with threadpool_limits(1):  # so that results are the same on any number of cores
-        features = make_features(space, own, reference, known)
+        features = _features(space, own, reference, known, prior or WarpPrior())
         if features is None:
             still, prior = np.zeros((*space.shape, 3), dtype=np.float32), prior or WarpPrior()
             sd = np.full((len(space.voxels), 3), prior.sd, dtype=np.float32)
@@ -173,7 +192,7 @@ def fit_warp(
 
     scale = 1.0
     while True:
-        to_template, to_participant = _flow(scale * velocity), _flow(-scale * velocity)
+        to_template, to_participant = _flows(scale * velocity)
         jacobian = _jacobian(to_participant)
         if min(jacobian.min(), _jacobian(to_template).min()) >= _LEAST_JACOBIAN:
             break

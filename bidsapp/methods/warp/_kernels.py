@@ -62,16 +62,16 @@ def mismatch(template: Floats, at: Floats, maps: Floats, weights: Floats, slopes
 
 
 @compiled
-def applied_twice(field: Floats) -> Floats:
-    """Compose a displacement field (x, y, z, 3) with itself, interpolating linearly."""
+def composed(first: Floats, field: Floats) -> Floats:
+    """Give the displacement (x, y, z, 3) by `first` and then by `field`, which is interpolated."""
     size_x, size_y, size_z, _ = field.shape
     result = np.empty_like(field)
     for x in range(size_x):
         for y in range(size_y):
             for z in range(size_z):
-                to_x = min(max(x + field[x, y, z, 0], 0.0), size_x - 1.0)
-                to_y = min(max(y + field[x, y, z, 1], 0.0), size_y - 1.0)
-                to_z = min(max(z + field[x, y, z, 2], 0.0), size_z - 1.0)
+                to_x = min(max(x + first[x, y, z, 0], 0.0), size_x - 1.0)
+                to_y = min(max(y + first[x, y, z, 1], 0.0), size_y - 1.0)
+                to_z = min(max(z + first[x, y, z, 2], 0.0), size_z - 1.0)
                 x0, y0, z0 = int(to_x), int(to_y), int(to_z)
                 x1, y1 = min(x0 + 1, size_x - 1), min(y0 + 1, size_y - 1)
                 z1 = min(z0 + 1, size_z - 1)
@@ -81,5 +81,5 @@ def applied_twice(field: Floats) -> Floats:
                     low += b * ((1 - c) * field[x0, y1, z0, k] + c * field[x0, y1, z1, k])
                     high = (1 - b) * ((1 - c) * field[x1, y0, z0, k] + c * field[x1, y0, z1, k])
                     high += b * ((1 - c) * field[x1, y1, z0, k] + c * field[x1, y1, z1, k])
-                    result[x, y, z, k] = field[x, y, z, k] + (1 - a) * low + a * high
+                    result[x, y, z, k] = first[x, y, z, k] + (1 - a) * low + a * high
     return result

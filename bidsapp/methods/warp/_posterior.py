@@ -126,7 +126,7 @@ class WarpPosterior:
             misfit, slopes = self.misfit(flat.reshape(shape), offsets)
             forces[:, self._places] = (slopes * self._basis.voxels_per_sd).T
             gradient = _along_axes(transposed, forces.reshape(3, *self._lattice))
-            return misfit + 0.5 * flat @ flat, gradient.ravel() + flat
+            return misfit + 0.5 * float(flat @ flat), gradient.ravel() + flat
 
         options = {"maxiter": iterations, "maxcor": 5, "ftol": 1e-7}
         found = optimize.minimize(

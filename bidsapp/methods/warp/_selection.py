@@ -15,8 +15,6 @@ _LENGTHS = (5.6, 8.0, 11.3, 16.0)
 # A neighbour must predict better by this much log likelihood, or chance would steer the search.
 _CLEAR_GAIN = 0.5
 _ITERATIONS = 12
-# Larger masks are sampled at every second or third voxel along each axis.
-_MOST_VOXELS = 40_000
 # The side of the cubes that are held out where there is only one map, in mm.
 _CUBE = 12.0
 
@@ -38,12 +36,11 @@ def _halves(space: MaskSpace, features: Features) -> list[tuple[Features, Bools]
 def choose_prior(space: MaskSpace, features: Features) -> WarpPrior:
     """Climb to the prior under which a fit to each half of the evidence best predicts the other."""
     halves = _halves(space, features)
-    stride = int(np.ceil(np.cbrt(len(space.voxels) / _MOST_VOXELS)))
 
     @cache
     def held_out_misfit(sd: int, length: int) -> float:
         basis = PriorBasis(space, WarpPrior(_SDS[sd], _LENGTHS[length]))
-        one, other = (WarpPosterior(space, basis, *half, stride) for half in halves)
+        one, other = (WarpPosterior(space, basis, *half, space.stride) for half in halves)
         start = np.zeros(basis.shape)
         forth = other.misfit(one.mode(start, _ITERATIONS))[0]
         return forth + one.misfit(other.mode(start, _ITERATIONS))[0]

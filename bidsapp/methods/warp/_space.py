@@ -12,6 +12,7 @@ from bidsapp.methods.errors import MethodError
 FWHM_PER_SD = np.sqrt(8 * np.log(2))
 # How far the box reaches beyond the mask, in voxels.
 _MARGIN = 3
+_MOST_VOXELS = 40_000
 
 
 def nearest_inside(inside: Bools, spacing: Floats) -> Ints:
@@ -49,6 +50,8 @@ class MaskSpace:
         The mask in the box.
     voxels : array (voxel, 3)
         Its voxels' indices in the box.
+    stride : int
+        Rough fits of a large mask read only every so many voxels along each axis.
     """
 
     def __init__(self, mask: ArrayLike, affine: ArrayLike) -> None:
@@ -62,6 +65,7 @@ class MaskSpace:
         self.corner = np.array([side.start for side in box]) - _MARGIN
         self.inside = np.pad(whole[box], _MARGIN)
         self.voxels = np.argwhere(self.inside)
+        self.stride = int(np.ceil(np.cbrt(len(self.voxels) / _MOST_VOXELS)))
 
     def checked(self, maps: ArrayLike, name: str) -> Floats:
         """Give `maps` as a matrix (map, voxel) in single precision, with NaN for no data."""
@@ -91,7 +95,7 @@ class MaskSpace:
 
     def smooth(self, maps: Floats, sd: float) -> Floats:
         """Blur `maps` (map, voxel) by a Gaussian of `sd` mm, among the voxels that have data."""
-        result, known, share = np.empty_like(maps), None, np.ones(0)
+        result, known = np.empty_like(maps), None
         for row, values in zip(result, maps, strict=True):
             present = np.isfinite(values)
             if known is None or (present != known).any():

@@ -9,6 +9,9 @@ from bidsapp.methods.warp._space import MaskSpace
 
 # The information at a voxel is averaged in a Gaussian window of this share of the prior's length.
 _WINDOW = 0.5
+# The approximation ignores the template's own noise, and that the prior was chosen from the data.
+# Without this factor, 95% intervals covered about 85% of planted fields under real noise.
+_WIDENING = 1.3
 
 
 def _information(space: MaskSpace, features: Features, window: float) -> Floats:
@@ -44,4 +47,5 @@ def posterior_sd(
     strengths, directions = np.linalg.eigh(_information(space, features, _WINDOW * prior.length))
     principal = np.interp(np.log(np.maximum(strengths, levels[0])), np.log(levels), left)
     in_world = space.to_mm / space.spacing @ directions
-    return np.sqrt((in_world**2 * principal[:, None, :]).sum(axis=2)).astype(np.float32)
+    variance = (in_world**2 * principal[:, None, :]).sum(axis=2)
+    return (_WIDENING * np.sqrt(variance)).astype(np.float32)
