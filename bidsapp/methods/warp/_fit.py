@@ -87,8 +87,10 @@ def _features(
 ) -> Features | None:
     """Estimate the noise after a pilot fit, since misalignment would count as smooth noise."""
     whitened = whiten_maps(space, maps, template, variances)
-    unaligned = whitened and make_features(space, whitened)
-    if whitened is None or unaligned is None:
+    if whitened is None:
+        return None
+    unaligned = make_features(space, whitened)
+    if unaligned is None:
         return None
     basis, everywhere = PriorBasis(space, prior), np.ones(len(space.voxels), dtype=bool)
     pilot = WarpPosterior(space, basis, unaligned, everywhere, space.stride)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from bidsapp.errors import MissingInputError, listing
+from bidsapp.errors import DataError, MissingInputError, listing
 from bidsapp.messages import inform, progress, warn
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.errors import MethodError
