@@ -15,8 +15,8 @@ from bidsapp.dataset.study import Study
 from bidsapp.derivatives.names import file_labels, stem
 from bidsapp.derivatives.records import remove_outputs
 from bidsapp.engine.jobs import Job, Step
-from bidsapp.errors import NothingSelectedError, UsageError, listing
-from bidsapp.messages import warn
+from bidsapp.errors import AppError, NothingSelectedError, UsageError, listing
+from bidsapp.messages import silenced, warn
 from bidsapp.model_files.schema import ABSENT, STATED_BY_FILE, Node, StatsModel, read_model, refuse
 from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.options.regression import RegressionOptions
@@ -87,6 +87,19 @@ def _plan(model: StatsModel, node: Node, command: Command, study: Study) -> list
     return jobs
 
 
+def _plan_benefit(model: StatsModel, node: Node, study: Study) -> list[Job]:
+    """Sum up whether the alignment helped, before the first node that reads registered maps."""
+    from bidsapp.dataset.maps import find_map_sets
+    from bidsapp.stages.secondlevel.benefit import plan_benefit
+
+    try:
+        with silenced():
+            sets = find_map_sets(_narrowed(study, model, node), "registered")
+    except AppError:  # the node itself reports what is wrong with the maps that it chooses
+        return []
+    return plan_benefit([each for one in sets for each in one.maps])
+
+
 def _remove_dropped(study: Study, node: str, jobs: Sequence[Job]) -> None:
     """Remove the selected results that a node no longer gives, or the next would use them."""
     root = study.selection.output_dir
@@ -143,6 +156,9 @@ def _node_steps(stage: str, command: Command) -> list[Step]:
     if command.running.dry_run and stage == "glm":  # later nodes need the first ones' maps
         nodes = [node for node in nodes if node.first_level]
     steps = []
+    if stage == "secondlevel" and "registered" in command.flags:
+        work = partial(_plan_benefit, model, nodes[0])
+        steps.append(Step(stage, work, command.options(SecondLevelOptions)))
     for node in nodes:
         options = command.options(GlmOptions if node.first_level else SecondLevelOptions)
         steps.append(Step(stage, partial(_plan, model, node, command), options))

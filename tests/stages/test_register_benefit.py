@@ -87,6 +87,10 @@ def test_an_alignment_that_harms_says_so_first(waves, boldalign):
     np.testing.assert_allclose(read_table(path)["aligned"], aligned)
     assert read_sidecar(path)["Benefit"]["Aligned"] == pytest.approx(np.mean(aligned))
 
+    model = only(waves.out / "group", "*_smdl.json")
+    again = [waves.root, waves.out.with_name("again"), *GROUP, "--derivatives", waves.out]
+    assert "The alignment did not help." in boldalign(*again, "--model", model).err
+
     for sidecar in waves.out.glob("sub-*/func/*_desc-registered_statmap.json"):
         write_json(sidecar, {**json.loads(sidecar.read_text()), "Benefit": None})
     assert "helped is not known" in boldalign(waves.root, waves.out, *GROUP).err

@@ -2,6 +2,8 @@
 
 import pickle
 import shutil
+import subprocess
+import sys
 
 import nibabel as nb
 import numpy as np
@@ -10,6 +12,7 @@ import SimpleITK
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
+from bidsapp import compare
 from bidsapp.cli.parser import parse_command
 from bidsapp.dataset.study import open_study
 from bidsapp.methods.warp import fit_warp
@@ -164,6 +167,15 @@ def test_array_tasks_share_one_template(waves, boldalign):
     assert "2 skipped" in boldalign(*waves.command(), *FIT, *TWO).err
     waves.add("04", "a", [1, 1, 1])
     assert "2 done" in boldalign(*waves.command(), *FIT, *TWO).err
+
+
+@pytest.mark.slow
+def test_tasks_that_race_for_the_template_give_the_files_of_one_command(waves, boldalign, tmp_path):
+    boldalign(*waves.command(tmp_path / "alone"), *FIT, *TWO, "03")
+    command = [sys.executable, "-m", "bidsapp", *waves.command(), *FIT, "--no-report"]
+    tasks = [subprocess.Popen([*command, "--participant-label", who]) for who in ("02", "03")]
+    assert [task.wait() for task in tasks] == [0, 0]
+    assert compare.main([str(tmp_path / "alone"), str(waves.out), "--exact"]) == 0
 
 
 @pytest.mark.slow
