@@ -73,7 +73,7 @@ def main() -> None:
     command += ["--register-contrast", *(f"c{index}" for index in range(MAPS))]
     command += ["--participant-label", "001", "--redo"]
     measure(command)  # saves the template, and compiles the loops
-    (template,) = (output / "group").glob("*desc-reference_template.nii.gz")
+    (template,) = (output / "group").glob("*desc-warp_template.nii.gz")
     ours = measure([*command, "--reference", template], repeats=2)
     peer = measure([sys.executable, __file__, "demons", root])
     print(f"register: {ours.seconds:.1f} s, {ours.megabytes:.0f} MB")
