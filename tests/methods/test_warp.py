@@ -97,6 +97,17 @@ def test_a_part_with_no_signal_stays_and_is_uncertain():
     assert warp.sd[far].mean() > 2 * warp.sd[signal].mean()
 
 
+@pytest.mark.slow
+def test_one_map_does_not_choose_to_fit_its_smooth_noise():
+    blob = 10 * np.exp(-((GRID - (4, 4, 4)) ** 2).sum(axis=-1) / 8)[MASK]
+    far, moves = np.linalg.norm(GRID - (4, 4, 4), axis=-1) > 10, []
+    for seed in range(4):
+        own, others = smooth(np.random.default_rng(seed), 2, 1.0)[:, MASK]
+        warp = fit_warp(blob + own, blob + 0.35 * others, MASK, AFFINE)
+        moves.append(rms(warp.to_template[far]))
+    assert np.mean(moves) < 0.6
+
+
 def test_a_weak_prior_does_not_fold():
     maps, template, _ = scene(noise=1.5)
     warp = fit_warp(maps, template, MASK, AFFINE, prior=WarpPrior(60, 3))

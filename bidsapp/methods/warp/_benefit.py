@@ -159,15 +159,15 @@ def cross_validated_benefit(
     ----------
     maps, template, mask, affine
         As for `fit_warp`. The first half of the maps is fitted, and the second scored. With one
-        map, alternate cubes of 12 mm are.
+        map, alternate cubes of 18 mm are fitted, and the cores of the others scored.
     prior : WarpPrior
         That of the warp.
 
     Returns
     -------
     Benefit
-        Half of the data gives less than the whole. But maps of the same runs share noise, and
-        neighbouring cubes do, which flatters. Prefer `held_out_benefit` on other runs.
+        Half of the data gives less than the whole. But maps of the same runs share noise,
+        which flatters. Prefer `held_out_benefit` on other runs.
     """
     space, inside = MaskSpace(mask, affine), np.asarray(mask, dtype=bool)
     own, mean = _pair(space, maps, template)
@@ -176,8 +176,8 @@ def cross_validated_benefit(
         warp = fit_warp(own[:half], mean[:half], inside, affine, prior=prior)
         fields = warp.to_template, warp.to_participant
         return held_out_benefit(own[half:], mean[half:], *fields, inside, affine)
-    white = alternate_cubes(space)
+    white, cores = alternate_cubes(space)
     warp = fit_warp(np.where(white, own, np.nan), mean, inside, affine, prior=prior)
     carried = _moved(mean, warp.to_template, inside, affine)
     moved = _moved(own, warp.to_participant, inside, affine)
-    return _score(space, own, mean, carried, moved, ~white)
+    return _score(space, own, mean, carried, moved, ~white & cores)

@@ -15,22 +15,29 @@ _LENGTHS = (5.6, 8.0, 11.3, 16.0)
 # A neighbour must predict better by this much log likelihood, or chance would steer the search.
 _CLEAR_GAIN = 0.5
 _ITERATIONS = 12
-# The side of the cubes that are held out where there is only one map, in mm.
-_CUBE = 12.0
+# The side of the cubes that are held out where there is only one map, and their rim, in mm.
+_CUBE, _RIM = 18.0, 4.5
 
 
-def alternate_cubes(space: MaskSpace) -> Bools:
-    """Choose half of the mask's voxels (voxel,), like a chessboard's white squares."""
-    return (space.voxels * space.spacing // _CUBE).sum(axis=1) % 2 == 0
+def alternate_cubes(space: MaskSpace) -> tuple[Bools, Bools]:
+    """Choose half of the mask's voxels, like a chessboard's white squares, and the cubes' cores.
+
+    Only cores are scored: smooth noise would carry a fit's errors into the next cube's rim.
+    """
+    positions = (space.voxels - space.voxels.min(axis=0) + 0.5) * space.spacing
+    cubes, within = np.divmod(positions, _CUBE)
+    is_divided = cubes.max(axis=0) > 0
+    in_core = (np.abs(within - _CUBE / 2) <= _CUBE / 2 - _RIM) | ~is_divided
+    return cubes.sum(axis=1) % 2 == 0, in_core.sum(axis=1) == 3
 
 
-def _halves(space: MaskSpace, features: Features) -> list[tuple[Features, Bools]]:
-    """Split the evidence into two: by maps or, if there is only one, by voxels."""
+def _halves(space: MaskSpace, features: Features) -> list[tuple[Features, Bools, Bools]]:
+    """Split the evidence by maps or else by voxels. Each half has voxels to fit, and to score."""
     if features.maps.shape[1] == 1:
-        white = alternate_cubes(space)
-        return [(features, white), (features, ~white)]
+        white, cores = alternate_cubes(space)
+        return [(features, half, half & cores) for half in (white, ~white)]
     everywhere = np.ones(len(space.voxels), dtype=bool)
-    return [(half, everywhere) for half in features.halves()]
+    return [(half, everywhere, everywhere) for half in features.halves()]
 
 
 def choose_prior(space: MaskSpace, features: Features) -> WarpPrior:
@@ -40,10 +47,12 @@ def choose_prior(space: MaskSpace, features: Features) -> WarpPrior:
     @cache
     def held_out_misfit(sd: int, length: int) -> float:
         basis = PriorBasis(space, WarpPrior(_SDS[sd], _LENGTHS[length]))
-        one, other = (WarpPosterior(space, basis, *half, space.stride) for half in halves)
-        start = np.zeros(basis.shape)
-        forth = other.misfit(one.mode(start, _ITERATIONS))[0]
-        return forth + one.misfit(other.mode(start, _ITERATIONS))[0]
+        total = 0.0
+        for (fitted, fit_at, _), (scored, _, score_at) in (halves, halves[::-1]):
+            posterior = WarpPosterior(space, basis, fitted, fit_at, space.stride)
+            mode = posterior.mode(np.zeros(basis.shape), _ITERATIONS)
+            total += WarpPosterior(space, basis, scored, score_at, space.stride).misfit(mode)[0]
+        return total
 
     best = _SDS.index(WarpPrior.sd), _LENGTHS.index(WarpPrior.length)
     while True:
