@@ -52,10 +52,10 @@ def ours(root: Path, noise: str) -> Cost:
 def main() -> None:
     root = whole_brain()
     rounds = [  # in turn, so that a change in the machine's speed touches all alike
-        (decompression(bold_files(root), 1), ours(root, "ols"), ours(root, "spectral"))
+        (decompression(bold_files(root), 1), *(ours(root, x) for x in ("ols", "arma", "spectral")))
         for _ in range(3)
     ]
-    names = "decompression", "boldalign ols", "boldalign default"
+    names = "decompression", "boldalign ols", "boldalign arma", "boldalign default"
     costs = {
         name: Cost(min(x.seconds for x in own), max(x.megabytes for x in own))
         for name, *own in zip(names, *rounds, strict=True)

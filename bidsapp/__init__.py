@@ -5,4 +5,4 @@ The public library is `bidsapp.methods`; `bidsapp.run.main` is the command line.
 
 __all__ = ["__version__"]
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -118,6 +118,7 @@ def _flags_step(stage: str, command: Command) -> Step:
         glm = command.options(GlmOptions)
         return Step(stage, partial(plan_glm, options=glm, write_equivalent=write_equivalent), glm)
 
+    assert stage == "secondlevel", stage
     from bidsapp.model_files.equivalent_group import equivalent_model
     from bidsapp.stages.secondlevel.jobs import plan as plan_group
 

@@ -23,7 +23,8 @@ class Stage:
     default : bool
         Whether it runs when `--stages` is not given.
     with_model_file : tuple of str
-        The further flags that it reads under `--model`. Empty if it takes no model file.
+        The further flags that it reads under `--model`. Empty if it takes no model file. A stage
+        that takes one is planned by `model_files.planning`, which must know it.
     """
 
     name: str

@@ -17,6 +17,7 @@ from bidsapp.methods.syncgroup import Workspace
 from bidsapp.options.running import Running
 from bidsapp.report.blocks import Section
 from bidsapp.resources import PROCESS_BYTES
+from bidsapp.stages.common.sample import choose_sample
 from bidsapp.stages.common.series import run_inputs, series_bytes
 from bidsapp.stages.common.wording import print_plan, runs_table
 from bidsapp.stages.sync import compute, inputs, outputs
@@ -35,6 +36,10 @@ def plan(study: Study, options: SyncOptions) -> list[Job]:
     for run_sets in inputs.find_groups(study, options.sync_input):
         inputs.check_reference(options.reference or TEMPLATE, run_sets)
         entities = inputs.shared_entities(run_sets)
+        having = {runs.entities["sub"] for runs in run_sets}
+        lack = f"has no run of task {run_sets[0].entities['task']}"
+        lacking = {label: lack for label in study.participants if label not in having}
+        choose_sample(study, lacking.get).warn_of_left_out()
         paths = [path for runs in run_sets for path in run_inputs(runs, options.selection.mask)]
         paths += [traits.table.path] if traits else []
         # Two scans' worth is held throughout, and three more by each thread.
