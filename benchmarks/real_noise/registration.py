@@ -204,7 +204,7 @@ def measure(data: Path, repeats: int) -> Iterator[Row]:
     rng = np.random.default_rng(0)
     yield from planted("Wager, a slice", wager_planes(data, repeats * 3 // 10, rng), rng)
     yield from planted("Wager, a sphere", wager_volumes(data, repeats * 3 // 50, rng), rng)
-    yield from planted("Cerebellum, a sphere", cerebellar_volumes(data, repeats // 10, rng), rng)
+    yield from planted("Cerebellum, a sphere", cerebellar_volumes(data, repeats // 20, rng), rng)
     yield unrelated(data, repeats * 3 // 50, rng)
     yield from everyone(data)
     yield from held_out(data)

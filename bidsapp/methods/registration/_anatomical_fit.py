@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bidsapp.methods.arrays import Floats, Progress
+from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration import _nuts, _stan
 from bidsapp.methods.registration._anatomical import FLOOR, Posterior
 from bidsapp.methods.registration._geometry import constrain, mean_parameters, to_matrix
@@ -74,10 +75,20 @@ def _all_parameters(
     return np.column_stack(columns)
 
 
+def _wide_search(pair: Pair, settings: Settings) -> tuple[tuple[Floats, Floats], Floats]:
+    """Give both maps' landmarks, and the best match far or near, or else the identity."""
+    try:
+        search, searched = estimate_prior(pair, settings)
+    except MethodError:  # a thin mask may leave it too few voxels, and still serve near anatomy
+        none = np.empty((0, pair.dimensions))
+        return (none, none), np.eye(pair.dimensions + 1)
+    return (search.reference_landmarks, search.floating_landmarks), searched
+
+
 def fit_anatomical(pair: Pair, settings: Settings, progress: Progress | None) -> CentredFit:
     """Fit the anatomical posterior. A doubtful fit gives the identity, and says why."""
     count = pair.dimensions
-    search, searched = estimate_prior(pair, settings)
+    landmarks, searched = _wide_search(pair, settings)
     posterior = choose_posterior(pair, searched, settings)
     final, chains = _sample(posterior, settings)
     forward = chains.pooled
@@ -95,8 +106,9 @@ def fit_anatomical(pair: Pair, settings: Settings, progress: Progress | None) ->
         progress(1)
     identity = np.eye(count + 1)
     transform = identity if problems else to_matrix(mean_parameters(chains.draws, count), count)
-    landmarks = search.reference_landmarks, search.floating_landmarks
-    prior = Prior(identity, "anatomy", "", *landmarks, matches=search.matches[:0], rival=math.inf)
+    prior = Prior(
+        identity, "anatomy", "", *landmarks, matches=np.empty((0, 2, count)), rival=math.inf
+    )
     return CentredFit(
         transform=transform,
         reverse=np.linalg.inv(transform),

@@ -9,6 +9,7 @@ import stanli
 from nibabel.affines import apply_affine
 from scipy import ndimage, spatial, stats
 
+from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration import Settings, _stan, register, stan_program
 from bidsapp.methods.registration._anatomical import DEGREES, posterior_at, prior_scales
 from bidsapp.methods.registration._geometry import constrain, from_matrix
@@ -143,3 +144,15 @@ def test_under_real_residuals_the_error_falls_and_the_intervals_cover(data):
 def test_a_seed_gives_the_same_draws():
     one, two, other = (register(*scene().arguments, Settings(draws=200, seed=x)) for x in (0, 0, 1))
     assert one.draws.tobytes() == two.draws.tobytes() != other.draws.tobytes()
+
+
+def test_a_map_too_thin_for_the_wide_search_is_still_fitted_near_anatomy():
+    reference = 5 * smooth_noise((30, 30), np.random.default_rng(0), 2.0)
+    floating = np.full((30, 30), np.nan)
+    floating[8:22, 8:14] = np.roll(reference, 1, axis=0)[8:22, 8:14]
+    region, affine = np.pad(np.ones((14, 14), dtype=bool), 8), np.diag([3.0, 3.0, 1.0])
+    tight = replace(FAST, max_shift=6, max_scale=1.05)
+    with pytest.raises(MethodError, match="Under no transform"):
+        register(reference, floating, region, affine, replace(tight, posterior="published"))
+    fit = register(reference, floating, region, affine, tight)
+    assert fit.transform[0, 2] == pytest.approx(3, abs=0.5)
