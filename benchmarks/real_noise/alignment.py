@@ -5,7 +5,7 @@ random sign for all of their maps. Transforms are fitted at the defaults on the 
 runs, and the second half is tested. Where the reference is fixed, both signs are fitted once.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -24,10 +24,8 @@ from bidsapp.methods.warp import MeanTemplate, fit_warp, make_warp_resampler
 
 CONDITIONS = ("ToM", "VerbGen")  # social and language
 EFFECT = 0.3  # the share of the group's real mean that is planted for power
-FLIPS, ALPHA = 99, 0.05
-
-# Gives a participant's tested maps (map, voxel) as moved, and then as mirrored.
-Aligner = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+FLIPS, ALPHA, SIGNS = 99, 0.05, (1, -1)
+RADIUS = 15  # of the affine model's sphere, in mm
 
 
 @dataclass(frozen=True)
@@ -48,6 +46,7 @@ class Cerebellum:
         return np.stack([load(self.folder, each)[0][:, self.mask] for each in patterns], axis=1)
 
     def warped(self, own: np.ndarray, reference: np.ndarray, tested: np.ndarray) -> np.ndarray:
+        """Give the `tested` maps as moved and as mirrored (version, map, voxel)."""
         mask, affine = self.mask, self.affine
         warp = fit_warp(own, reference, mask, affine)
         image = mirror_maps(own, reference, mask, affine)
@@ -57,15 +56,16 @@ class Cerebellum:
 
     def volume(self, values: np.ndarray) -> np.ndarray:
         volume = np.full(self.mask.shape, np.nan)
-        volume[self.mask] = values[0]
+        volume[self.mask] = values
         return volume
 
     def registered(self, own: np.ndarray, reference: np.ndarray, tested: np.ndarray) -> np.ndarray:
-        region, both = around_peak(self.volume(reference), self.affine), []
+        """The same by the affine model, for one fitted map (voxel,)."""
+        region, both = around_peak(self.volume(reference), self.affine, RADIUS), []
         for maps in (own, mirror_maps(own, reference, self.mask, self.affine)):
             fit = register(self.volume(reference), self.volume(maps), region, self.affine)
             resampler = make_resampler(fit.transform, self.mask, region, self.affine, fit.ranges[1])
-            both.append([resampler.effect(self.volume(tested))[self.mask]])
+            both.append([resampler.effect(self.volume(each))[self.mask] for each in tested])
         return np.array(both)
 
 
@@ -118,34 +118,52 @@ def other_tasks(data: Cerebellum, repeats: int, rng: np.random.Generator) -> Ite
     yield from rows(name, rejections(null, np.argwhere(data.mask)), rejections(planted, None))
 
 
+def drawn(moved: np.ndarray, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """Make studies of `moved` (participant, sign, ...), by choosing each participant's sign."""
+    return [moved[np.arange(len(moved)), rng.integers(2, size=len(moved))] for _ in range(count)]
+
+
 def same_contrast(
-    data: Cerebellum, align: Aligner, left_is_real: bool, repeats: int, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """Fit on the tested contrast's other half, to a fixed reference: nulls, then planted."""
+    data: Cerebellum, left_is_real: bool, repeats: int, rng: np.random.Generator
+) -> Iterator[Row]:
+    """Warp on the tested contrast's other half, to a fixed reference."""
     real = (data.x < 0) & left_is_real
     is_tested = data.x > 9 if left_is_real else np.ones_like(real)
-    studies: dict[float, list[np.ndarray]] = {0.0: [], EFFECT: []}
+    null: list[np.ndarray] = []
+    planted: list[np.ndarray] = []
     for name in CONDITIONS:
         (mean, first), (effect, second) = (split(data.read(half, [name])) for half in (1, 2))
         reference = mean
         if left_is_real:  # another sample's mean, with noise from an unrelated condition
             others = split(data.read(1, ["SpatialNavigation"]))[1]
             reference = real * mean + (rng.choice([-1, 1], (len(others), 1, 1)) * others).mean(0)
-        for size, found in studies.items():
+        for size, studies in ((0.0, null), (EFFECT, planted)):
             share = np.where(real, 1.0, size)
-            moved = np.array(
+            moved = [
                 [
-                    [
-                        align(share * mean + s * x, reference, share * effect + s * y)
-                        for s in (1, -1)
-                    ]
-                    for x, y in zip(first, second, strict=True)
+                    data.warped(share * mean + s * x, reference, share * effect + s * y)
+                    for s in SIGNS
                 ]
-            )[:, :, :, 0, is_tested]
-            for _ in range(-(-repeats // len(CONDITIONS))):
-                found.append(moved[np.arange(len(moved)), rng.integers(2, size=len(moved))])
+                for x, y in zip(first, second, strict=True)
+            ]
+            count = -(-repeats // len(CONDITIONS))
+            studies += drawn(np.array(moved)[:, :, :, 0, is_tested], count, rng)
+    name = "Warp, on other runs, to a fixed reference" + ", real on the left" * left_is_real
     voxels = np.argwhere(data.mask)[is_tested]
-    return [rejections(studies[0.0], voxels), rejections(studies[EFFECT], None)]
+    yield from rows(name, rejections(null, voxels), rejections(planted, None))
+
+
+def affine_model(data: Cerebellum, repeats: int, rng: np.random.Generator) -> Iterator[Row]:
+    """Its fits are slow, so there is one condition, and only the tested half gets an effect."""
+    (mean, first), (effect, second) = (split(data.read(x, CONDITIONS[:1])[:, 0]) for x in (1, 2))
+    fits = [
+        [data.registered(s * x, mean, np.array([s * y, EFFECT * effect + s * y])) for s in SIGNS]
+        for x, y in zip(first, second, strict=True)
+    ]
+    inside = np.isfinite(fits).any(axis=(0, 1, 2, 3))
+    null, planted = (drawn(x, repeats, rng) for x in np.moveaxis(fits, 3, 0)[..., inside])
+    name, voxels = "Affine, on other runs, to a fixed reference", np.argwhere(data.mask)[inside]
+    yield from rows(name, rejections(null, voxels), rejections(planted, None))
 
 
 def own_template(data: Cerebellum, repeats: int, rng: np.random.Generator) -> Row:
@@ -164,24 +182,21 @@ def own_template(data: Cerebellum, repeats: int, rng: np.random.Generator) -> Ro
     )
 
 
-def cerebellum(data: Path) -> tuple[Cerebellum, Cerebellum]:
-    """Give the whole mask, and its upper back, to which the many warps are held for speed."""
+def cerebellum(data: Path) -> list[Cerebellum]:
+    """Give the whole mask and, for speed, its upper back and the right half of that."""
     folder = data / "mdtb-cerebellum"
     image = nb.load(next(folder.glob("*_mask.nii.gz")))
     mask = image.get_fdata() > 0
     points = apply_affine(image.affine, np.moveaxis(np.indices(mask.shape), 0, -1))
     back = mask & (points[..., 1] < -62) & (points[..., 2] > -48)
-    return Cerebellum(folder, mask, image.affine), Cerebellum(folder, back, image.affine)
+    return [Cerebellum(folder, x, image.affine) for x in (mask, back, back & (points[..., 0] > 0))]
 
 
 def measure(data: Path, repeats: int) -> Iterator[Row]:
-    whole, back = cerebellum(data)
+    whole, back, right = cerebellum(data)
     streams = np.random.default_rng(0).spawn(5)
-    yield from other_tasks(back, repeats, streams[0])
-    fixed = "on other runs, to a fixed reference"
-    yield from rows(f"Warp, {fixed}", *same_contrast(back, back.warped, False, repeats, streams[1]))
-    one_side = same_contrast(back, back.warped, True, repeats, streams[2])
-    yield from rows(f"Warp, {fixed}, real on the left", *one_side)
-    affine = same_contrast(whole, whole.registered, False, repeats, streams[3])
-    yield from rows(f"Affine, {fixed}", *affine)
-    yield own_template(back, max(repeats // 5, 1), streams[4])
+    yield from other_tasks(right, repeats, streams[0])
+    yield from same_contrast(back, False, repeats, streams[1])
+    yield from same_contrast(back, True, repeats, streams[2])
+    yield from affine_model(whole, repeats, streams[3])
+    yield own_template(back, max(repeats // 10, 1), streams[4])

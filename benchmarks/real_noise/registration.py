@@ -58,10 +58,10 @@ def sphere(
     return np.linalg.norm(points - centre, axis=-1) <= radius
 
 
-def around_peak(group: np.ndarray, affine: np.ndarray) -> np.ndarray:
+def around_peak(group: np.ndarray, affine: np.ndarray, radius: float = 18) -> np.ndarray:
     smooth = ndimage.gaussian_filter(np.nan_to_num(group), 2)
     peak = apply_affine(affine, np.unravel_index(smooth.argmax(), group.shape))
-    return sphere(group.shape, affine, peak, 18) & np.isfinite(group)
+    return sphere(group.shape, affine, peak, radius) & np.isfinite(group)
 
 
 def displacement(

@@ -195,7 +195,8 @@ class Refits:
         if self.mirrored is None:
             return totals
         change = self._standardised(at, self.mirrored) ** 2 - squares
-        return totals + _products(change, self.present[at], members.T, draws < 0, flips=True)
+        flipped = (draws < 0).astype(np.int8)
+        return totals + _products(change, self.present[at], members.T, flipped, flips=True)
 
     def _shuffled(self, at: slice, standardised: Floats, columns: Floats, draws: Ints) -> Floats:
         """Give X'Wy (location, column, draw). A residual takes the variance of the row it joins."""
