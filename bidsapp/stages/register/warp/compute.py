@@ -98,10 +98,8 @@ def fit_participant(data: WarpData, is_reference: bool) -> WarpResult:
     return WarpResult(data, warp)
 
 
-def fit_mirrored_warp(result: WarpResult, is_reference: bool) -> WarpResult:
+def fit_mirrored_warp(result: WarpResult) -> WarpResult:
     """Warp the participant's mirror image under the same prior, for a group test's sign flips."""
-    if is_reference:
-        return result
     data, prior = result.data, result.warp.prior
     mask, affine = data.domain.region, data.domain.affine
     image = mirror_maps(data.own, data.reference, mask, affine)

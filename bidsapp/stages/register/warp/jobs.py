@@ -1,5 +1,6 @@
 """The warp's jobs: one for the template, and then one for each participant."""
 
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from pathlib import Path
 
@@ -100,13 +101,17 @@ def _work(files: WarpFiles, predictor: Predictor, study: Path, context: Context)
     data = read_warp_data(files, like, study, context.root)
     reader = open_reader(maps, like, data.domain)
     result = fit_participant(data, maps.is_reference)
-    assessment = None
+    assessment, mirrored = None, result
     if not maps.is_reference:
-        fields = result.warp.to_template, result.warp.to_participant
-        assessment = predictor.assess(dependences, like, data.domain.region, *fields)
-        assessment = assessment or cross_validate(result, short_names(files.names))
+        with ThreadPoolExecutor(1) as spare_core:
+            mirroring = spare_core.submit(fit_mirrored_warp, result) if maps.targets else None
+            if mirroring and context.threads == 1:  # there is no core to spare
+                wait([mirroring])
+            fields = result.warp.to_template, result.warp.to_participant
+            assessment = predictor.assess(dependences, like, data.domain.region, *fields)
+            assessment = assessment or cross_validate(result, short_names(files.names))
+            mirrored = mirroring.result() if mirroring else result
         log_benefit(assessment)
-    mirrored = fit_mirrored_warp(result, maps.is_reference) if maps.targets else result
     with writing(context.root) as writer:
         transform = write_warp(writer, files, result, mirrored, assessment)
         write_resampled(writer, maps, dependences, reader, transform)
