@@ -53,6 +53,7 @@ def options(**config):
     return parse_command(["in", "out", "participant", *brainlife.flags(config)])
 
 
+@pytest.mark.slow
 def test_main_runs_the_sample_as_the_command_line_does(task, study, boldalign):
     """A stand-in for singularity notes its arguments, and runs the script outside any image."""
     engine = study.root / "bin" / "singularity"
@@ -88,6 +89,7 @@ def test_main_says_where_to_put_the_image(tmp_path):
     assert b"absent.sif" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_group_task_reads_the_participants_tasks(study, boldalign, monkeypatch):
     folders = [study.root / f"task {i}" for i in range(4)]
     for i, folder in enumerate(folders):
@@ -131,6 +133,7 @@ def test_files_follow_their_metadata_and_not_their_order(task):
     assert len(list(staged.rglob("*_mask.nii.gz"))) == 2
 
 
+@pytest.mark.slow
 def test_raw_runs_are_warned_of(task):
     for source in task["_inputs"][:2]:
         source |= {"tags": [], "datatype_tags": []}
@@ -208,6 +211,7 @@ def test_empty_fields_set_nothing():
     assert options(smoothing=None, contrast="", confounds=" ", task=[], redo=False) == options()
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.lists(st.text("ab -=*'\"\\$`;", min_size=3).map(lambda x: f"-{x}."), min_size=1))
 def test_contrasts_keep_any_text(lines):

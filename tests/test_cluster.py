@@ -13,6 +13,8 @@ from bidsapp import compare
 from bidsapp.engine import cluster as module
 from tests.stages.test_register import FLAT, Maps
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def cluster(tmp_path):

@@ -45,6 +45,7 @@ def test_a_package_without_a_pin_is_found():
     assert prepare.unpinned(installed, "jinja2==3\ntyping_extensions==4\n") == ["new-one"]
 
 
+@pytest.mark.slow
 def test_the_default_templates_exist_and_are_used(tmp_path, monkeypatch):
     """The files come from a stand-in for TemplateFlow's download."""
 
@@ -86,6 +87,7 @@ def test_a_stranger_gets_a_home_and_settings_are_kept(tmp_path, monkeypatch):
     assert os.environ == {"HOME": "/", "NUMBA_CPU_NAME": "znver4"}
 
 
+@pytest.mark.slow
 def test_numba_reads_a_copy_of_the_cache_which_is_then_removed(tmp_path):
     script, scratch, caches = tmp_path / "loop.py", tmp_path / "tmp", tmp_path / "caches"
     scratch.mkdir()

@@ -16,7 +16,7 @@ from tests.studies import only, read_image, read_sidecar, read_table, validation
 
 ROOT = Path(__file__).parents[1]
 
-pytestmark = pytest.mark.xdist_group("demo")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("demo")]
 
 
 @pytest.fixture(scope="module")

@@ -17,6 +17,8 @@ from scipy import ndimage
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration import register
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
@@ -48,7 +50,6 @@ def test_the_sampler_is_not_required_where_it_would_have_to_be_built():
     assert not sampler.marker.evaluate({"sys_platform": "freebsd14", "platform_machine": "x86_64"})
 
 
-@pytest.mark.slow
 def test_glm_runs_when_the_libraries_of_other_stages_do_not_load(study, tmp_path):
     study.add_run()
     (broken := tmp_path / "broken").mkdir()
@@ -61,7 +62,6 @@ def test_glm_runs_when_the_libraries_of_other_stages_do_not_load(study, tmp_path
     assert study.effect("face") == pytest.approx(2, abs=0.05)
 
 
-@pytest.mark.slow
 def test_registration_says_how_to_get_the_sampler(monkeypatch):
     monkeypatch.setitem(sys.modules, "owalnuts", None)
     image = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(30, 30)), 2)

@@ -98,11 +98,13 @@ def test_a_new_flag_appears_by_itself():
     assert new["description"] == "at most 5%"
 
 
+@pytest.mark.slow
 def test_no_choice_sets_no_option():
     assert simulated() == typed()
     assert simulated(DryRun=False) == typed()
 
 
+@pytest.mark.slow
 def test_every_flag_survives():
     choices, words = {}, []
     for name, entry in INPUTS.items():
@@ -130,6 +132,7 @@ def test_every_flag_survives():
 WORDS = st.text("ab1 -=*'\"\\$`;()[],é", min_size=1).filter(lambda text: text != "--")
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.lists(WORDS, min_size=1, max_size=3), st.lists(WORDS, min_size=1, max_size=3), WORDS)
 def test_repeated_flags_keep_any_text(contrasts, responses, formula):
@@ -139,6 +142,7 @@ def test_repeated_flags_keep_any_text(contrasts, responses, formula):
     assert options.options(SecondLevelOptions).formula == formula
 
 
+@pytest.mark.slow
 def test_bosh_launches_an_analysis(study):
     study.add_run()
     invocation = {

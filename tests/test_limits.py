@@ -10,6 +10,8 @@ import pytest
 
 from tests.studies import write_table
 
+pytestmark = pytest.mark.slow
+
 
 def capped(*words):
     def cap():

@@ -49,6 +49,7 @@ def demo_data(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")])
 def test_commands_run(page, demo_data, tmp_path):
     (tmp_path / "demo").mkdir()
@@ -62,6 +63,7 @@ def test_commands_run(page, demo_data, tmp_path):
     assert done.returncode == 0, done.stderr[-2000:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_examples_run(page, tmp_path):
     script = "\n".join(blocks(page, "python"))

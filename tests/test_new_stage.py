@@ -11,10 +11,11 @@ import pytest
 
 from tests.studies import only, read_table
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.slow
 def test_a_folder_and_a_line_add_a_stage(study, tmp_path):
     package = shutil.copytree(ROOT / "bidsapp", tmp_path / "copy" / "bidsapp")
     shutil.copytree(ROOT / "tests" / "toy_stage", package / "stages" / "toy")

@@ -64,6 +64,7 @@ def test_exit_codes(study, boldalign, flags, code, words):
     assert words in boldalign(*study.command(), *flags, code=code).err
 
 
+@pytest.mark.slow
 def test_exit_codes_of_levels_and_folders(study, boldalign):
     study.add_run()
     boldalign(*study.command("subject"), code=17)
@@ -111,6 +112,7 @@ def test_workers_fit_the_cores_and_the_memory():
         )
 
 
+@pytest.mark.slow
 def test_any_number_of_cores_gives_the_same_bytes(people, boldalign):
     flags = [
         "-d",
@@ -133,6 +135,7 @@ def test_any_number_of_cores_gives_the_same_bytes(people, boldalign):
     assert [x.read_bytes() for x in one] == [x.read_bytes() for x in two]
 
 
+@pytest.mark.slow
 def test_one_failure_stops_nobody_else(people, boldalign):
     broken = people.bold("sub-02_task-x_run-1")
     whole = broken.read_bytes()
@@ -143,6 +146,7 @@ def test_one_failure_stops_nobody_else(people, boldalign):
     assert done(boldalign(*people.command())) == {"sub-02"}
 
 
+@pytest.mark.slow
 def test_a_second_run_redoes_only_what_changed(people, boldalign, monkeypatch):
     everyone, group = (
         {f"sub-0{i}" for i in range(1, 5)},
@@ -177,6 +181,7 @@ def test_compare_follows_links_and_takes_no_negative_number_for_a_p(tmp_path):
     assert compare.main([str(tmp_path / "a"), str(tmp_path / "b")]) == 1
 
 
+@pytest.mark.slow
 def test_compare_finds_each_kind_of_difference(study, boldalign, capfd):
     study.add_run(noise=1.0)
     other = study.root / "other"

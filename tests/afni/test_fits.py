@@ -150,6 +150,7 @@ def test_input1d_prints_the_regression_of_one_series(afni):
     np.testing.assert_allclose(np.loadtxt("f.1D"), line.intercept + line.slope * x, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_printed_p_values_are_calibrated(afni):
     rng, found = np.random.default_rng(1), []
     for _ in range(100):
@@ -201,6 +202,7 @@ def test_xrestore_refuses_what_it_cannot_trust(afni):
     assert "not saved by" in afni.refused(command)
 
 
+@pytest.mark.slow
 def test_reml_outputs_against_dense_algebra(afni):
     afni(f"{FIT} -CENSORTR 30..32 -mask mask.nii.gz -cbucket c -fitts f -errts e -x1D_stop")
     script = Path("Decon.REML_cmd").read_text()
@@ -247,6 +249,7 @@ def test_reml_reads_afnis_own_matrix(afni):
     assert afni.labels("r+orig") == want
 
 
+@pytest.mark.slow
 def test_synthesized_parts_add_up_to_the_fit(afni):
     model = f"{FIT} -stim_label 2 Face2 -ortvec motion.1D mot -CENSORTR 3"
     afni(f"{model} -cbucket c -fitts f -x1D_uncensored U")

@@ -65,12 +65,14 @@ def check(afni, flags):
         assert all(rows.any(axis=1).all() for _, rows in model.glts)
 
 
+@pytest.mark.slow
 @seeded
 @given(edited("GAM(8.6,.5,2)", "SPMG3(4)", "BLOCK5(9,1)", "CSPLINzero(-2,9,5)", "POLY(0,9,3)"))
 def test_responses(afni, text):
     check(afni, f"-basis_normall 1 -stim_times 1 '1D: 3 21 | 8' {quoted(text)}")
 
 
+@pytest.mark.slow
 @seeded
 @given(edited("exp(-t/2)*t^3", "max(x,z)/(1-x) 1", "pleg(2,z)**2", "mod(t,3)+log(x)"))
 @example("t^300")
@@ -78,12 +80,14 @@ def test_expressions(afni, text):
     check(afni, f"-stim_times 1 '1D: 3 21 | 8' {quoted('EXPR(0,9) ' + text)}")
 
 
+@pytest.mark.slow
 @seeded
 @given(edited("2*A[0..2(2)] -1/2*Ort[1]", "A[[0..1]] -A[[2,$]] \\ Ort # both"))
 def test_symbolic_tests(afni, text):
     check(afni, f"-stim_times 1 '1D: 3 21 | 8' 'TENT(0,9,4)' -gltsym {quoted('SYM: ' + text)}")
 
 
+@pytest.mark.slow
 @seeded
 @given(edited("1 2@0\n0 -1 .5", "0, 0, 1\n3@1"))
 def test_numeric_tests(afni, text):
@@ -91,6 +95,7 @@ def test_numeric_tests(afni, text):
     check(afni, "-stim_times 1 '1D: 3 21 | 8' GAM -glt 2 c.1D")
 
 
+@pytest.mark.slow
 @seeded
 @given(
     edited("3*2:4 21*-1:2\n8x5:1 *", "3:4\n50:1.5", "3 2@9 *\n*", "-1*1,2\n4*2,3 9*1,1"),

@@ -36,6 +36,7 @@ def with_pair_summed(values):
     return np.column_stack([values[:, :-2], values[:, -2:].sum(axis=1)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OURS)
 def test_case(afni, name):
     case = CASES[name]
@@ -70,6 +71,7 @@ def test_identical_columns_share_their_effect_equally(afni):
     assert_close(got[:, -1:], got[:, -2:-1])
 
 
+@pytest.mark.slow
 def test_the_installed_command_under_the_reference_script(data):
     script = data.parent / "afni-reference" / "check.py"
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])

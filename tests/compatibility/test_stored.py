@@ -31,6 +31,7 @@ def one_sample_t(paths):
     return stats.ttest_1samp([read_image(path) for path in paths], 0).statistic
 
 
+@pytest.mark.slow
 def test_maps_enter_a_group_test_in_their_own_folder_but_for_a_failed_jobs(stored, boldalign):
     folder = stored / "first-level"
     boldalign(folder, folder, "group", "--permutations", 0)
@@ -93,6 +94,7 @@ def test_matrices_give_the_stored_effects_and_those_serve_as_an_edge_map(
     assert read_sidecar(only(new, "*nulledge_stats.tsv"))["Edges"] == 10
 
 
+@pytest.mark.slow
 def test_an_xsave_file_a_matrix_and_their_coefficients_are_used(stored, monkeypatch):
     monkeypatch.chdir(stored / "deconvolution")
     assert afni(shlex.split(f"3dDeconvolve -xrestore first.xsave {DIFFERENCE} -tout")) == 0

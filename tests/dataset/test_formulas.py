@@ -121,6 +121,7 @@ def test_faults_in_the_table_are_named(formula, message):
 PIECES = [*"+-*:/()`~|{}[],.'^%\\ 012", "**", "age", "group", "C(", "I(", "center(", "%in%"]
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.lists(st.sampled_from(PIECES), max_size=8).map("".join))
 def test_any_text_gives_a_design_or_a_clear_error(formula):

@@ -10,6 +10,7 @@ from bidsapp.errors import DataError
 CELLS = st.sampled_from(["0.5", "-1e-3", "+.25", " 1", "n/a", "nan", "", "NA", "0,5", "inf", "1_0"])
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.lists(CELLS, min_size=4, max_size=4), st.booleans(), st.sampled_from(["\n", "\r\n"]))
 def test_the_quick_reader_never_differs_from_the_table_reader(tmp_path, cells, named, end):

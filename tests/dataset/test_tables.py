@@ -39,6 +39,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_of_every_table_gives_the_clean_result(study, boldalign, form):
     people = [f"sub-0{i}" for i in range(1, 7)]
@@ -156,6 +157,7 @@ JSON = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(JSON, st.dictionaries(st.sampled_from(KEYS.split()[3:]), JSON, max_size=2))
 def test_any_json_gives_a_model_or_a_message(tmp_path, edges, changes):
     node = {"Level": "Run", "Name": "a", "GroupBy": [], "Model": {"X": [1]}, **changes}
@@ -264,6 +266,7 @@ NAMES = st.lists(
 )
 
 
+@pytest.mark.slow
 @given(NAMES)
 def test_any_name_returns_from_a_table_of_our_own(tmp_path, names):
     names = [*names, "last"]

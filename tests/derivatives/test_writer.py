@@ -15,6 +15,7 @@ OBLIQUE = nb.affines.from_matvec(
 )
 
 
+@pytest.mark.slow
 @given(st.sets(st.text(max_size=6) | st.text(alphabet="aA -_é1", max_size=4), max_size=8))
 def test_labels_are_plain_and_distinct_on_any_disk(names):
     labels = file_labels(names)

@@ -12,6 +12,7 @@ from bidsapp.options.running import Running
 from tests.studies import read_sidecar, write_json
 
 
+@pytest.mark.slow
 def test_a_model_file_in_a_folder_named_like_a_participant_keeps_its_warnings(study, boldalign):
     study.add_run()
     steps = [

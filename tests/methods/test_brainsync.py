@@ -35,6 +35,7 @@ def test_rotation_is_scipys_procrustes_solution():
     assert found.original_score == pytest.approx((unit(first) * unit(second)).sum())
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.integers(2, 6))
 def test_the_order_is_the_best_of_all_and_no_better_than_the_rotation(seed, times):
     first, second = noise(2, times, 20, seed=seed)
@@ -132,6 +133,7 @@ def test_the_template_ignores_the_order_of_participants_and_their_own_rotations(
     np.testing.assert_allclose(turned.T @ turned, template.T @ template, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_template_is_the_optimum_that_any_participant_as_a_start_leads_to():
     scans = group(level=2.0)
     found = joint_template(scans, tolerance=1e-12, passes=500)

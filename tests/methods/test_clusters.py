@@ -36,6 +36,7 @@ def smooth():
     return 8 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(9, 8, 7)), 0.9)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(VOLUMES, st.sampled_from(list(RANKS)))
 def test_tfce_is_the_integral_with_ties_and_gaps(volume, connectivity):

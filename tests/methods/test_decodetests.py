@@ -23,6 +23,7 @@ def rest(values, columns):
     return values - columns @ np.linalg.lstsq(columns, values)[0]
 
 
+@pytest.mark.slow
 def test_p_and_chance_equal_those_of_shifts_made_one_by_one():
     rng, keep = np.random.default_rng(0), np.arange(100) % 11 != 3
     truth = design(rng)
@@ -50,6 +51,7 @@ def test_p_and_chance_equal_those_of_shifts_made_one_by_one():
     assert found.p[2] == pytest.approx(np.mean(partial.sum(axis=0) >= partial[:, 0].sum()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("own", "low", "high"), [(0, 0.02, 0.07), (4, 0.8, 1)])
 def test_a_response_that_all_conditions_share_is_chance(own, low, high):
     rng, found = np.random.default_rng(0), []
@@ -63,6 +65,7 @@ def test_a_response_that_all_conditions_share_is_chance(own, low, high):
         assert r > 0.2 and chance == pytest.approx(r, abs=0.02)
 
 
+@pytest.mark.slow
 def test_runs_that_trained_each_other_are_not_independent():
     rng, found = np.random.default_rng(0), []
     for _ in range(600):

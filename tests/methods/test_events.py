@@ -28,6 +28,7 @@ def test_spm_equals_numerical_convolution_at_exact_times(duration):
     np.testing.assert_allclose(found[:, 0], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stem", ["spm", "glover"])
 @pytest.mark.parametrize("extra", ["", " + derivative", " + derivative + dispersion"])
 def test_regressors_agree_with_nilearn(stem, extra):

@@ -48,6 +48,7 @@ def test_refusals(text):
         value(text)
 
 
+@pytest.mark.slow
 def test_a_long_sum_needs_no_recursion():
     assert value("+".join(["t"] * 5000)) == 10_000
 

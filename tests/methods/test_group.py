@@ -48,6 +48,7 @@ def test_a_location_that_lacks_a_group_keeps_the_tests_that_it_can_bear():
     assert np.isnan([*lost.statistic, lost.effect[0], *kept.p[1:], *kept.z[1:]]).all()
 
 
+@pytest.mark.slow
 def test_unequal_variances_are_welchs_tests():
     effects, groups = sample(21, gaps=0.05)[0], np.repeat([0, 1, 2], [5, 7, 9])
     contrasts = [[1, -1, 0], [[1, -1, 0], [0, 1, -1]]]
@@ -77,6 +78,7 @@ def restricted_likelihood(y, v, x, tau2):
     return -np.log(v + tau2).sum() - np.linalg.slogdet(inner)[1] - y @ p @ y
 
 
+@pytest.mark.slow
 def test_mixed_effects_find_the_highest_restricted_likelihood():
     effects, variances, design = sample(10, 60, 0.1)
     variances **= 2  # wide apart, which can give the likelihood several peaks
@@ -94,6 +96,7 @@ def test_mixed_effects_find_the_highest_restricted_likelihood():
         )
 
 
+@pytest.mark.slow
 def test_mixed_effects_agree_with_pymare():
     estimators = pytest.importorskip("pymare.estimators")
     effects, variances, design = sample(25, 30, 0)
@@ -162,6 +165,7 @@ def test_misfit_marks_the_noisy_row():
     assert fit_group(effects, np.ones((40, 1)), []).misfit[7] > 2
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(-12, 12), st.sampled_from(["ols", "mixed", "fixed"]), st.integers(0, 99))
 def test_units_and_the_order_of_rows_do_not_matter(power, estimator, seed):

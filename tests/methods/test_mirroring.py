@@ -45,6 +45,7 @@ def test_a_mirror_image_is_reflected_about_a_line_fitted_around_each_voxel():
         mirror_maps(maps, reference[:2], mask, affine)
 
 
+@pytest.mark.slow
 def test_every_correction_equals_an_enumeration_with_the_mirrored_maps():
     effects, mirrored = versions(6)
     found = permutation_test(
@@ -65,6 +66,7 @@ def test_every_correction_equals_an_enumeration_with_the_mirrored_maps():
     np.testing.assert_allclose(found.pooled, pooled, atol=0.002)
 
 
+@pytest.mark.slow
 def test_with_a_covariate_the_residuals_of_both_versions_are_drawn():
     effects, mirrored = versions(6)
     design = np.column_stack([np.ones(6), [1.0, 4, 2, 0, -3, 5]])
@@ -75,6 +77,7 @@ def test_with_a_covariate_the_residuals_of_both_versions_are_drawn():
     np.testing.assert_allclose(np.sort(found.null["voxel"]), np.sort(null), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_variance_groups_take_each_draws_own_squares():
     effects, mirrored = (each[:, :1] for each in versions(8))
     groups = np.arange(8) // 4
@@ -104,6 +107,7 @@ def test_the_bias_is_no_longer_found_and_an_unchanged_mirror_changes_nothing(est
     assert plain.p["voxel"].min() < 0.05 < found.p["voxel"].min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["ols", "unequal"])
 def test_a_difference_between_groups_ignores_the_mirrored_maps(estimator):
     (effects, mirrored), groups = versions(8), np.arange(8) // 4

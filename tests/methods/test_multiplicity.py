@@ -10,6 +10,7 @@ from bidsapp.methods.multiplicity import fdr, holm
 METHODS = [(fdr, "fdr_bh"), (holm, "holm")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("adjust", "name"), METHODS)
 def test_equals_statsmodels_in_any_shape_with_gaps(adjust, name):
     rng = np.random.default_rng(0)

@@ -78,6 +78,7 @@ def test_signflip_is_the_ten_steps_draw_for_draw(people, edges):
     assert found.p == (1 + (np.abs(null) >= abs(r) - 1e-9).sum()) / 261
 
 
+@pytest.mark.slow
 def test_signflip_is_the_ten_steps_on_real_connectomes(data):
     r = np.load(data / "abide-connectomes" / "edges.npz")["r"][:160].astype(float)
     y = np.arctanh(r[:, (np.abs(r) < 1).all(axis=0)])
@@ -192,6 +193,7 @@ def rejections(repeats, rho, effect, *, shared=0.0, people=30, skewed=False, tes
     return count / repeats
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -207,6 +209,7 @@ def test_matched_rejects_no_more_than_its_level(case):
     assert rejections(600, **case) <= stats.binom.interval(0.999, 600, 0.05)[1] / 600
 
 
+@pytest.mark.slow
 def test_matched_is_calibrated_beside_a_real_effect_and_joint_is_not():
     low, high = stats.binom.interval(0.999, 600, 0.05)
     assert low / 600 <= rejections(600, 0.5, 0.0, real=0.5) <= high / 600
@@ -214,12 +217,14 @@ def test_matched_is_calibrated_beside_a_real_effect_and_joint_is_not():
     assert rejections(100, 0.0, 0.0, real=0.5, method="joint", test="map") > 3 * 0.05
 
 
+@pytest.mark.slow
 def test_matched_finds_alike_effects_and_signflip_fails_for_correlated_traits():
     assert rejections(60, 0.5, 0.7, shared=0.95) > 0.8
     assert rejections(60, 0.0, 0.35, shared=0.95, test="map") > 0.8
     assert rejections(60, 0.85, 0.0, method="signflip") > 10 * 0.05
 
 
+@pytest.mark.slow
 def test_real_motion_is_not_like_noise(data):
     folder = data / "abide-connectomes"
     r = np.load(folder / "edges.npz")["r"].astype(float)
@@ -248,6 +253,7 @@ def relatives(rng, block, alike=0.0):
 FAMILIES, SITES = np.repeat(np.arange(20), [1, 2, 3, 6] * 5), np.arange(60) % 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("block", "whole"), [(FAMILIES, True), (SITES, False)])
 def test_blocks_keep_the_level_that_free_shuffles_lose(block, whole):
     def rate(repeats, alike=0.0, **options):
@@ -310,6 +316,7 @@ def test_corrected_r_takes_out_statsmodels_robust_covariance():
     assert found.low < found.r < found.high and found.reason is None
 
 
+@pytest.mark.slow
 def test_corrected_r_is_unbiased_and_its_interval_covers_in_families():
     rng, found = np.random.default_rng(0), []
     for _ in range(300):
@@ -324,6 +331,7 @@ def test_corrected_r_is_unbiased_and_its_interval_covers_in_families():
     assert np.mean((low <= 0) & (high >= 0)) >= 0.92 and np.median(high - low) < 0.6
 
 
+@pytest.mark.slow
 def test_the_chance_size_of_an_effect_is_its_spread_under_the_null(monkeypatch):
     monkeypatch.setattr(_corrected, "_UNITS_AT_ONCE", 7)
     rng, found = np.random.default_rng(0), []

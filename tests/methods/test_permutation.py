@@ -93,6 +93,7 @@ def group_spread(residuals, groups):
     return np.sqrt([np.nanmean(residuals[groups == each] ** 2) for each in groups])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [[0, 1, 0, 0], [[0, 1, 0, 0], [0, 0, 1, 0]]])
 @pytest.mark.parametrize(
     ("estimator", "grouped", "flips"),
@@ -161,6 +162,7 @@ def test_a_seed_gives_one_result_however_the_tasks_are_run():
     assert (apart == run(1)).all() and (apart != run(2)).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [[1, 0, 0], [0, 1, 0]], ids=["flips", "shuffles"])
 def test_family_wise_error_with_a_nuisance_and_gaps_that_follow_the_group(weights):
     rng, groups, found = np.random.default_rng(6), np.repeat([-1, 1], 10), []
@@ -202,6 +204,7 @@ def test_bad_input_is_named(change, message):
         )
 
 
+@pytest.mark.slow
 def test_the_fdr_of_pooled_p_errs_no_more_than_the_family_wise_test():
     """Five people with nine times the variance are a hard case."""
     rng, group, found = np.random.default_rng(0), (np.arange(18) < 5).astype(float), []
@@ -252,6 +255,7 @@ def test_one_location_gets_scipys_one_sided_permutation_p(alternative):
     assert found.p["voxel"][0] == pytest.approx(peer.pvalue)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["unequal", "mixed"])
 @pytest.mark.parametrize("case", ["matched pairs", "confounded blocks"])
 def test_rows_of_different_variance_hold_where_sign_flips_would_not(case, estimator):

@@ -82,6 +82,7 @@ def test_search_finds_what_a_dense_reml_descent_finds():
         np.testing.assert_allclose(10 * found, min(near, key=lambda p: scores[p][v]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("a", "b"), [(0, 0), (0.3, 0), (0.5, 0.2), (0.75, -0.45), (0.8, -0.5), (0.15, 0.35), (0.7, 0.3)]
 )
@@ -94,6 +95,7 @@ def test_false_positive_rate_on_arma_noise(a, b, censoring):
         assert 0.04 <= (p < 0.05).mean() <= 0.06
 
 
+@pytest.mark.slow
 def test_least_squares_is_calibrated_on_white_noise_only():
     design = two_runs()
     white, coloured = (
@@ -104,6 +106,7 @@ def test_least_squares_is_calibrated_on_white_noise_only():
     assert (coloured < 0.05).mean() > 0.15
 
 
+@pytest.mark.slow
 def test_ar1_is_calibrated_on_ar1_noise():
     design = two_runs(200, order=3)
     fit = fit_model(arma_noise(design, 0.43, 0, 20_000), design, noise="ar1")
@@ -146,6 +149,7 @@ def test_identical_columns_share_the_effect():
     assert fit.dof == 29
 
 
+@pytest.mark.slow
 @given(st.floats(-6, 6), st.floats(-8, 8), st.floats(-1e4, 1e4))
 def test_t_ignores_the_units_of_data_and_regressors(data_power, column_power, offset):
     design = two_runs()
@@ -156,6 +160,7 @@ def test_t_ignores_the_units_of_data_and_regressors(data_power, column_power, of
     np.testing.assert_allclose(t_test(other, np.eye(6)[0]).t, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_threads_do_not_change_a_bit():
     design = two_runs()
     data = arma_noise(design, 0.4, 0, 9000).astype(np.float32)

@@ -62,6 +62,7 @@ def test_degrees_of_freedom_say_how_much_the_variance_varies():
     assert test.dof[0] < test.dof[1] < fit.dof
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tr", "length", "runs", "censored", "kind"),
     [
@@ -82,6 +83,7 @@ def test_false_positive_rates(tr, length, runs, censored, kind):
     assert rates(fit, 0.001).max() <= 0.004
 
 
+@pytest.mark.slow
 def test_band_passed_real_noise_defeats_arma_but_not_the_spectrum(data):
     rng, source = np.random.default_rng(0), noises.read_real(data, "abide-timeseries")
     design = made_up_design(rng, source.tr, 120)
@@ -142,6 +144,7 @@ def test_a_restored_fit_gives_the_same_tests():
         restore_fit(*stored, fit.spectrum[1:])
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.lists(st.integers(4, 30), min_size=1, max_size=25), st.integers(0, 99))
 def test_any_runs_give_finite_tests_whatever_their_order_and_units(lengths, seed):
@@ -161,6 +164,7 @@ def test_any_runs_give_finite_tests_whatever_their_order_and_units(lengths, seed
     np.testing.assert_allclose(t_of(runs[::-1], 1e-9), forward, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_fixed_effects_allow_for_weights_with_few_degrees_of_freedom():
     rng = np.random.default_rng(0)
     effects, variances = rng.standard_normal((12, 20_000)), rng.chisquare(16, (12, 20_000)) / 16

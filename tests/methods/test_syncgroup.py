@@ -58,6 +58,7 @@ def test_the_template_is_the_synchronised_sum_nearest_to_the_unsynchronised_one(
     assert not synchronise_group(series, FOLDS, passes=1).converged
 
 
+@pytest.mark.slow
 def test_unrelated_participants_correlate_only_where_they_were_fitted():
     means = []
     for seed in range(20):

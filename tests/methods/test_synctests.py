@@ -27,6 +27,7 @@ def test_t_is_statsmodels_with_hc2_errors(rng):
     assert np.isnan([found.p, found.p_fwe, found.q]).all()
 
 
+@pytest.mark.slow
 def test_p_is_that_of_all_relabellings_ranked_by_welchs_p(rng):
     y = rng.normal(size=(9, 4))
     y[:4, 0] += 2
@@ -57,6 +58,7 @@ def distances(points, pairs):
     return ((points[pairs[:, 0]] - points[pairs[:, 1]]) ** 2).sum(axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["template", "pairwise"])
 @pytest.mark.parametrize("design", ["unbalanced", "confounded", "unequal spread"])
 def test_the_level_holds(rng, kind, design):
@@ -113,6 +115,7 @@ def noisy_distances(rng, pairs, noise, change=0.0):
     return distances(series / np.linalg.norm(series, axis=1, keepdims=True), pairs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["few noisy", "most noisy", "continuous", "unrelated"])
 def test_noise_does_not_pass_for_a_difference(rng, design):
     pairs, found, additive = choose_pairs(18), [], []

@@ -48,6 +48,7 @@ def rms(field):
     return np.sqrt(np.mean(np.square(field)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("affine", [AFFINE, OBLIQUE])
 def test_a_planted_field_is_recovered_and_inverted(affine):
     maps, template, field = scene()
@@ -87,6 +88,7 @@ def test_unrelated_or_opposite_maps_move_nothing():
         assert (warp.jacobian == 1).all() and (warp.sd == warp.prior.sd).all()
 
 
+@pytest.mark.slow
 def test_a_part_with_no_signal_stays_and_is_uncertain():
     maps, template, _ = scene(noise=0.0)
     rng, signal = np.random.default_rng(1), GRID[MASK][:, 0] < 7
@@ -108,6 +110,7 @@ def test_one_map_does_not_choose_to_fit_its_smooth_noise():
     assert np.mean(moves) < 0.6
 
 
+@pytest.mark.slow
 def test_a_weak_prior_does_not_fold():
     maps, template, _ = scene(noise=1.5)
     warp = fit_warp(maps, template, MASK, AFFINE, prior=WarpPrior(60, 3))
@@ -121,6 +124,7 @@ def test_missing_maps_and_voxels_leave_the_rest_to_fit():
     assert rms(warp.to_template - 3 * field) < 0.5 * rms(3 * field)
 
 
+@pytest.mark.slow
 def test_variances_discount_single_bad_voxels():
     maps, template, field = scene()
     rng = np.random.default_rng(2)
@@ -182,6 +186,7 @@ def test_a_template_without_a_member_is_that_of_the_others(seed, count):
     np.testing.assert_allclose(MeanTemplate.of(group).without(group[0]), others, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_benefit_is_real_only_for_a_real_displacement():
     maps, template, field = scene()
     true = held_out_benefit(maps, template, 3 * field, -3 * field, MASK, AFFINE)

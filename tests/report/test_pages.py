@@ -1,6 +1,10 @@
 from html.parser import HTMLParser
 
+import pytest
+
 from tests.studies import EVENTS, write_table
+
+pytestmark = pytest.mark.slow
 
 HOSTILE = ['<script>alert("x")</script>', '"><img src=x onerror=alert(1)>', "{{ 7*7 }} $\\frac{$"]
 

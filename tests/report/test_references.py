@@ -5,6 +5,8 @@ import re
 import tomllib
 from pathlib import Path
 
+import pytest
+
 import bidsapp
 from bidsapp.report.pages import references_in
 
@@ -25,6 +27,7 @@ def stages_prose():
     return "\n".join(texts)
 
 
+@pytest.mark.slow
 def test_every_citation_has_a_reference_and_every_reference_is_cited():
     prose = stages_prose()
     assert set(CITATION.findall(prose)) - set(KNOWN) == set()

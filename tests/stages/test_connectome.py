@@ -48,6 +48,7 @@ def add_series(study, name=RUN, label="seg-S", count=60):
     return series
 
 
+@pytest.mark.slow
 def test_everything_is_removed_in_one_fit(boldalign, study):
     study.add_run(noise=1, count=100)
     flags = ["--band-pass", 0.01, 0.15, "--censor", "10..12", "--dummy-scans", 4, "--polort", 2]
@@ -69,6 +70,7 @@ def test_everything_is_removed_in_one_fit(boldalign, study):
     assert "0.01 to 0.15 Hz" in (study.out / "sub-01.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_outputs_are_valid_bids(boldalign, study):
     study.add_run(noise=1)
     boldalign(*study.command(), *STAGE, *atlas(study))
@@ -157,6 +159,7 @@ def test_what_xcpd_recorded_is_honoured(boldalign, study):
     assert "not evenly spaced" in done.err
 
 
+@pytest.mark.slow
 def test_a_run_that_is_censored_whole_loses_its_old_matrix(boldalign, study):
     for run in (1, 2):
         study.add_run(f"sub-01_task-x_run-{run}", noise=1)
@@ -230,6 +233,7 @@ def test_each_run_has_its_own_timing_mask_and_confounds(boldalign, study):
     assert about["Confounds"] == ["csf", "csf_derivative1"]
 
 
+@pytest.mark.slow
 def test_jobs_that_share_an_output_do_not_clash(study):
     people = ["01", "02"]
     for person in people:
@@ -240,6 +244,7 @@ def test_jobs_that_share_an_output_do_not_clash(study):
     assert [len(read_table(x)["a"]) for x in study.out.rglob("*relmat.tsv")] == [3, 3]
 
 
+@pytest.mark.slow
 def test_labels_stay_text(boldalign, study):
     study.add_run(noise=1)
     names = {1: "=1+1", 2: "<script>x</script>", 5: "../../$a_b$", 7: "@é"}

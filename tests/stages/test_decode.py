@@ -16,6 +16,8 @@ from tests.studies import (
     write_table,
 )
 
+pytestmark = pytest.mark.slow
+
 MAPS = dict(
     zip(("face", "house"), np.random.default_rng(1).standard_normal((2, *SHAPE)), strict=True)
 )

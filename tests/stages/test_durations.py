@@ -29,6 +29,7 @@ def houses():
     return sum(spm_response(TIMES, t, 0) for t in HOUSES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_model", [False, True])
 def test_runs_fitted_together(misses, boldalign, by_model):
     if by_model:
@@ -57,6 +58,7 @@ def test_a_modulator_is_centred_on_the_events_that_are_modelled(study, boldalign
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_fitted_apart_follows_the_participants_other_runs(misses, boldalign):
     def designs():
         said = run(misses, boldalign, [standard()]).err
@@ -77,6 +79,7 @@ def test_a_run_fitted_apart_follows_the_participants_other_runs(misses, boldalig
     assert "duration of 0" not in said
 
 
+@pytest.mark.slow
 def test_assigned_response_times_convolved_or_not(study, boldalign):
     for i, times in enumerate(RESPONSE_TIMES[:2], 1):
         name = f"sub-01_task-x_run-{i}"

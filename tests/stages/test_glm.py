@@ -26,6 +26,7 @@ def design_of(study):
     return read_table(only(study.out, "sub-01*_design.tsv"))
 
 
+@pytest.mark.slow
 def test_default_run_writes_these_files_with_the_planted_effects(study, boldalign):
     study.add_run("sub-01_task-x_run-1")
     study.add_run("sub-01_task-x_run-2", count=75)
@@ -112,6 +113,7 @@ def test_onset_shift_and_no_scaling(study, boldalign):
     assert read_sidecar(study.map())["Units"] == "arbitrary"
 
 
+@pytest.mark.slow
 def test_confounds_remove_what_they_explain(study, boldalign):
     values = study.add_run()
     motion = read_table(study.confounds())
@@ -153,6 +155,7 @@ def test_smoothing_spreads_a_point_to_the_width_asked_for(study, boldalign):
     assert effect[2, 2, 2] / effect[3, 2, 2] == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_modulators_recover_a_planted_slope(study, boldalign):
     gains = [1.0, 4.0, 2.5, 7.0, 3.0, 0.5]
     planted = [(t, d, i) for i, (t, d, _) in enumerate(EVENTS)]
@@ -171,6 +174,7 @@ def test_modulators_recover_a_planted_slope(study, boldalign):
     assert "trial:gain from an earlier, different model" in result.err
 
 
+@pytest.mark.slow
 def test_a_broken_design_stops_and_names_its_columns(study, boldalign):
     study.add_run(events=[*EVENTS, *((t, d, "twin") for t, d, x in EVENTS if x == "face")])
     assert "face and twin are identical" in boldalign(*study.command(), code=65).err
@@ -194,6 +198,7 @@ def test_dry_run_gives_the_efficiency_and_writes_nothing(study, boldalign):
     assert float(line.split()[-1]) == pytest.approx(efficiency, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_contrast_goes_to_the_task_that_has_its_conditions(study, boldalign):
     study.add_run()
     study.add_run(
@@ -206,6 +211,7 @@ def test_a_contrast_goes_to_the_task_that_has_its_conditions(study, boldalign):
     assert [study.effect("d"), study.effect("tone")] == pytest.approx([1, 3], abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "code", "words"),
     [

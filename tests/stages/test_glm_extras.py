@@ -55,6 +55,7 @@ def test_censored_volumes_are_filled_as_asked_within_their_run(study, boldalign,
         np.testing.assert_allclose(fitted[[8, 79]], expected[fill], atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_deconvolved_curve_has_the_planted_shape_and_honest_errors(study, boldalign):
     onsets = np.sort(np.random.default_rng(0).choice(270, 40, replace=False)) * 2.0
     study.add_run(
@@ -91,6 +92,7 @@ def test_single_trials(study, boldalign):
     assert np.corrcoef(np.delete(lss[0, 0, 0], 3), np.delete(expected, 3))[0, 1] > 0.95
 
 
+@pytest.mark.slow
 def test_a_runs_trials_do_not_depend_on_another_run(study, boldalign):
     study.add_run(noise=1.0)
     found = []
@@ -107,6 +109,7 @@ def test_a_runs_trials_do_not_depend_on_another_run(study, boldalign):
         assert read_sidecar(path)["RunsEstimatedApart"] == apart
 
 
+@pytest.mark.slow
 def test_a_saved_fit_gives_new_contrasts_without_the_images(study, boldalign):
     study.add_run(noise=1.0)
     contrasts = ["--contrast", "d=face -house", "--contrast", r"f=face \ house"]
@@ -136,6 +139,7 @@ def test_a_fit_stored_in_format_1_still_opens(tmp_path, boldalign):
     np.testing.assert_allclose(read_image(now), read_image(then), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_every_output_is_valid_bids_with_a_sidecar(study, boldalign):
     for name in (
         "sub-01_ses-a_task-x_run-1",
@@ -163,6 +167,7 @@ def test_a_condition_that_only_others_have_is_no_column_number(study, boldalign)
     assert not list(study.out.rglob("*desc-three*"))
 
 
+@pytest.mark.slow
 def test_trials_and_curves_that_the_design_cannot_give_are_nan(study, boldalign):
     twins = [(onset, 6.0, "twin") for onset, _, name in EVENTS if name == "face"]
     study.add_run(events=[*EVENTS, *twins, (157.6, 6.0, "house")], noise=1.0)

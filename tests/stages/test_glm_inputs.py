@@ -31,6 +31,7 @@ def assert_planted(study, who="sub-01"):
     assert read_image(study.map(stat="t", who=who)).min() > 100
 
 
+@pytest.mark.slow
 def test_each_run_is_sampled_from_its_own_start_time(study, boldalign):
     study.add_run(StartTime=0.96, SliceTimingCorrected=True)
     study.add_run(RUN2, StartTime=0.4, SliceTimingCorrected=True)
@@ -84,6 +85,7 @@ def test_dropping_volumes_does_not_move_the_clock(study, boldalign, flags):
     assert_planted(study)
 
 
+@pytest.mark.slow
 def test_only_a_differences_first_value_may_be_missing(study, boldalign):
     study.add_run()
     rows = study.rng.standard_normal((80, 3)).astype(object)
@@ -123,6 +125,7 @@ def test_a_modelled_row_must_be_whole(study, boldalign, row):
     assert str(study.events()) in message and "row 7" in message
 
 
+@pytest.mark.slow
 def test_conditions_are_opaque_labels(study, boldalign):
     names = ["go left", "go-left", "goLeft", "v1.5", "été", "01", "1", "../<b>"]
     events = [(5 + 19.3 * i, 4, name) for i, name in enumerate(names * 2)]
@@ -136,6 +139,7 @@ def test_conditions_are_opaque_labels(study, boldalign):
     assert study.effect("mix") == pytest.approx(1 - 2 + 8 + 5 - 6 + 70, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_condition_absent_from_a_run_or_a_person(study, boldalign):
     houses = [event for event in EVENTS if event[2] == "house"]
     for who in ("01", "02", "03"):
@@ -152,6 +156,7 @@ def test_a_condition_absent_from_a_run_or_a_person(study, boldalign):
     assert read_sidecar(study.map("house", "t", "group"))["DegreesOfFreedom"] == 3
 
 
+@pytest.mark.slow
 def test_a_lost_condition_takes_its_old_maps_with_it(study, boldalign):
     study.add_run()
     study.add_run("sub-02_task-x_run-1")
@@ -171,6 +176,7 @@ def test_confounds_are_found_by_name_in_each_run(study, boldalign):
     assert_planted(study)
 
 
+@pytest.mark.slow
 def test_files_match_across_spellings_sessions_and_inheritance(study, boldalign):
     moved = [(t + 9, *rest) for t, *rest in EVENTS]
     study.add_run("sub-01_ses-a_task-x_run-1", events=moved)
@@ -205,6 +211,7 @@ def test_several_versions_need_a_choice(study, boldalign, other, flags):
     assert_planted(study)
 
 
+@pytest.mark.slow
 def test_masks_are_intersected_and_grids_may_differ_by_rounding(study, boldalign):
     study.add_run()
     values, first, second = study.add_run(RUN2), np.ones(SHAPE), np.ones(SHAPE)
@@ -233,6 +240,7 @@ def test_unusable_voxels_are_counted_and_never_zero(study, boldalign):
     assert np.nanmax(np.abs(effect - 2)) < 0.05
 
 
+@pytest.mark.slow
 def test_centred_data_are_not_scaled(study, boldalign):
     write_image(study.bold(), study.add_run() - 1000, tr=2)
     assert "centred or z-scored" in boldalign(*study.command()).err
@@ -273,6 +281,7 @@ def test_folders_above_the_dataset_lend_it_no_entities(study, boldalign):
     assert_planted(study)
 
 
+@pytest.mark.slow
 def test_raw_bold_is_used_with_a_warning_but_never_for_one_person_alone(study, boldalign):
     for name in ("sub-01_task-x_run-1", "sub-02_task-x_run-1"):
         write_image(study.path(study.raw, name, "bold.nii.gz"), study.add_run(name), tr=2)

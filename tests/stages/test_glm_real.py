@@ -53,6 +53,7 @@ def agreement(output, peer):
     return np.corrcoef(ours[inside], peer[inside])[0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hrf", ["spm", "glover"])
 def test_haxby_agrees_with_nilearn(data, tmp_path, boldalign, record_property, hrf):
     raw = data / "haxby-1slice"
@@ -68,6 +69,7 @@ def test_haxby_agrees_with_nilearn(data, tmp_path, boldalign, record_property, h
     assert r >= 0.99
 
 
+@pytest.mark.slow
 def test_forrest_agrees_with_nilearn(data, tmp_path, boldalign, record_property):
     raw = data / "forrest-localizer"
     flags = ["--noise", "ols", "--smoothing", 5, "--contrast", "d=house -face"]
@@ -82,6 +84,7 @@ def test_forrest_agrees_with_nilearn(data, tmp_path, boldalign, record_property)
     assert 1.0 < read_image(mask).sum() * 3 * 3 * 3.3 / 1e6 < 2.0  # litres
 
 
+@pytest.mark.slow
 def test_sherlock_runs_from_bold_to_a_group_map(data, tmp_path, boldalign):
     from scipy import stats
 
@@ -100,6 +103,7 @@ def test_sherlock_runs_from_bold_to_a_group_map(data, tmp_path, boldalign):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("listing", "flags", "runs"),
     [
@@ -166,6 +170,7 @@ def test_fmriprep_at_its_minimal_level_is_explained(data, study, boldalign):
     assert "--level full" in boldalign(*study.command(), code=66).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("accession", "flags"),
     [

@@ -6,6 +6,8 @@ import pytest
 
 from tests.studies import only, read_image, validation_errors, write_json
 
+pytestmark = pytest.mark.slow
+
 AXIS = nb.cifti2.BrainModelAxis.from_surface(np.arange(100), 150, "CortexLeft") + (
     nb.cifti2.BrainModelAxis.from_mask(np.ones((5, 2, 2)), "ThalamusLeft", np.eye(4))
 )

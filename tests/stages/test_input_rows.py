@@ -48,6 +48,7 @@ def side_by_side(*commands):
     assert [job.wait() for job in jobs] == [0] * len(jobs)
 
 
+@pytest.mark.slow
 def test_decode_keeps_each_runs_clock(study, boldalign):
     """StartTime, a header in ms, and dummy scans."""
     starts = 0.0, 0.9, 1.7
@@ -63,6 +64,7 @@ def test_decode_keeps_each_runs_clock(study, boldalign):
     assert scores(study)["r"].min() > 0.9999
 
 
+@pytest.mark.slow
 def test_decode_takes_odd_onsets_and_skips_rows_without_a_condition(study, boldalign):
     events = [(-4.3, 6.0, "face"), *EVENTS[1:], (140.7, 1, "house")]
     for name in RUNS:
@@ -78,6 +80,7 @@ def test_decode_takes_odd_onsets_and_skips_rows_without_a_condition(study, bolda
     assert "kind" in decode(study, boldalign, code=65).err
 
 
+@pytest.mark.slow
 def test_decode_keeps_labels_apart_and_trains_on_the_runs_that_have_them(study, boldalign):
     names = ["a b", "a-b", "été.1", "7"]
     effects = dict(zip(names, study.rng.standard_normal((4, *SHAPE)), strict=True))
@@ -90,6 +93,7 @@ def test_decode_keeps_labels_apart_and_trains_on_the_runs_that_have_them(study, 
     np.testing.assert_allclose(decoded(study, 2)["7"], 0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_decode_matches_runs_and_resolves_their_confounds_by_name(study, boldalign):
     names = "sub-01_ses-a_task-x_run-1", "sub-01_ses-b_task-x", "sub-01_ses-c_task-x_run-1"
     for name, order in zip(names, (1, -1, 1), strict=True):
@@ -105,6 +109,7 @@ def test_decode_matches_runs_and_resolves_their_confounds_by_name(study, boldali
     assert scores(study)["r_detrended"].min() > 0.9999
 
 
+@pytest.mark.slow
 def test_decode_leaves_out_what_any_run_lacks(study, boldalign):
     """Masks that differ, a grid that differs by rounding, NaN and constant voxels."""
     values = [study.add_run(name, effects=MAPS) for name in RUNS]
@@ -121,6 +126,7 @@ def test_decode_leaves_out_what_any_run_lacks(study, boldalign):
     follows(decoded(study)["face"], EVENTS, "face")
 
 
+@pytest.mark.slow
 def test_decode_does_not_scale_centred_data(study, boldalign):
     for name in RUNS:
         write_image(study.bold(name), study.add_run(name, effects=MAPS) - 1000, tr=2)
@@ -145,6 +151,7 @@ def test_decode_explains_faults(three_runs, boldalign, spoil, code, message):
     assert not list(three_runs.out.rglob("*.tsv"))
 
 
+@pytest.mark.slow
 def test_decode_jobs_share_an_output(study):
     for name in ("01_task-x_run-1", "01_task-x_run-2", "02_task-x_run-1", "02_task-x_run-2"):
         study.add_run(f"sub-{name}", effects=MAPS)
@@ -153,6 +160,7 @@ def test_decode_jobs_share_an_output(study):
     assert [len(read_table(x)["face"]) for x in study.out.rglob("*timeseries.tsv")] == [80] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", ["decode", "connectome", "sync"])
 @pytest.mark.parametrize(("entity", "flag"), [("res", "--resolution"), ("echo", "--echo")])
 def test_resolutions_and_echoes_are_chosen_by_flag(study, boldalign, stage, entity, flag):
@@ -192,6 +200,7 @@ def test_sync_passes_over_a_run_that_is_censored_whole(study, boldalign):
     assert syncing.summary(study)["r_before"][1] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_sync_leaves_out_nan_and_constant_voxels(study, boldalign):
     values = [syncing.series(study.rng) for _ in "12"]
     values[0][4, 3], values[1][:, 50] = np.nan, 1000
@@ -231,6 +240,7 @@ def test_nulledge_tells_apart_traits_that_give_one_file_name(boldalign, cohort):
     np.testing.assert_allclose([found[x] for x in header[1:3]], cohort.fit()[:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("entity", "flag"), [("res", "--resolution"), ("echo", "--echo")])
 def test_secondlevel_chooses_resolutions_and_echoes_by_flag(maps, entity, flag):
     effects = [maps.add(maps.noise(), f"task-x_{entity}-{label}") for label in "12"]
@@ -239,6 +249,7 @@ def test_secondlevel_chooses_resolutions_and_echoes_by_flag(maps, entity, flag):
     close(maps.read(), stats.ttest_1samp(effects[1], 0)[0])
 
 
+@pytest.mark.slow
 def test_secondlevel_combines_sessions_and_runs_however_they_are_numbered(maps):
     first = maps.add(maps.noise(), "ses-a_task-x_run-01")
     first[:7] = (first[:7] + maps.add(maps.noise()[:7], "ses-b_task-x")) / 2
@@ -248,6 +259,7 @@ def test_secondlevel_combines_sessions_and_runs_however_they_are_numbered(maps):
     assert "count twice" in maps.run(code=65).err
 
 
+@pytest.mark.slow
 def test_secondlevel_keeps_odd_conditions_apart_and_lists_who_lacks_one(study, boldalign):
     """Only the last person has both, so theirs are the only file names with a digest."""
     for i, names in enumerate((["a b"], ["a-b"], ["a b"], ["a-b"], ["a b", "a-b"]), 1):
@@ -260,6 +272,7 @@ def test_secondlevel_keeps_odd_conditions_apart_and_lists_who_lacks_one(study, b
     assert found == pytest.approx({"a b": 3, "a-b": -22 / 3}, rel=0.01)
 
 
+@pytest.mark.slow
 def test_secondlevel_refuses_a_person_whose_data_were_centred(study, boldalign):
     for i in (1, 2, 3):
         values = study.add_run(f"sub-0{i}_task-x")
@@ -268,6 +281,7 @@ def test_secondlevel_refuses_a_person_whose_data_were_centred(study, boldalign):
     assert "differ in Units" in boldalign(*study.command("group"), code=65).err
 
 
+@pytest.mark.slow
 def test_group_commands_share_an_output(maps):
     maps.add(maps.noise())
     command = *maps.study.command("group"), *PARAMETRIC, "--analysis-label"

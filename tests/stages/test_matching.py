@@ -26,6 +26,7 @@ RUNS = [f"sub-01_task-x_run-{n}" for n in (1, 2, 3)]
 META = higher("Subject", "person", ["subject", "contrast"], Model={"Type": "meta"})
 
 
+@pytest.mark.slow
 def test_raw_bold_is_known_for_raw_however_it_is_described_or_given(study, boldalign):
     for name in ("sub-01_task-x_run-1", "sub-02_task-x_run-1"):
         write_image(
@@ -82,6 +83,7 @@ def test_a_brief_response_to_blocks_is_warned_of(study, boldalign):
     assert "GAM ignores durations" in boldalign(*study.command(), "--hrf", "GAM").err
 
 
+@pytest.mark.slow
 def test_what_an_earlier_model_or_a_failed_job_left_is_named(study, boldalign):
     for who in "123":
         study.add_run(f"sub-0{who}_task-x_run-1")
@@ -95,6 +97,7 @@ def test_what_an_earlier_model_or_a_failed_job_left_is_named(study, boldalign):
     assert "before the last run of glm sub-01" in printed
 
 
+@pytest.mark.slow
 def test_a_node_forgets_the_runs_and_contrasts_that_left_the_model(study, boldalign):
     for name in RUNS:
         study.add_run(name)
@@ -110,6 +113,7 @@ def test_a_node_forgets_the_runs_and_contrasts_that_left_the_model(study, boldal
     assert not list(study.out.glob("sub-01/func/*Face*"))
 
 
+@pytest.mark.slow
 def test_runs_of_different_sessions_are_not_one_run(study, boldalign):
     for session in "ab":
         study.add_run(f"sub-01_ses-{session}_task-x_run-1")
@@ -122,6 +126,7 @@ def test_runs_of_different_sessions_are_not_one_run(study, boldalign):
     assert len(list(study.out.glob("sub-01/ses-*/func/*_design.tsv"))) == 2
 
 
+@pytest.mark.slow
 def test_missing_and_misspelt_levels_of_people(study, boldalign):
     people = [f"sub-0{i}" for i in range(1, 7)]
     for person in people:
@@ -164,6 +169,7 @@ def test_a_basis_function_that_the_response_lacks_is_refused(study, boldalign):
     assert "does not have" in run(study, boldalign, [node], code=65).err
 
 
+@pytest.mark.slow
 def test_the_equivalent_file_keeps_the_filters_and_the_mask(study, boldalign):
     for name in RUNS:
         study.add_run(name, noise=1.0)

@@ -12,6 +12,8 @@ from tests.stages.test_register_warp import CORE, FIT, SHIFTS, TWO, Waves
 from tests.stages.test_secondlevel import PARAMETRIC, Maps, templates  # noqa: F401
 from tests.studies import only, read_image, read_sidecar, write_image
 
+pytestmark = pytest.mark.slow
+
 VOXELWISE = ("--registered", "--corrections", "voxel")
 SOUND = {"Converged": True, "Circular": False, "NoiseCorrelation": 0, "Mirrored": True}
 
@@ -100,7 +102,6 @@ def test_a_slope_says_that_it_tests_the_registration_too(maps):
     assert slope["NullHypothesis"] in log and sidecar_of(maps, "pFweVoxel")["MirroredNull"]
 
 
-@pytest.mark.slow
 def test_the_mirrored_warp_moves_a_shifted_map_the_other_way(tmp_path, boldalign):
     waves = Waves(tmp_path)
     boldalign(*waves.command(), *FIT, *TWO, "--reference", "01")
@@ -116,7 +117,6 @@ def test_the_mirrored_warp_moves_a_shifted_map_the_other_way(tmp_path, boldalign
     assert read_sidecar(waves.registered())["InReference"]
 
 
-@pytest.mark.slow
 def test_the_affine_model_writes_mirrored_maps_that_the_group_test_finds(tmp_path, boldalign):
     blobs = Blobs(tmp_path)
     boldalign(*blobs.command(), *FLAT, "--reference", "01")

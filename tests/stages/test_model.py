@@ -21,6 +21,8 @@ from tests.studies import (
     write_table,
 )
 
+pytestmark = pytest.mark.slow
+
 TIMES = 2.0 * np.arange(80)
 BOTH = ["trial_type.face", "trial_type.house"]
 FACTOR = {"Name": "Factor", "Input": ["trial_type"]}

@@ -9,6 +9,8 @@ import statsmodels.api as sm
 from tests.stages.test_secondlevel import PEOPLE, TRAITS, VOXEL, Maps, close
 from tests.studies import SHAPE, only, read_image, read_table, write_image, write_json, write_table
 
+pytestmark = pytest.mark.slow
+
 AGES = TRAITS["age"].to_numpy()
 OTHERS = np.arange(12) != 3
 

@@ -29,6 +29,8 @@ from tests.studies import (
     write_table,
 )
 
+pytestmark = pytest.mark.slow
+
 DELAYS = np.array([0.4, 1.9, 1.1, 0.7, 1.6, 0.9])
 HANDS = np.array([1, 2, 2, 1, 1, 2])
 GAPS = ["n/a", 0, 2, 5, 1, 3]

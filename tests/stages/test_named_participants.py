@@ -54,6 +54,7 @@ def command(prepared, name):
     return study.raw, output, level, "--derivatives", study.prep, *flags
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", [("01", "02", "03"), ()])
 @pytest.mark.parametrize("name", COMMANDS)
 def test_one_with_no_data_is_an_error_that_says_where_we_looked(prepared, boldalign, name, others):
@@ -68,6 +69,7 @@ def test_so_is_one_whose_only_task_cannot_be_used(prepared, boldalign, name):
     assert "sub-05" in said.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_one_whose_job_just_failed_does_not_stop_the_others_next_stage(study, boldalign):
     for who in "12":
         study.add_run(f"sub-0{who}_task-x_run-1", noise=1.0)

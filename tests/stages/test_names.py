@@ -7,6 +7,8 @@ import pytest
 
 from tests.studies import EVENTS, only, read_sidecar, read_table, write_json, write_table
 
+pytestmark = pytest.mark.slow
+
 PARCELS = ["+a", "'+a", "-b", "'c", "@d", "e"]
 REGISTER = ["--stages", "register", "--roi", "0,0,0,30", "--reference", "01"]
 

@@ -67,6 +67,7 @@ def cohort(tmp_path):
     return Cohort(tmp_path)
 
 
+@pytest.mark.slow
 def test_results_match_least_squares_and_the_library(boldalign, cohort):
     boldalign(*cohort.test("--covariates", "site", "c", "--random-seed", 5), report=True)
     covariates = [cohort.site == 1, cohort.site == 2, cohort.c]
@@ -88,6 +89,7 @@ def test_results_match_least_squares_and_the_library(boldalign, cohort):
     assert not validation_errors(cohort.out)
 
 
+@pytest.mark.slow
 def test_corrected_r_is_in_the_table_the_sidecars_and_the_report(boldalign, cohort):
     boldalign(*cohort.test(), report=True)
     table, page = cohort.stats(), (cohort.out / "group.html").read_text()
@@ -106,6 +108,7 @@ def test_corrected_r_is_in_the_table_the_sidecars_and_the_report(boldalign, coho
     assert lacking["CorrectedRNote"] in (cohort.out / "group.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("whole", [False, True])
 def test_blocks_reach_the_test_and_a_change_of_them_is_not_skipped(boldalign, cohort, whole):
     cohort.rows[0][4] = "n/a"
@@ -193,6 +196,7 @@ def test_missing_participants_and_edges_are_left_out_and_listed(boldalign, cohor
     assert (sidecar["Edges"], sidecar["ExcludedParcels"]) == (45, ["p10", "p11"])
 
 
+@pytest.mark.slow
 def test_several_traits_give_all_pairs_and_a_rerun_leaves_no_old_files(boldalign, cohort):
     boldalign(*cohort.test(traits=("a", "b", "sex")))
     table = cohort.stats()
@@ -204,6 +208,7 @@ def test_several_traits_give_all_pairs_and_a_rerun_leaves_no_old_files(boldalign
     assert np.isnan(cohort.stats()["p"]).all()
 
 
+@pytest.mark.slow
 def test_an_edge_map_is_compared_as_given(boldalign, cohort):
     path = write_matrix(cohort.root / "map.tsv", 50 * square(cohort.effect), range(10, -1, -1))
     boldalign(*cohort.test("--edge-map", path, "--covariates", "b", traits="a"), report=True)
@@ -222,6 +227,7 @@ def test_spearman_and_weights(boldalign, cohort):
     np.testing.assert_allclose(cohort.stats()["r"], expected)
 
 
+@pytest.mark.slow
 def test_the_report_explains_a_disagreement(boldalign, cohort):
     for i in EVERYONE:
         cohort.rows[i][2] = cohort.a[i] + 0.3 * cohort.c[i]
@@ -254,6 +260,7 @@ def test_our_own_matrix_without_a_run_is_no_concatenation(boldalign, cohort):
     np.testing.assert_allclose(cohort.stats()["r"], np.corrcoef(cohort.fit())[0, 1])
 
 
+@pytest.mark.slow
 def test_traits_names_stay_text(boldalign, cohort):
     names = ["=../../x", "<script>$é"]
     write_table(cohort.raw / "participants.tsv", ["participant_id", *names, *"cde"], cohort.rows)
@@ -302,6 +309,7 @@ def test_faults_are_explained(boldalign, cohort, spoil, flags, code, message):
     assert message in boldalign(*cohort.test(traits=flags), code=code).err
 
 
+@pytest.mark.slow
 def test_abide_from_parcel_series_to_a_report(boldalign, data, tmp_path):
     source = data / "abide-timeseries"
     people = "--participant-label", *sorted(path.name for path in source.glob("sub-*"))[::8]

@@ -9,6 +9,8 @@ from tests.stages.test_nulledge import Cohort
 from tests.stages.test_secondlevel import PARAMETRIC, Maps, close
 from tests.studies import write_json
 
+pytestmark = pytest.mark.slow
+
 
 def spread(study, tool=lambda person: "Tool"):
     """Move each person into a dataset of their own, and give the parent of those."""

@@ -77,6 +77,7 @@ def maps(tmp_path):
     return Maps(tmp_path)
 
 
+@pytest.mark.slow
 def test_an_oblique_volume_end_to_end(tmp_path, boldalign):
     maps = Maps(tmp_path, OBLIQUE)
     truth = as_matrix(np.array([4, -3, 2, 0.9, 1.1, 1, 0.1, 0, -0.15]), np.zeros(3))
@@ -116,6 +117,7 @@ def test_an_oblique_volume_end_to_end(tmp_path, boldalign):
     assert not validation_errors(maps.out)
 
 
+@pytest.mark.slow
 def test_one_job_for_each_participant_gives_the_same_files_as_one_for_all(maps, boldalign):
     boldalign(*maps.command(), *FLAT)
     alone = maps.out.with_name("alone")
@@ -140,6 +142,7 @@ def test_the_reference_participant_keeps_their_map(maps, boldalign):
     np.testing.assert_allclose(after[np.isfinite(after)], before[np.isfinite(after)], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", ["8", "y=0"])
 def test_an_oblique_slice_moves_within_itself(tmp_path, boldalign, which):
     maps = Maps(tmp_path, OBLIQUE)
@@ -152,6 +155,7 @@ def test_an_oblique_slice_moves_within_itself(tmp_path, boldalign, which):
     assert ("shift_y" in estimates, "shift_z" in estimates) == (which == "8", which != "8")
 
 
+@pytest.mark.slow
 def test_a_reference_image_and_an_atlas_on_other_grids(maps, boldalign, tmp_path, monkeypatch):
     fine = from_matvec(2 * np.eye(3), [-30, -30, -30])
     points = apply_affine(fine, np.moveaxis(np.indices((31, 31, 31)), 0, -1))
@@ -168,6 +172,7 @@ def test_a_reference_image_and_an_atlas_on_other_grids(maps, boldalign, tmp_path
     np.testing.assert_allclose(found[0][:3, 3], SHIFTS["02"], atol=0.4)
 
 
+@pytest.mark.slow
 def test_other_runs_are_independent_and_shared_ones_are_not(maps, boldalign):
     maps.add("02", "a", "task-main")
     maps.add("02", "b", "task-loc")
@@ -200,6 +205,7 @@ def test_contrasts_of_one_fit_get_the_correlation_of_their_design(maps, boldalig
     assert not maps.out.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("run", "circular"), [("_run-2", False), ("_run-01", True), ("", True)])
 def test_another_dataset_can_estimate_the_transform(maps, boldalign, tmp_path, run, circular):
     other = Maps(tmp_path / "other")
@@ -213,6 +219,7 @@ def test_another_dataset_can_estimate_the_transform(maps, boldalign, tmp_path, r
     assert links[name] == other.root.as_uri()
 
 
+@pytest.mark.slow
 def test_a_fit_that_fails_is_flagged_everywhere(maps, boldalign, monkeypatch):
     monkeypatch.setattr(_selection, "RHAT_LIMIT", 0.9)
     flags = [*FLAT, *TWO, "--register-posterior", "calibrated"]
@@ -225,6 +232,7 @@ def test_a_fit_that_fails_is_flagged_everywhere(maps, boldalign, monkeypatch):
     assert not read_table(maps.find("*_stats.tsv"))["usable"].any()
 
 
+@pytest.mark.slow
 def test_a_participant_with_no_matching_activation_stays_in_place_and_in_the_group(maps, boldalign):
     path = maps.add("04")
     own = 0.1 * maps.rng.standard_normal(SHAPE) - np.exp(-np.sum(maps.points**2, axis=-1) / 2000)
@@ -247,6 +255,7 @@ def test_lambdas_are_not_ignored_in_silence(maps, boldalign):
     assert "ignores --register-lambda-transform" in boldalign(*maps.command(), *flags).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "code", "message"),
     [
@@ -273,6 +282,7 @@ def test_without_maps_the_error_gives_the_command(study, boldalign):
     assert "--stages glm" in boldalign(*study.command(), *FLAT, code=66).err
 
 
+@pytest.mark.slow
 def test_only_a_test_of_independent_maps_holds_its_level():
     place, rng = scene(), np.random.default_rng(0)
     settings, grid = Settings(**QUICK, chains=3, draws=100), (place.region, place.affine)

@@ -9,6 +9,8 @@ import SimpleITK
 from tests.stages.test_register_warp import BACKWARD, FIT, SHIFTS, TWO, Waves, itk_transform
 from tests.studies import only, read_image, read_sidecar, read_table, write_json
 
+pytestmark = pytest.mark.slow
+
 GROUP = ["group", "--registered", "--task", "main", "--permutations", "0"]
 
 
@@ -43,7 +45,6 @@ def test_the_scores_are_those_of_the_others_held_out_maps(waves, boldalign):
     assert found["VarianceKept"] == pytest.approx(kept, rel=1e-4)
 
 
-@pytest.mark.slow
 def test_a_saved_template_and_a_participant_predict_too(waves, boldalign):
     boldalign(*waves.command(), *FIT, *TWO)
     first = benefit(waves)
@@ -59,7 +60,6 @@ def test_a_saved_template_and_a_participant_predict_too(waves, boldalign):
     assert benefit(waves)["Unaligned"] == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.slow
 def test_maps_that_may_share_noise_are_not_held_out(waves, boldalign):
     flags = [*TWO, "--task", "loc", "--register-contrast", "a", "b"]
     boldalign(*waves.command(), *flags, report=True)
@@ -67,7 +67,6 @@ def test_maps_that_may_share_noise_are_not_held_out(waves, boldalign):
     assert "No independent maps could be scored" in (waves.out / "sub-02.html").read_text()
 
 
-@pytest.mark.slow
 def test_an_alignment_that_harms_says_so_first(waves, boldalign):
     for who, shift in SHIFTS.items():
         waves.add(who, "d", -np.array(shift))
@@ -97,7 +96,6 @@ def test_an_alignment_that_harms_says_so_first(waves, boldalign):
     assert not path.exists()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("more", [[], ["--register-slice"]], ids=["volume", "slice"])
 def test_the_affine_model_is_scored_in_its_region(waves, boldalign, more):
     flags = [*TWO, "--roi", "0,0,0,14", "--register-contrast", "a", "--register-max-shift", "8"]
@@ -109,7 +107,6 @@ def test_the_affine_model_is_scored_in_its_region(waves, boldalign, more):
     assert found["Unaligned"] == pytest.approx(correlation(own[region], mean[region]), abs=1e-5)
 
 
-@pytest.mark.slow
 def test_one_models_files_replace_the_others(waves, boldalign):
     flags = [*waves.command(), *TWO, "--register-contrast", "a", "--reference", "01"]
     affine = ["--roi", "0,0,0,14", "--register-slice", "--register-max-shift", "8"]

@@ -12,6 +12,8 @@ from bidsapp import compare
 from tests.stages.test_register import FLAT, SHAPE, SHIFTS, TWO, Maps
 from tests.studies import read_image, read_sidecar, write_image, write_json, write_table
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def maps(tmp_path):

@@ -56,6 +56,7 @@ def test_a_stretch_that_is_mostly_censored_or_beyond_the_run_is_missing():
     np.testing.assert_allclose(means.ravel(), [-(2**0.5), np.nan, np.nan])
 
 
+@pytest.mark.slow
 @slow
 def test_with_no_maps_cleaned_runs_are_fitted_and_serve_a_later_participant(
     film, boldalign, monkeypatch, tmp_path
@@ -86,6 +87,7 @@ def test_with_no_maps_cleaned_runs_are_fitted_and_serve_a_later_participant(
     np.testing.assert_allclose(film.shift("05", later), [0, 2, 0], atol=0.8)
 
 
+@pytest.mark.slow
 @slow
 def test_maps_come_first_unless_runs_are_named_and_a_fitted_runs_map_is_circular(film, boldalign):
     for who, shift in SHIFTS.items():
@@ -100,6 +102,7 @@ def test_maps_come_first_unless_runs_are_named_and_a_fitted_runs_map_is_circular
     np.testing.assert_allclose(film.shift(), EXPECTED, atol=0.8)
 
 
+@pytest.mark.slow
 @slow
 def test_resting_runs_are_aligned_only_after_sync(film, boldalign):
     for seed, (who, shift) in enumerate(SHIFTS.items()):

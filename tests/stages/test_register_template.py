@@ -6,6 +6,8 @@ import pytest
 from tests.stages.test_register import FLAT, SHIFTS, Maps
 from tests.studies import only, read_image, read_sidecar
 
+pytestmark = pytest.mark.slow
+
 TWO = "--participant-label", "02"
 
 
@@ -18,7 +20,6 @@ def maps(tmp_path):
     return maps
 
 
-@pytest.mark.slow
 def test_a_large_group_shares_one_mean_that_leaves_each_out(maps, boldalign, tmp_path):
     boldalign(*maps.command(), *FLAT, *TWO)
     np.testing.assert_allclose(maps.matrix()[:3, 3], SHIFTS["02"], atol=0.5)

@@ -55,6 +55,7 @@ def maps(tmp_path, boldalign):
     return maps
 
 
+@pytest.mark.slow
 def test_a_fit_of_registered_runs_finds_the_planted_map_beside_the_unregistered(maps, boldalign):
     extras = "--save", "fit", "residuals", "--single-trials", "lss"
     boldalign(*maps.command(), *GLM, *extras)
@@ -89,6 +90,7 @@ def test_a_fit_of_registered_runs_finds_the_planted_map_beside_the_unregistered(
     )
 
 
+@pytest.mark.slow
 def test_a_fit_of_the_runs_that_estimated_the_transform_is_circular(maps, boldalign, tmp_path):
     flags = *GLM[:-1], "loc", "--registered"
     assert "would replace the maps" in boldalign(*maps.command(), *flags, code=64).err
@@ -98,6 +100,7 @@ def test_a_fit_of_the_runs_that_estimated_the_transform_is_circular(maps, boldal
     assert "is circular" in boldalign(*second, "group", "--registered", "--permutations", "0").err
 
 
+@pytest.mark.slow
 def test_connectome_keeps_both_kinds_of_result_current(maps, boldalign, tmp_path):
     moved = read_image(maps.find("*main*desc-registered_bold.nii.gz"))
     labels = np.isfinite(moved[..., 0]) * (1 + (maps.points[..., 0] > 0))
@@ -113,6 +116,7 @@ def test_connectome_keeps_both_kinds_of_result_current(maps, boldalign, tmp_path
     assert "2 skipped" in boldalign(*maps.command(), *flags).err
 
 
+@pytest.mark.slow
 def test_sync_takes_registered_runs_and_replaces_nothing_of_the_others(maps, boldalign):
     flags = "--stages", "sync", *BOTH, "--task", "loc", "--volumes", "0:30"
     assert "optimistic" in boldalign(*maps.command("group"), *flags, "--registered").err

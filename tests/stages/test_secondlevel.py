@@ -32,6 +32,8 @@ from tests.studies import (
     write_table,
 )
 
+pytestmark = pytest.mark.slow
+
 PEOPLE = [f"sub-{i:02}" for i in range(1, 13)]
 TRAITS = pd.DataFrame(
     {

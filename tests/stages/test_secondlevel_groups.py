@@ -32,6 +32,7 @@ def contrast(conditions, weights):
     return [{"Name": "d", "ConditionList": conditions, "Weights": weights, "Test": "t"}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["covariate", "numbers", "declared", "model", "model's Factor"])
 def test_every_route_gives_welchs_test(maps, route):
     effects = maps.add(maps.noise())
@@ -67,6 +68,7 @@ def test_three_groups_get_welchs_anova_which_has_no_direction(maps):
     assert "--alternative does not apply to site" in log
 
 
+@pytest.mark.slow
 def test_mixed_effects_and_repeated_measures_keep_the_groups_apart(maps):
     variances = np.exp(maps.noise())
     for session in "abc":
@@ -83,6 +85,7 @@ def test_mixed_effects_and_repeated_measures_keep_the_groups_apart(maps):
     close(read_image(only(maps.folder, "*mixed*stat-p_term*.gz")).ravel(), fit.tests[0].p)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
 def test_a_group_too_small_for_a_variance_is_pooled_and_named(maps, count):
     effects = maps.add(maps.noise())
@@ -125,6 +128,7 @@ def test_many_levels_share_a_variance_and_say_so():
     assert not found.labels and "--unequal-variances" in found.caveats[0]
 
 
+@pytest.mark.slow
 def test_any_default_groups_can_be_tested():
     rng = np.random.default_rng(0)
     for _ in range(25):
@@ -144,6 +148,7 @@ def test_any_default_groups_can_be_tested():
                 assert np.unique(labels, return_counts=True)[1].min() >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alternative", "permutations", "tail"), [("greater", 99, "upper"), ("less", 0, "lower")]
 )

@@ -33,6 +33,7 @@ def source(study, who="sub-01"):
     return read_sidecar(study.map(who=who))["Sources"][0]
 
 
+@pytest.mark.slow
 def test_earlier_results_are_not_taken_for_preprocessed_bold(study, boldalign):
     study.add_run()
     first = study.root / "first"
@@ -51,6 +52,7 @@ def test_in_a_folder_of_pipelines_the_preprocessed_images_come_first(study, bold
     assert "desc-preproc" in source(study)
 
 
+@pytest.mark.slow
 def test_a_later_pipeline_keeps_the_start_time_and_a_mixed_study_is_warned_of(study, boldalign):
     smooth = other_pipeline(study, "smooth", study.add_run(StartTime=1.0))
     study.add_run("sub-02_task-x_run-1")
@@ -69,6 +71,7 @@ def test_a_lone_runs_own_events_beat_inherited_ones(study, boldalign):
     assert study.effect() == pytest.approx(2, abs=0.005)
 
 
+@pytest.mark.slow
 def test_results_of_replaced_images_do_not_pass_for_current(study, boldalign):
     values = study.add_run()
     boldalign(*study.command(), *OLS, "--save", "fit", "--contrast", "a=face")
@@ -97,6 +100,7 @@ def test_empty_rows_of_parcel_series_are_not_closed_up(study, boldalign):
     assert "first in line 9. If those are censored volumes" in said
 
 
+@pytest.mark.slow
 def test_a_run_that_is_now_censored_whole_loses_its_decoding(study, boldalign):
     for run in (1, 2, 3):
         study.add_run(f"sub-01_task-x_run-{run}", noise=1.0)
@@ -105,6 +109,7 @@ def test_a_run_that_is_now_censored_whole_loses_its_decoding(study, boldalign):
     assert len(list(study.out.rglob("*decoded_timeseries.tsv"))) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stray", ["bold", "events"])
 def test_one_persons_stray_file_fails_that_person_only(study, boldalign, stray):
     for who in ("01", "02"):

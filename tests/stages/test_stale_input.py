@@ -22,6 +22,8 @@ from tests.studies import (
     write_table,
 )
 
+pytestmark = pytest.mark.slow
+
 PEOPLE = ["sub-01", "sub-02", "sub-03", "sub-04"]
 FIT = ("--noise", "ols", "--contrast", "face")
 REGISTER = ("--stages", "register", "--roi", "0,0,0,30")

@@ -17,6 +17,8 @@ from tests.studies import (
     write_table,
 )
 
+pytestmark = pytest.mark.slow
+
 OLS, PARAMETRIC = ("--noise", "ols", "--contrast", "face"), ("--permutations", 0)
 
 

@@ -22,6 +22,8 @@ from tests.studies import (
     write_table,
 )
 
+pytestmark = pytest.mark.slow
+
 SIZE, TIMES = 120, 20
 NETWORKS = np.random.default_rng(5).standard_normal((4, SIZE))
 

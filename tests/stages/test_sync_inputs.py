@@ -33,6 +33,8 @@ from tests.studies import (
 )
 from tests.test_cluster import cluster  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
 # ruff: noqa: F811
 PLAIN = ("--reference", "01", "--polort", 0, "--scaling", "none")
 

@@ -7,6 +7,8 @@ from scipy import stats
 from tests.stages.test_sync import TIMES, add, flat, series, sync  # noqa: F401
 from tests.studies import only, read_sidecar, write_table
 
+pytestmark = pytest.mark.slow
+
 # ruff: noqa: F811
 FLAGS = ("--sync-variable", "group", "--confounds", "none", "--permutations", 99)
 

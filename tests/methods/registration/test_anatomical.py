@@ -33,6 +33,7 @@ def smooth_noise(shape, rng, width=1.2):
     return noise / noise.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3])
 def test_density_and_gradient_are_those_of_the_stan_program(count):
     target, rng = posterior(count), np.random.default_rng(0)
@@ -93,6 +94,7 @@ def test_the_independent_share_is_that_of_the_closed_form():
     assert independent_share(voxels, slopes[:, None], rng.standard_normal(8100)) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "noise"), [(2, 1e-5), (2, 0.15), (3, 0.15)])
 def test_a_large_clear_transform_is_recovered(count, noise):
     place = scene(count, noise=noise)
@@ -109,6 +111,7 @@ def test_a_large_clear_transform_is_recovered(count, noise):
     np.testing.assert_array_equal(result.prior.transform, np.eye(count + 1))
 
 
+@pytest.mark.slow
 def test_where_there_is_no_signal_nothing_moves():
     place, rng, moved = scene(), np.random.default_rng(0), []
     for _ in range(10):
@@ -120,6 +123,7 @@ def test_where_there_is_no_signal_nothing_moves():
     assert sum(moved) <= 1
 
 
+@pytest.mark.slow
 def test_under_real_residuals_the_error_falls_and_the_intervals_cover(data):
     paths = sorted((data / "wager2008-maps").glob("sub-*/func/*_statmap.nii.gz"))
     maps = np.nan_to_num([nb.load(path).get_fdata() for path in paths])
@@ -141,6 +145,7 @@ def test_under_real_residuals_the_error_falls_and_the_intervals_cover(data):
     assert np.mean(hits) >= 0.9
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws():
     one, two, other = (register(*scene().arguments, Settings(draws=200, seed=x)) for x in (0, 0, 1))
     assert one.draws.tobytes() == two.draws.tobytes() != other.draws.tobytes()

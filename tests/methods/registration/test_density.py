@@ -23,6 +23,7 @@ def positions(target, count):
     return [*near, far]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3])
 def test_density_and_gradient_are_those_of_the_stan_program(count):
     target = scene(count).target()
@@ -33,6 +34,7 @@ def test_density_and_gradient_are_those_of_the_stan_program(count):
         np.testing.assert_allclose(slope, their_slope, rtol=1e-7, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_density_is_equation_13():
     target = scene().target()
     q = positions(target, 1)[0]
@@ -51,11 +53,13 @@ def test_density_is_equation_13():
     assert target.density(q)[0] == pytest.approx(expected + jacobian, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e5, -1e5])
 def test_wild_parameters_have_no_density(value):
     assert scene().target().density(np.full(13, value))[0] == -np.inf
 
 
+@pytest.mark.slow
 def test_fresh_and_cached_code_give_the_same_bits(tmp_path):
     target = scene(3).target()
     np.savez(tmp_path / "in.npz", target.data, positions(target, 3))

@@ -45,6 +45,7 @@ def test_the_fast_surface_follows_exact_kriging(count, limit, monkeypatch):
     np.testing.assert_allclose(surface.read(surface.voxels(present))[0], values[present], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_range_of_an_exponential_field_is_recovered():
     points = 2.0 * np.argwhere(np.ones((20, 20)))
     root = np.linalg.cholesky(np.exp(-cdist(points, points) / 4))

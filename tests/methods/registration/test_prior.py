@@ -20,6 +20,7 @@ def truths(draw):
     return count, np.array([draw(st.floats(*bounds)) for bounds in ranges])
 
 
+@pytest.mark.slow
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(truths())
 def test_parameters_and_matrices_round_trip_and_procrustes_finds_them(case):
@@ -49,6 +50,7 @@ def prior_of(place, **choices):
     return prior, place.error(frame.to_world(prior.transform))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["plain", "robust"])
 @pytest.mark.parametrize("count", [2, 3])
 def test_landmarks_give_the_prior(count, criterion):
@@ -58,6 +60,7 @@ def test_landmarks_give_the_prior(count, criterion):
     assert error < 3
 
 
+@pytest.mark.slow
 def test_too_few_landmarks_fall_back_on_intensity_and_say_so():
     prior, error = prior_of(scene(peaks=PEAKS[:2], noise=0.002))
     assert prior.source == "intensity"
@@ -65,6 +68,7 @@ def test_too_few_landmarks_fall_back_on_intensity_and_say_so():
     assert error < 1.5
 
 
+@pytest.mark.slow
 def test_the_search_is_bounded_with_many_peaks():
     points = np.random.default_rng(0).uniform(-20, 20, (5000, 3))
     matrices, pairs = _landmarks.match_landmarks(points[:300], points, 30.0, 50.0)

@@ -17,6 +17,7 @@ both_models = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 def test_the_papers_simulation_with_its_choice_of_lambdas():
     place = scene(noise=1e-5)
     result = register(*place.arguments, Settings(posterior="calibrated"))
@@ -32,6 +33,7 @@ def test_the_papers_simulation_with_its_choice_of_lambdas():
     assert 950 <= len(result.credible) <= 965
 
 
+@pytest.mark.slow
 @both_models
 def test_an_oblique_flipped_anisotropic_volume_with_gaps(settings):
     linear = Rotation.from_rotvec([0.3, -0.2, 0.4]).as_matrix() @ np.diag([-3.0, 3.5, 4.5])
@@ -44,6 +46,7 @@ def test_an_oblique_flipped_anisotropic_volume_with_gaps(settings):
     assert place.error(result.transform) < 1
 
 
+@pytest.mark.slow
 @both_models
 def test_the_order_of_voxels_and_the_units_of_the_maps_do_not_matter(settings):
     place = scene()
@@ -56,6 +59,7 @@ def test_the_order_of_voxels_and_the_units_of_the_maps_do_not_matter(settings):
     assert second.mean[5] == pytest.approx(first.mean[5] * 1e-4 / 300, rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [0, 2])
 @both_models
 def test_an_exact_copy_has_a_posterior(steps, settings):
@@ -68,6 +72,7 @@ def test_an_exact_copy_has_a_posterior(steps, settings):
     np.testing.assert_allclose(result.mean[:5], [3 * steps, 0, 1, 1, 0], atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws_on_any_number_of_threads():
     settings = replace(FAST, lambda_transform=(1, 40), draws=100)
     one, two = (register(*scene().arguments, settings, threads=n) for n in (1, 2))
@@ -76,6 +81,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_threads():
     assert (register(*scene().arguments, replace(settings, seed=1)).draws != one.draws).any()
 
 
+@pytest.mark.slow
 def test_failures_are_flagged(monkeypatch):
     place = scene()
     opposite = register(place.reference, -3 - place.reference, place.region, place.affine, FAST)
@@ -87,6 +93,7 @@ def test_failures_are_flagged(monkeypatch):
     assert result.fit.lambdas.transform == 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smoothing", [0, 1.2], ids=["white", "smooth"])
 def test_calibrated_intervals_cover(smoothing):
     rng, hits, published = np.random.default_rng(1), [], []
@@ -103,6 +110,7 @@ def test_calibrated_intervals_cover(smoothing):
     assert not smoothing or np.mean(published) < 0.8
 
 
+@pytest.mark.slow
 def test_the_published_posterior_is_left_as_it_is():
     result = register(*scene().arguments, replace(FAST, posterior="published"))
     np.testing.assert_array_equal(result.draws, result.gibbs_draws)
