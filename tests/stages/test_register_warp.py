@@ -16,9 +16,12 @@ from bidsapp import compare
 from bidsapp.cli.parser import parse_command
 from bidsapp.dataset.study import open_study
 from bidsapp.methods.warp import fit_warp
+from bidsapp.stages.register.dependence import Dependence, _together
 from bidsapp.stages.register.jobs import plan
 from bidsapp.stages.register.options import RegisterOptions
 from tests.studies import only, read_image, read_sidecar, write_image, write_json
+
+pytestmark = pytest.mark.slow
 
 SHAPE = (14, 13, 10)
 STRAIGHT, FLIPPED = np.diag([3.0, 3.0, 3.5]), np.diag([-3.0, 3.0, 3.5])
@@ -95,7 +98,6 @@ def itk_transform(path):
 
 
 @pytest.mark.parametrize("linear", [STRAIGHT, FLIPPED, OBLIQUE], ids=["ras", "las", "oblique"])
-@pytest.mark.slow
 def test_simpleitk_applies_the_fields_with_our_result(tmp_path, boldalign, linear):
     waves = Waves(tmp_path, linear)
     boldalign(*waves.command(), *FIT, *TWO, "--reference", "01")
@@ -141,7 +143,6 @@ def test_sidecars_variances_and_runs(waves, boldalign):
     assert tested["TransformID"] == read_sidecar(waves.find(FORWARD))["TransformID"]
 
 
-@pytest.mark.slow
 def test_a_member_is_aligned_to_the_others_alone(waves, boldalign, tmp_path):
     boldalign(*waves.command(), *FIT, *TWO)
     assert list(read_sidecar(waves.template)["Members"]) == list(SHIFTS)
@@ -157,7 +158,6 @@ def test_a_member_is_aligned_to_the_others_alone(waves, boldalign, tmp_path):
     assert "3 volumes, for the 2 contrasts" in boldalign(*waves.command(), *flags, code=64).err
 
 
-@pytest.mark.slow
 def test_array_tasks_share_one_template(waves, boldalign):
     boldalign(*waves.command(), *FIT, *TWO)
     said = boldalign(*waves.command(), *FIT, "--participant-label", "03").err
@@ -169,7 +169,6 @@ def test_array_tasks_share_one_template(waves, boldalign):
     assert "2 done" in boldalign(*waves.command(), *FIT, *TWO).err
 
 
-@pytest.mark.slow
 def test_tasks_that_race_for_the_template_give_the_files_of_one_command(waves, boldalign, tmp_path):
     boldalign(*waves.command(tmp_path / "alone"), *FIT, *TWO, "03")
     command = [sys.executable, "-m", "bidsapp", *waves.command(), *FIT, "--no-report"]
@@ -178,7 +177,6 @@ def test_tasks_that_race_for_the_template_give_the_files_of_one_command(waves, b
     assert compare.main([str(tmp_path / "alone"), str(waves.out), "--exact"]) == 0
 
 
-@pytest.mark.slow
 def test_a_saved_template_needs_no_other_participant(waves, boldalign, tmp_path):
     boldalign(*waves.command(), *FIT, *TWO)
     for who in ("01", "03", "04"):
@@ -197,7 +195,6 @@ def test_a_saved_template_needs_no_other_participant(waves, boldalign, tmp_path)
     assert about["Reference"] == read_sidecar(waves.find(FORWARD))["Reference"]
 
 
-@pytest.mark.slow
 def test_a_member_whose_maps_changed_is_not_subtracted(waves, boldalign, tmp_path):
     boldalign(*waves.command(), *FIT, *TWO)
     waves.add("02", "a", SHIFTS["02"])
@@ -211,7 +208,6 @@ def test_a_member_whose_maps_changed_is_not_subtracted(waves, boldalign, tmp_pat
     np.testing.assert_allclose(other.shift(), SHIFTS["02"], atol=0.5)
 
 
-@pytest.mark.slow
 def test_a_template_that_is_not_its_sidecars_is_refused(waves, boldalign, tmp_path):
     boldalign(*waves.command(), *FIT, *TWO)
     alone = shutil.copy(waves.template, tmp_path / "copy.nii.gz")
@@ -223,7 +219,6 @@ def test_a_template_that_is_not_its_sidecars_is_refused(waves, boldalign, tmp_pa
     assert "not the image that its sidecar describes" in boldalign(*flags, code=65).err
 
 
-@pytest.mark.slow
 def test_a_mask_missing_voxels_and_a_damaged_participant(waves, boldalign, tmp_path):
     inside = np.zeros(SHAPE, dtype=bool)
     inside[2:, :, 4:6] = True
@@ -278,3 +273,19 @@ def test_one_contrast_may_stand_before_the_folders_and_roi_takes_only_one(waves,
     assert "a warp of a to" in boldalign(*flags).out
     said = boldalign(*flags, "--register-contrast", "b", "--roi", "0,0,0,15", code=64).err
     assert "--roi fits one contrast" in said
+
+
+def test_a_difference_of_two_fitted_maps_is_circular():
+    half = 0.5**0.5
+    assert _together([Dependence(None, False, half), Dependence(None, False, -half)]).circular
+    weak = _together([Dependence(None, False, r) for r in (0.04, -0.04, 0.04, -0.04, 0.0)])
+    assert not weak.circular and weak.correlation == pytest.approx(0.08)
+
+
+@pytest.mark.slow
+def test_a_member_in_other_units_is_named(waves, boldalign):
+    for contrast in "abc":
+        path = waves.path("03", contrast)
+        write_image(path, read_image(path) / 100, waves.affine)
+    flags = ["--register-on", "task-loc", "--participant-label", "02"]
+    assert "maps of sub-03 vary far less" in boldalign(*waves.command(), *flags).err

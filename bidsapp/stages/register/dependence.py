@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -117,6 +117,20 @@ def _strength(dependence: Dependence) -> tuple[bool, bool, float]:
     return dependence.circular, dependence.correlation is None, abs(dependence.correlation or 0)
 
 
+def _together(on_each: Sequence[Dependence]) -> Dependence:
+    """Combine a map's dependences on several fitted maps.
+
+    Their correlations add in squares, which is exact if those maps are uncorrelated. So a
+    difference of two fitted maps is circular, although it is neither of them.
+    """
+    strongest = max(on_each, key=_strength)
+    shared = [each.correlation for each in on_each if each.correlation]
+    if len(shared) < 2 or strongest.correlation is None or strongest.circular:
+        return strongest
+    total = min(float(np.linalg.norm(shared)), 1.0)
+    return replace(strongest, circular=total > _SAME, correlation=total)
+
+
 def find_dependences(
     targets: Sequence[EffectMap],
     sources: Sequence[EffectMap],
@@ -135,7 +149,7 @@ def find_dependences(
         for run in fitted_runs:  # every contrast of a run is in its volumes
             circular = may_hold(target, run.path.name)
             on_each.append(Dependence(target, circular, None if circular else 0.0))
-        strongest.append(max(on_each, key=_strength))
+        strongest.append(_together(on_each))
     return strongest
 
 

@@ -18,12 +18,15 @@ from bidsapp.dataset.geometry import Grid
 from bidsapp.dataset.images import Image, open_image
 from bidsapp.dataset.text import read_json
 from bidsapp.derivatives.writer import Sidecar, Writer
-from bidsapp.errors import DataError
+from bidsapp.errors import DataError, listing
+from bidsapp.messages import warn
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.warp import MeanTemplate
 from bidsapp.stages.register.domain import mask_locations, read_volumes_onto
 
 _REMEDY = "Copy the template again with its JSON file, or make it anew."
+# A member whose variance is below this share of the median is named.
+_LEAST_SPREAD = 0.1
 
 
 def _digest(rows: Iterable[Floats]) -> str:
@@ -46,14 +49,23 @@ def write_mean(
 
     They are read one at a time. The same members always give the same bytes.
     """
-    digests = {}
+    digests, spreads = {}, {}
 
     def noted() -> Iterator[Floats]:
         for label, values in members:
             digests[label] = _digest(values)
+            spreads[label] = np.ma.masked_invalid(values).var(axis=1).mean()
             yield values
 
     mean = MeanTemplate.of(noted())
+    # A member's weight is the inverse of this spread.
+    varying = {label: float(spread) for label, spread in spreads.items() if spread > 0}
+    least = _LEAST_SPREAD * np.median(list(varying.values()) or [0])
+    if faint := [f"sub-{label}" for label, spread in varying.items() if spread < least]:
+        warn(
+            f"The maps of {listing(faint)} vary far less than the others', and so dominate the "
+            "template. Check that everyone's are in the same units."
+        )
     rows = list(chain(mean.mean, mean.weights, mean.counts))
     about = {
         "Description": "The mean of each feature, then its sum of weights, then its count.",

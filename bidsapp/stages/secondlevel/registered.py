@@ -79,6 +79,8 @@ def _shared_pattern(analysis: SecondLevelAnalysis, mirrored: bool) -> str | None
         each.contrast
         for each in maps
         if each.contrast in listed(each.metadata.get("RegistrationContrast"))
+        # The volumes of a task's runs hold all of its contrasts.
+        or each.effect.entities.get("task") in listed(each.metadata.get("RegistrationTasks"))
     ]
     in_reference = any(each.metadata.get("InReference", True) for each in maps)
     if not also_registered_on or (mirrored and not in_reference):
@@ -135,6 +137,7 @@ def registered_null(
     return RegisteredNull(
         f"The family-wise p and the FDR of {test.name!r} test that the population has no effect. "
         "Their sign flips include the registration, through each participant's mirrored maps. This "
-        "assumes that the reference holds no map of the tested effect from these participants. The "
+        "assumes that the reference holds no map of the tested effect from these participants, "
+        "also under another name, as a contrast's conditions are. The "
         "uncorrected p and z leave the registration out, and can overstate the evidence."
     )

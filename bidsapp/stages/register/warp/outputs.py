@@ -29,6 +29,7 @@ def _shared_sidecar(files: WarpFiles, result: WarpResult) -> Sidecar:
         "InReference": data.is_member or maps.is_reference,
         "Region": data.domain.description,
         "RegistrationContrast": names[0] if len(names) == 1 else names,
+        "RegistrationTasks": sorted({run.entities["task"] for run in maps.fitted_runs}),
         "RegistrationSettings": {"model": "warp"},
         "TransformID": transform_id(result.warp.to_participant[data.domain.region]),
     }

@@ -82,8 +82,8 @@ def _movement(result: WarpResult) -> list[Block]:
         f"{np.median(result.sd):.1f} mm along an axis."
     )
     caption = (
-        "How far each voxel was moved, and the posterior SD of that, in mm. Where the SD is near "
-        f"the prior's {warp.prior.sd:.2g} mm, the data say little."
+        "How far each voxel was moved, and the posterior SD of that, in mm. Where the SD is at "
+        f"or above the prior's {warp.prior.sd:.2g} mm, the data say little."
     )
     rows = {"moved": distances, "SD": result.sd}
     return [Paragraph(text), _slices(result, rows, caption, signed=False)]

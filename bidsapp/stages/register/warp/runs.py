@@ -151,6 +151,11 @@ class RunFeatures:
                     continue
                 paths = scan.image.path, like.path
                 require_same_grid(scan.image.grid, like.grid, paths, "Choose a common --space.")
+                if synced and "Registration" in scan.timing.metadata:
+                    raise DataError(
+                        f"{scan.image.path} was synchronised from registered runs, so it has been "
+                        "moved already. Run sync without --registered."
+                    )
                 if synced:
                     yield scan, cleaning, np.isfinite(next(scan.image.frames(0, 1, verify=False)))
                 else:
