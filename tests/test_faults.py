@@ -15,6 +15,8 @@ import pytest
 from bidsapp import compare
 from bidsapp.derivatives.atomic import recover
 
+pytestmark = pytest.mark.slow
+
 
 def start(study, *flags, **keywords):
     words = [
@@ -68,8 +70,6 @@ def test_kills_at_random_moments_leave_only_whole_files(crowd, boldalign):
 KILLED = """
 import os, pathlib, sys
 from bidsapp.derivatives.atomic import staged
-
-pytestmark = pytest.mark.slow
 root, replace, calls = pathlib.Path(sys.argv[1]), os.replace, iter(range(9))
 os.replace = lambda *paths: os._exit(9) if next(calls) == int(sys.argv[2]) else replace(*paths)
 with staged(root / "scratch") as staging:

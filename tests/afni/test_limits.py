@@ -8,12 +8,12 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 # One process for all the commands, since loading the libraries takes longer than refusing.
 RUNNER = """
 import contextlib, io, json, shlex, sys
 from bidsapp.afni.main import main
-
-pytestmark = pytest.mark.slow
 for command in json.load(sys.stdin):
     with contextlib.redirect_stderr(io.StringIO()) as err:
         print(json.dumps([main(shlex.split(command)), err.getvalue()[-600:]]), flush=True)
