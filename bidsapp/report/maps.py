@@ -4,14 +4,19 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-import nibabel as nb
 import numpy as np
 from matplotlib.axes import Axes
 
 from bidsapp.dataset.geometry import Locations
-from bidsapp.dataset.meshes import MeshFiles, missing_mesh
-from bidsapp.dataset.surfaces import cortical_vertices
-from bidsapp.errors import DataError
+from bidsapp.dataset.meshes import MeshFiles
+from bidsapp.dataset.structures import (
+    Structure,
+    SurfaceStructure,
+    VolumeStructure,
+    find_structures,
+    is_dense,
+)
+from bidsapp.errors import DataError, MissingInputError
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.report.blocks import Figure, Place, ViewedMap
@@ -32,6 +37,7 @@ class _Row:
 
     height: float
     panels: Sequence[tuple[str, Callable[[Axes], None]]]
+    projection: str | None = None
 
 
 def _furthest(values: Floats, direction: int = 0) -> int:
@@ -65,7 +71,7 @@ def _compose(groups: Sequence[tuple[Scale, Sequence[_Row]]], caption: str) -> Fi
             width = (WIDTH - _BAR) / len(row.panels)
             for i, (title, draw) in enumerate(row.panels):
                 box = i * width / WIDTH, top / total, (width - _GAP) / WIDTH, row.height / total
-                draw(canvas.add_axes(box))
+                draw(canvas.add_axes(box, projection=row.projection))
                 middle, above = box[0] + box[2] / 2, box[1] + box[3] + 0.04 / total
                 canvas.text(middle, above, title, ha="center")
     return finish(canvas, caption)
@@ -79,47 +85,22 @@ def _in_file_order(locations: Locations, values: Floats, scale: Scale, caption: 
         points = locations.indices[chosen], values[chosen]
         axes.plot(*points, ".", color=colour, markersize=size, rasterized=True)
     axes.set(xlabel="location, in the file's order", ylabel=scale.label)
-    if cortical_vertices(locations.grid):
-        caption += f" {missing_mesh(locations.grid)}"
     return finish(canvas, caption)
 
 
-def _cortices(locations: Locations, files: MeshFiles) -> list[Cortex] | None:
-    """Give the hemispheres that have locations, or None if their meshes are not at hand."""
-    try:
-        meshes = files.read(locations.grid)
-        if meshes is None:
-            return None
-        cortices = []
-        for side, hemisphere in cortical_vertices(locations.grid).items():
-            _, columns, at = np.intersect1d(
-                locations.indices, hemisphere.indices, return_indices=True
-            )
-            if len(columns):
-                cortices.append(Cortex(side, columns, hemisphere.vertices[at], meshes[side]))
-    except DataError as error:  # a figure is not worth the results
-        warn(f"The report's maps are not shown on the surface. {error}")
-        return None
-    return cortices
-
-
-def _voxels(
-    locations: Locations, space: str | None, fallback: tuple[Floats, str] | None
+def _subcortex(
+    structures: Sequence[Structure], space: str | None, fallback: tuple[Floats, str] | None
 ) -> Voxels | None:
-    grid = locations.grid
-    if not grid.layout:
-        voxels = np.column_stack(np.unravel_index(locations.indices, grid.shape, order="F"))
-        return Voxels("", np.arange(len(locations)), voxels, grid.affine, space, fallback)
-    axis = grid.layout.detail
-    if not isinstance(axis, nb.cifti2.BrainModelAxis):
+    """Join the structures that are made of voxels."""
+    parts = [each for each in structures if isinstance(each, VolumeStructure)]
+    if not parts:
         return None
-    columns = np.flatnonzero(axis.volume_mask[locations.indices])
-    if not len(columns):
-        return None
+    columns = np.concatenate([part.columns for part in parts])
+    voxels = np.concatenate([part.voxels for part in parts])
     # The subcortex of the standard greyordinates lies in this space.
     space = "MNI152NLin6Asym" if space in (None, "fsLR") else space
-    voxels = axis.voxel[locations.indices[columns]]
-    return Voxels("subcortex", columns, voxels, axis.affine, space, fallback)
+    order = np.argsort(columns)
+    return Voxels("subcortex", columns[order], voxels[order], parts[0].affine, space, fallback)
 
 
 class Brain:
@@ -145,9 +126,20 @@ class Brain:
         fallback: tuple[Floats, str] | None = None,
     ) -> None:
         self.locations = locations
-        cortices = _cortices(locations, meshes or MeshFiles())
-        self._cortices = cortices or []
-        self._voxels = None if cortices is None else _voxels(locations, space, fallback)
+        self._why_no_surface = ""
+        grid, structures = locations.grid, []
+        try:
+            if is_dense(grid):
+                structures = find_structures(locations, meshes or MeshFiles())
+        except MissingInputError as error:
+            self._why_no_surface = f" {error}"
+        except DataError as error:  # a figure is not worth the results
+            warn(f"The report's maps are not shown on the surface. {error}")
+        self._cortices = [Cortex(x) for x in structures if isinstance(x, SurfaceStructure)]
+        self._voxels = _subcortex(structures, space, fallback)
+        if not grid.layout:
+            voxels = np.column_stack(np.unravel_index(locations.indices, grid.shape, order="F"))
+            self._voxels = Voxels("", np.arange(len(voxels)), voxels, grid.affine, space, fallback)
         self._parts: list[Cortex | Voxels] = [*self._cortices, *filter(None, [self._voxels])]
 
     def _overview(self, values: Floats, scale: Scale, peak_by: Floats, title: str) -> list[_Row]:
@@ -155,9 +147,12 @@ class Brain:
         rows = []
         views = [(cortex, view) for cortex in self._cortices for view in ("lateral", "medial")]
         views[2:] = views[:1:-1]  # the medial views face each other
-        if views:
-            draws = [partial(x.draw, values=values, scale=scale, view=view) for x, view in views]
-            rows.append(_Row(1.75 if len(views) > 2 else 2.3, [("", draw) for draw in draws]))
+        panels = []
+        for cortex, view in views:
+            surface = partial(cortex.draw, values=values, scale=scale, view=view)
+            panels.append((f"{cortex.side}, {view}", surface))
+        if panels:
+            rows.append(_Row(1.75 if len(panels) > 2 else 2.6, panels, "3d"))
         if voxels := self._voxels:
             through = _peak_in(voxels, peak_by)
             draw = partial(voxels.draw_slices, values=values, scale=scale, through=through)
@@ -218,7 +213,9 @@ class Brain:
             magnitude = f"|{label}|" if scale.signed else label
             caption += f" Colour shows {magnitude} of {threshold:.3g} or more."
         if not self._parts:
-            return _in_file_order(self.locations, values, scale, caption)
+            return _in_file_order(self.locations, values, scale, caption + self._why_no_surface)
+        if any(len(cortex.hidden_peaks(values, scale)) for cortex in self._cortices):
+            caption += " A dot marks a cluster that lies in a fold or on the rim, out of sight."
         if threshold:
             rows = self._thresholded(values, scale)
         else:

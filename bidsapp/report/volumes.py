@@ -25,7 +25,7 @@ _GREYS = {"cmap": colormaps["gray"].with_extremes(under="none"), "vmin": 0.5, "v
 
 
 @contextmanager
-def _nilearn() -> Iterator[Any]:
+def nilearn_plotting() -> Iterator[Any]:
     """Give nilearn's plotting, which takes a second to import."""
     # It collects garbage at every step, which would walk all that is in memory each time.
     gc.freeze()
@@ -42,7 +42,7 @@ def _nilearn() -> Iterator[Any]:
 
 def load_nilearn() -> None:
     """Import nilearn ahead of the first figure."""
-    with _nilearn():
+    with nilearn_plotting():
         pass
 
 
@@ -147,7 +147,7 @@ class Voxels:
         display.add_overlay(image, threshold=1e-30, cmap=scale.colours, **limits)
 
     def _draw_cuts(self, axes: Axes, values: Floats, scale: Scale, mode: str, cuts: Any) -> Any:
-        with _nilearn() as plotting:
+        with nilearn_plotting() as plotting:
             slicer = plotting.displays.get_slicer(mode)
             display = slicer(self.anatomy.image, cut_coords=cuts, axes=axes)
             display.add_overlay(self.anatomy.image, threshold=None, **_GREYS)
@@ -175,7 +175,7 @@ class Voxels:
 
     def draw_glass(self, axes: Axes, values: Floats, scale: Scale) -> None:
         """Draw the largest magnitude along each line of sight, in an MNI brain's outlines."""
-        with _nilearn() as plotting:
+        with nilearn_plotting() as plotting:
             display = plotting.plot_glass_brain(
                 None, axes=axes, plot_abs=False, annotate=False, alpha=0.5
             )

@@ -3,15 +3,19 @@
 import base64
 import io
 import re
+from dataclasses import replace
 
 import nibabel as nb
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure as Canvas
 from PIL import Image
+from scipy.spatial import KDTree
 
 from bidsapp.dataset.geometry import Grid, Layout, Locations, listed_grid
 from bidsapp.dataset.meshes import MeshFiles, _fsaverage5
+from bidsapp.dataset.structures import find_structures
 from bidsapp.messages import collecting
 from bidsapp.report.anatomy import find_template
 from bidsapp.report.colours import Scale
@@ -86,20 +90,55 @@ def test_the_template_is_the_caches_or_else_nilearns(tmp_path, monkeypatch):
     assert path.name in warnings[0].text
 
 
-@pytest.mark.parametrize(("side", "structure"), [("L", "CortexLeft"), ("R", "CortexRight")])
-def test_the_outer_front_of_a_hemisphere_shows_there_alone(side, structure):
-    mesh = MeshFiles(sources=(_fsaverage5(),)).read(listed_grid(10242, Layout("gifti", structure)))
-    outwards = -1 if side == "L" else 1
-    spot = np.linalg.norm(mesh[side].coordinates - (52 * outwards, 25, 12), axis=1) < 8
-    cortex = Cortex(side, np.arange(10242), np.arange(10242), mesh[side])
-    red = {}
+def fsaverage5(structure):
+    locations = Locations(listed_grid(10242, Layout("gifti", structure)), np.arange(10242))
+    return find_structures(locations, MeshFiles(sources=(_fsaverage5(),)))[0]
+
+
+def pictures(cortex, values):
+    """The lateral and the medial view as printed: (view, row, column, colour)."""
+    views = []
     for view in ("lateral", "medial"):
-        axes = Canvas().add_subplot()
-        cortex.draw(axes, 4.0 * spot, SCALE, view)
-        pixels = np.asarray(axes.images[0].get_array(), dtype=int)
-        red[view] = np.nonzero(pixels[..., 0] > pixels[..., 2])[1] / pixels.shape[1]
-    assert len(red["medial"]) == 0 < len(red["lateral"])
-    assert (outwards * (red["lateral"] - 0.5) > 0.1).all()  # a left hemisphere faces left
+        canvas = FigureCanvasAgg(Canvas((2.1, 1.75), dpi=300))
+        cortex.draw(canvas.figure.add_axes((0, 0, 1, 1), projection="3d"), values, SCALE, view)
+        canvas.draw()
+        views.append(np.asarray(canvas.buffer_rgba(), dtype=int))
+    return np.array(views)
+
+
+@pytest.mark.parametrize(("structure", "outwards"), [("CortexLeft", -1), ("CortexRight", 1)])
+def test_the_outer_front_of_a_hemisphere_shows_there_alone(structure, outwards):
+    surface = fsaverage5(structure)
+    spot = np.linalg.norm(surface.positions - (52 * outwards, 25, 12), axis=1) < 8
+    pixels = pictures(Cortex(surface), np.where(spot, 4.0, 2.9))
+    views, _, columns = np.nonzero(pixels[..., 0] != pixels[..., 2])
+    assert set(views) == {0}
+    assert (outwards * (columns / pixels.shape[2] - 0.5) > 0.1).all()  # the left one faces left
+    lateral, medial = pixels[:, 270:300, 300:330, 0].mean(axis=(1, 2))
+    assert medial < 110 < lateral  # the wall is dark
+    assert (pixels[:, [0, -1]] == 255).all() and (pixels[:, :, [0, -1]] == 255).all()  # none is cut
+
+
+@pytest.mark.parametrize("inflated", [True, False])
+def test_no_cluster_of_one_vertex_vanishes(inflated):
+    surface = fsaverage5("CortexLeft")
+    if not inflated:
+        surface = replace(surface, mesh=replace(surface.mesh, inflated_file=None))
+    flat = surface.mesh.inflated[:, 1:]
+    chosen = np.random.default_rng(0).permutation(10242)[:300]
+    chosen = np.delete(chosen, KDTree(flat[chosen]).query_pairs(10, output_type="ndarray")[:, 1])
+    values = np.zeros(10242)
+    values[chosen] = -3.0
+    cortex = Cortex(surface)
+    lateral, medial = pictures(cortex, values)
+    blue = []
+    for pixels in (lateral[::-1, ::-1], medial[::-1]):  # y and z rise with the column and the row
+        outline = np.argwhere(pixels[..., 0].T < 255)
+        spots = np.argwhere(pixels[..., 2].T > pixels[..., 0].T + 50)
+        shares = (spots - outline.min(axis=0)) / np.ptp(outline, axis=0)
+        blue.append(flat.min(axis=0) + shares * np.ptp(flat, axis=0))
+    assert KDTree(np.vstack(blue)).query(flat[chosen])[0].max() < 2
+    assert 0 < len(cortex.hidden_peaks(values, SCALE)) < len(chosen)
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (5, 1, 4)])
