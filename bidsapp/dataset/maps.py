@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -362,7 +361,7 @@ def find_map_sets(
     Without a `desc`, or a filter on it, maps that this app registered are passed over. Stale
     maps are left out and listed, unless the caller will deal with them.
     """
-    seen: list[EffectMap] = []
+    seen: dict[BidsFile, EffectMap] = {}
     study = study.of_results()
 
     def is_wanted(file: BidsFile) -> bool:
@@ -370,23 +369,23 @@ def find_map_sets(
             return file.value("desc") == desc
         return "desc" in study.filters or file.value("desc") != "registered"
 
-    def offers(dataset: Dataset) -> list[EffectMap]:
+    def offers(dataset: Dataset) -> list[BidsFile]:
         offered = [
             each
             for participant in study.participants
             for each in _effect_maps(study, dataset, participant)
             if is_wanted(each.effect)
         ]
-        seen.extend(offered)
-        return _selected(study, offered)
+        seen.update({each.effect: each for each in offered})
+        return [each.effect for each in _selected(study, offered)]
 
-    file_of = attrgetter("effect")
-    if maps := pool(study, offers, file_of):
-        return _grouped(maps if keep_stale else without_stale(study, maps, file_of))
+    if files := pool(study, offers):
+        current = files if keep_stale else without_stale(study, files)
+        return _grouped([seen[file] for file in current])
     if seen:
         raise NothingSelectedError(
             f"No effect map{study.of_whom} matches {study.describe_filters()}. "
-            f"They have {study.describe_offers(each.effect for each in seen)}."
+            f"They have {study.describe_offers(seen)}."
         )
     return []
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bidsapp.dataset.companions import SCAN
 from bidsapp.dataset.filenames import name_entities, name_suffix
 from bidsapp.dataset.layout import BidsFile, Dataset, common_entities
 from bidsapp.dataset.pooling import pool
@@ -20,7 +21,6 @@ from bidsapp.methods.arrays import Floats
 
 _SUFFIXES = ("relmat", "conmat")
 _MEASURES = ("stat", "meas", "measure")
-_SCAN = ("ses", "acq", "ce", "dir", "run")
 _ATLAS = ("atlas", "seg")
 # Two triangles that differ by more than this share of the largest value are not one matrix.
 _ASYMMETRY = 1e-3
@@ -113,14 +113,13 @@ def _matrix_set(study: Study, files: list[BidsFile]) -> MatrixSet:
         files = whole or files
     require_one_variant(files, {key: flag for key, flag in VARIANTS.items() if key not in _ATLAS})
     by_label = defaultdict(list)
+    by_scan: dict[tuple[str | None, ...], BidsFile] = {}
     for file in files:
         by_label[file.entities["sub"]].append(file)
-    for own in by_label.values():
-        scans: dict[tuple[str | None, ...], BidsFile] = {}
-        for file in own:
-            other = scans.setdefault(tuple(map(file.value, _SCAN)), file)
-            if other is not file:
-                raise DataError(f"{other.path} and {file.path} are the same run. Keep one.")
+        other = by_scan.setdefault(tuple(map(file.value, SCAN)), file)
+        if other is not file:
+            raise DataError(f"{other.path} and {file.path} are the same run. Keep one.")
+
     entities = common_entities(files, without=("sub", "run", "desc", *_ATLAS))
     if atlas := atlas_of(files[0]):
         entities["atlas"] = atlas
@@ -145,9 +144,8 @@ def find_matrix_sets(study: Study, atlas: str | None = None) -> list[MatrixSet]:
         seen.extend(files)
         return [file for file in files if study.passes(file) and atlas in (None, atlas_of(file))]
 
-    if chosen := pool(study, offers, lambda file: file):
-        current = without_stale(study, chosen, lambda file: file)
-        return [_matrix_set(study, group) for group in _grouped(current)]
+    if chosen := pool(study, offers):
+        return [_matrix_set(study, group) for group in _grouped(without_stale(study, chosen))]
     if seen:
         keys = [*study.filters, *(_ATLAS if atlas else ())]
         offered = {f"{key}-{f.entities[key]}" for f in seen for key in keys if key in f.entities}

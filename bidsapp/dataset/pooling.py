@@ -2,14 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
 
 from bidsapp.dataset.layout import BidsFile, Dataset
 from bidsapp.dataset.study import Study
 from bidsapp.errors import listing
 from bidsapp.messages import warn
-
-Item = TypeVar("Item")
 
 
 def _origin(dataset: Dataset) -> tuple[str | None, str | None]:
@@ -41,9 +38,7 @@ def _warn_of_unused(used: Iterable[BidsFile], passed: Sequence[BidsFile]) -> Non
         )
 
 
-def pool(
-    study: Study, offers: Callable[[Dataset], list[Item]], file_of: Callable[[Item], BidsFile]
-) -> list[Item]:
+def pool(study: Study, offers: Callable[[Dataset], list[BidsFile]]) -> list[BidsFile]:
     """Take what the first dataset offers that offers anything, and the rest of the same study.
 
     The rest is each later dataset of the same tool that holds only other participants or tasks, as
@@ -55,26 +50,23 @@ def pool(
         Its datasets are asked in their order.
     offers : callable
         Gives a dataset's results.
-    file_of : callable
-        Gives a result's file.
 
     Returns
     -------
-    list
+    list of BidsFile
         The results, in the order of the study's participants.
     """
-    pooled: list[Item] = []
+    pooled: list[BidsFile] = []
     taken: set[tuple[str | None, str | None]] = set()
     for dataset in study.datasets:
-        if pooled and (dataset.raw or _origin(dataset) != _origin(file_of(pooled[0]).dataset)):
+        if pooled and (dataset.raw or _origin(dataset) != _origin(pooled[0].dataset)):
             continue
-        offered = offers(dataset)
-        files = [file_of(item) for item in offered]
+        files = offers(dataset)
         own = {(file.value("sub"), file.value("task")) for file in files}
         if taken & own:
-            _warn_of_unused(map(file_of, pooled), files)
+            _warn_of_unused(pooled, files)
         else:
-            pooled += offered
+            pooled += files
             taken |= own
     places = {label: i for i, label in enumerate(study.participants)}
-    return sorted(pooled, key=lambda item: places[file_of(item).entities["sub"]])
+    return sorted(pooled, key=lambda file: places[file.entities["sub"]])

@@ -327,7 +327,7 @@ def find_run_sets(study: Study, *, parcels: bool = False, for_group: bool = Fals
     chosen = _without_excluded(study, chosen)
     if for_group:
         offered = [file for files in chosen.values() for file in files]
-        current = set(without_stale(study, offered, lambda file: file))
+        current = set(without_stale(study, offered))
         chosen = {label: [x for x in files if x in current] for label, files in chosen.items()}
     sets = [each for files in chosen.values() for each in _by_task(study, files)]
     study.require_named(

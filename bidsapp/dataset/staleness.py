@@ -7,10 +7,9 @@ job that failed, or comes from a participant or run that has left the study. Not
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
 
 from bidsapp.dataset.ancestry import Ancestry, TracedFile, Tracer
 from bidsapp.dataset.exclusions import excluded_runs
@@ -21,8 +20,6 @@ from bidsapp.dataset.study import Study, find_datasets
 from bidsapp.dataset.variable_files import listed_participants
 from bidsapp.errors import MissingInputError, listing
 from bidsapp.messages import warn
-
-Item = TypeVar("Item")
 
 _IMAGE = re.compile(r"_bold[._](?!.*mask\.).*[ng]ii")
 # The kinds of file that stand for a run. Its masks, confounds and sidecars do not.
@@ -202,19 +199,16 @@ def _from_excluded_runs(
     }
 
 
-def without_stale(
-    study: Study, items: Sequence[Item], file_of: Callable[[Item], BidsFile]
-) -> list[Item]:
-    """Give the items that are not stale. The others are listed, and noted in `study.stale`."""
-    judge = _Judge(study, [file_of(item) for item in items])
-    excluded = _from_excluded_runs(study, judge, [file_of(item) for item in items])
+def without_stale(study: Study, files: Sequence[BidsFile]) -> list[BidsFile]:
+    """Give the files that are not stale. The others are listed, and noted in `study.stale`."""
+    judge = _Judge(study, files)
+    excluded = _from_excluded_runs(study, judge, files)
     current, stale = [], defaultdict(list)
-    for item in items:
-        file = file_of(item)
+    for file in files:
         if why := judge.reason(TracedFile.of(file)) or excluded.get(file):
             stale[file.entities["sub"], why].append(file.path.name)
         else:
-            current.append(item)
+            current.append(file)
     for (label, why), names in stale.items():
         study.stale.setdefault(label, why)
         warn(
@@ -224,10 +218,9 @@ def without_stale(
     if stale and not current:
         label, why = next(iter(stale))
         raise MissingInputError(
-            f"Every selected result in {file_of(items[0]).dataset.root} is stale, such as those "
+            f"Every selected result in {files[0].dataset.root} is stale, such as those "
             f"of sub-{label}, {why}. Run the participant level again."
         )
-    files = [file_of(item) for item in current]
-    _warn_of_references(judge, files)
-    _warn_of_unlisted(study, files)
+    _warn_of_references(judge, current)
+    _warn_of_unlisted(study, current)
     return current
