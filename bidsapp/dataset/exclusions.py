@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from bidsapp.dataset.filenames import name_entities
 from bidsapp.dataset.layout import participants_in
-from bidsapp.dataset.levels import plain
+from bidsapp.dataset.levels import level_key, plain
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.tables import in_order, is_number, to_number
 from bidsapp.dataset.variables import Variable, VariableLookup
@@ -31,10 +31,6 @@ def _parse(rule: str) -> tuple[str, str, str]:
     return column, sign, value
 
 
-def _key(level: str) -> float | str:
-    return to_number(level) if is_number(level) else plain(level)
-
-
 def _excluded_levels(rule: str, variable: Variable) -> set[str]:
     """Give the levels of a category that a rule excludes."""
     column, sign, value = _parse(rule)
@@ -48,7 +44,7 @@ def _excluded_levels(rule: str, variable: Variable) -> set[str]:
         return {level for level in levels if plain(level) in _YES}
     named = set()
     for word in map(str.strip, value.split(",")):
-        same = {x for x in levels if _key(x) == _key(word)}
+        same = {x for x in levels if level_key(x) == level_key(word)}
         same = same or {x for x in levels if plain(variable.meanings.get(x, x)) == plain(word)}
         if not same:
             warn(

@@ -297,7 +297,6 @@ class FormulaDesign:
     titles: Mapping[str, str]
     reused: tuple[str, ...]
     values: Mapping[str, Any]
-    _means: Mapping[str, float]
     _stand_ins: Mapping[str, str]
     _spec: Any
 
@@ -326,10 +325,9 @@ class FormulaDesign:
         # The reference grid. The term's own factors vary slowest, and its numbers take 0 and 1.
         axes: dict[str, Sequence[Any]] = {name: self.levels[name] for name in categories}
         axes |= dict.fromkeys(slopes, (0.0, 1.0))
-        for name, levels in self.levels.items():
-            axes.setdefault(name, levels)
-        for name, mean in self._means.items():
-            axes.setdefault(name, (mean,))
+        for name, column in self.values.items():
+            if name not in axes:
+                axes[name] = self.levels.get(name) or (float(column.mean()),)
         if math.prod(map(len, axes.values())) > _MOST_CELLS:
             raise DataError(f"The categories {listing(self.levels)} have too many levels to cross.")
         names = [self._stand_ins[name] for name in axes]
@@ -376,21 +374,18 @@ def formula_design(formula: str, table: pd.DataFrame) -> FormulaDesign:
         for name in coded.model_spec.column_names
     ]
 
-    levels, means = {}, {}
+    levels = {}
     for text, column in values.items():
         if isinstance(column, pd.Categorical):
             levels[text] = tuple(column.categories)
-        else:
-            means[text] = float(column.mean())
     return FormulaDesign(
         matrix=np.array(coded, dtype=float),
         columns=tuple(columns),
         terms=tuple(filter(None, term_texts)),
         levels=levels,
         titles={factor.text: factor.declared or factor.text for factor in factors},
-        reused=_reused_columns([factor for factor in factors if factor.text in means]),
+        reused=_reused_columns([factor for factor in factors if factor.text not in levels]),
         values=values,
-        _means=means,
         _stand_ins=stand_ins,
         _spec=coded.model_spec,
     )

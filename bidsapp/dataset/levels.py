@@ -23,6 +23,11 @@ def plain(level: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", level).casefold().split())
 
 
+def level_key(level: str) -> float | str:
+    """Give a level in the form for comparing: a number's value, or else its `plain` spelling."""
+    return to_number(level) if is_number(level) else plain(level)
+
+
 def _meanings(column: str, cells: Iterable[str], declared: Mapping[str, str]) -> dict[str, str]:
     """Give each spelling a key, which is the same for the spellings of one level."""
     short_forms = _SHORT_FORMS.get(column.lower().rpartition(".")[2], {})
@@ -122,12 +127,8 @@ def unify(
 
 def meanings_of(levels: Iterable[str], declared: Mapping[str, str]) -> dict[str, str]:
     """Give what `Levels` says of each of these levels, however it spells their codes."""
-
-    def key(code: str) -> float | str:
-        return to_number(code) if is_number(code) else plain(code)
-
-    by_key = {key(code): meaning for code, meaning in declared.items()}
-    return {x: declared.get(x, by_key[key(x)]) for x in levels if key(x) in by_key}
+    by_key = {level_key(code): meaning for code, meaning in declared.items()}
+    return {x: declared.get(x, by_key[level_key(x)]) for x in levels if level_key(x) in by_key}
 
 
 def is_coded(

@@ -30,6 +30,8 @@ from bidsapp.methods.arrays import Bools, Floats, Ints
 _NO_WALL = "nomedialwall"
 # The surfaces whose mean is the midthickness, in the order of preference.
 _MIDDLES = (("midthickness",), ("white", "pial"), ("smoothwm", "pial"))
+# GIFTI's names for surfaces that have not the shape of the cortex.
+_DISTORTED = ("Inflated", "VeryInflated", "Spherical", "Flat")
 # A group with no template takes the mean of this many participants' surfaces.
 _MOST_AVERAGED = 20
 
@@ -125,12 +127,7 @@ def _read_mesh(middle: Sequence[_File], others: Sequence[_File]) -> Mesh:
             raise DataError(
                 f"{middle[0].path} and {file.path} have different triangles. Give --mesh."
             )
-        if (shape := about.get("GeometricType")) in (
-            "Inflated",
-            "VeryInflated",
-            "Spherical",
-            "Flat",
-        ):
+        if (shape := about.get("GeometricType")) in _DISTORTED:
             warn(
                 f"{file.path.name} is {shape}, so its distances and areas are not the cortex's. "
                 "Give the midthickness surfaces with --mesh."

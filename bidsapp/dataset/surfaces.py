@@ -196,9 +196,8 @@ def layout_as_text(layout: Layout | None) -> list[Any] | None:
 def layout_from_text(stored: list[Any] | None) -> Layout | None:
     """Restore a layout from what `layout_as_text` gave."""
     if stored and stored[0] == "cifti":
-        parser: Any = Cifti2Parser()
-        parser.parse(string=stored[1].encode())
-        return Layout("cifti", parser.header.get_axis(1))
+        _, columns = _cifti_axes(stored[1].encode())
+        return Layout("cifti", columns)
     return Layout(*stored) if stored else None
 
 

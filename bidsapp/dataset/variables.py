@@ -12,7 +12,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, Literal, NamedTuple
 
-from bidsapp.dataset.levels import is_coded, meanings_of, plain, unify
+from bidsapp.dataset.levels import is_coded, level_key, meanings_of, plain, unify
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.tables import is_number, to_number
 from bidsapp.dataset.variable_files import (
@@ -178,7 +178,7 @@ def _grain(unit: Unit) -> Grain:
 
 
 def _said(cells: Iterable[_Cell]) -> set[float | str]:
-    return {to_number(x.text) if is_number(x.text) else plain(x.text) for x in cells if x.text}
+    return {level_key(cell.text) for cell in cells if cell.text}
 
 
 def _warn_of_rivals(
