@@ -5,7 +5,8 @@ from argparse import SUPPRESS, Action, ArgumentParser, _AppendAction
 from types import NoneType
 from typing import Any, get_args
 
-from bidsapp import __version__, errors
+from bidsapp import __version__
+from bidsapp.errors import AppError
 from bidsapp.options import values
 from bidsapp.options.stage import flag_types
 from bidsapp.stages.registry import STAGES, names_by_level
@@ -25,17 +26,6 @@ _DETAILS: dict[str, dict[str, Any]] = {
     "work_dir": {"type": "String"},
     "analysis_level": {"value-choices": list(names_by_level())},
     "stages": {"value-choices": [stage.name for stage in STAGES]},
-}
-_FAULTS = {
-    errors.AppError: "An unexpected failure",
-    errors.InvalidBidsError: "An input is not a valid BIDS dataset",
-    errors.UnknownLevelError: "The analysis level is unknown",
-    errors.NothingSelectedError: "The selection matches no file",
-    errors.UsageError: "An option is wrong",
-    errors.DataError: "An input file's content is wrong",
-    errors.MissingInputError: "An input file is missing",
-    errors.CannotCreateError: "The output cannot be created",
-    errors.InputOutputError: "Reading or writing a file failed",
 }
 
 
@@ -104,6 +94,14 @@ def _input(action: Action) -> dict[str, Any]:
     }
 
 
+def _error_codes() -> list[dict[str, Any]]:
+    """Describe each exit code by the docstring of the first kind of error that has it."""
+    meanings = {AppError.exit_code: "An unexpected failure"}
+    for kind in AppError.__subclasses__():
+        meanings.setdefault(kind.exit_code, str(kind.__doc__).removesuffix("."))
+    return [{"code": code, "description": meaning} for code, meaning in meanings.items()]
+
+
 def describe(parser: ArgumentParser) -> dict[str, Any]:
     """Give the Boutiques descriptor of the parser's flags, ready for JSON."""
     shown = [x for x in parser._actions if x.help != SUPPRESS and not isinstance(x, _Print)]
@@ -132,7 +130,7 @@ def describe(parser: ArgumentParser) -> dict[str, Any]:
                 "optional": True,  # --dry-run writes nothing
             }
         ],
-        "error-codes": [{"code": k.exit_code, "description": v} for k, v in _FAULTS.items()],
+        "error-codes": _error_codes(),
         "tags": {"domain": ["neuroinformatics", "fmri"], "bids": True},
         # The spec names this key in two ways.
         "custom": dict.fromkeys(("BIDSAppSpecVersion", "BIDSApplicationVersion"), "0.1.0"),

@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 
 from bidsapp.engine.jobs import Job
-from bidsapp.engine.local import count_workers, in_processes, share_of_memory
+from bidsapp.engine.local import count_workers, in_processes
 from bidsapp.engine.task import Outcome, Task, failure, make_tasks, perform
 from bidsapp.errors import DataError
 from bidsapp.messages import Notice, log
 from bidsapp.options.stage import StageOptions
+from bidsapp.resources import PROCESS_BYTES
 
 
 def dispatch(
@@ -15,10 +16,9 @@ def dispatch(
 ) -> Iterator[Outcome]:
     """Do the jobs, yielding each outcome as it comes. `warnings` are those of their planning."""
     tasks = make_tasks([job for job in jobs if not job.first], options, warnings)
-    for job in jobs:
-        if not job.first:
-            continue
-        (outcome,) = _side_by_side(make_tasks([job], options, warnings), options)
+    for job in (job for job in jobs if job.first):
+        # It inherits no warnings, since they depend on who is selected.
+        (outcome,) = _side_by_side([Task(job, options, ())], options)
         yield outcome
         if outcome.error:  # the others would read the files of an earlier run
             error = DataError(f"It needs the results of {job.name}, which failed.")
@@ -39,5 +39,5 @@ def _side_by_side(tasks: Sequence[Task], options: StageOptions) -> Iterator[Outc
         yield from (perform(task, running.nprocs) for task in tasks)
     else:
         log.info("%d jobs, %d at a time", len(jobs), workers)
-        memory = share_of_memory(workers, running)
+        memory = (running.memory_budget() - PROCESS_BYTES) // workers  # this process takes its part
         yield from in_processes(tasks, workers, running.nprocs // workers, memory)

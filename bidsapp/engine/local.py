@@ -28,11 +28,6 @@ def count_workers(jobs: Sequence[Job], running: Running) -> int:
     return max(min(running.nprocs, len(jobs), (budget - PROCESS_BYTES) // need), 1)
 
 
-def share_of_memory(workers: int, running: Running) -> int:
-    """Give each worker's bytes, once the command's own process has had its part."""
-    return (running.memory_budget() - PROCESS_BYTES) // workers
-
-
 def _end_with_parent() -> None:
     """Leave no worker running, and writing, after the command itself was killed."""
 

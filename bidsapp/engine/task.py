@@ -55,9 +55,7 @@ def make_tasks(jobs: Sequence[Job], options: StageOptions, notices: Sequence[Not
     tasks = []
     for job in jobs:
         numbers: Sequence[int] = range(len(notices))
-        if job.first:  # the warnings depend on who is selected
-            numbers = ()
-        elif job.participant:
+        if job.participant:
             numbers = sorted(concerning[None] + concerning[job.participant])
         tasks.append(Task(job, options, tuple(notices[i].text for i in numbers)))
     return tasks
@@ -85,10 +83,8 @@ def _explain(error: Exception) -> tuple[str, int]:
     if isinstance(error, OSError):
         return f"{error}. Check the path, permissions and free space.", InputOutputError.exit_code
     if isinstance(error, MemoryError | BrokenProcessPool) or type(error).__name__ == "KilledWorker":
-        return (
-            "The job ran out of memory or was killed. Lower --nprocs, or use a smaller --mask.",
-            1,
-        )
+        remedy = "Lower --nprocs, or use a smaller --mask."
+        return f"The job ran out of memory or was killed. {remedy}", 1
     log.debug("Traceback of the fault", exc_info=error)
     return f"A fault in boldalign: {error!r}. Run again with -v, and report the traceback.", 1
 
