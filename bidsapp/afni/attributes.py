@@ -9,6 +9,7 @@ from typing import Any
 EXTENSION_CODE = 4
 OUR_MARK = 'written_by="boldalign"'
 STATISTIC_CODES = {"Correl": 2, "Ttest": 3, "Ftest": 4, "Zscore": 5, "Chisq": 6, "Beta": 7}
+STATISTIC_NAMES = {code: name for name, code in STATISTIC_CODES.items()}
 _ATTRIBUTE = re.compile(r'<AFNI_atr\b[^>]*?atr_name="(\w+)"[^>]*>([^<]*)</AFNI_atr>')
 _ESCAPES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "'": "&apos;", "\n": "&#x0a;"}
 
@@ -105,12 +106,11 @@ def extension_attributes(text: str) -> dict[str, Any]:
 
 def _statistics(words: Sequence[Any]) -> dict[int, tuple[str, tuple[float, ...]]]:
     """Read BRICK_STATAUX: for each statistic its sub-brick, code, count and parameters."""
-    names = {code: name for name, code in STATISTIC_CODES.items()}
     statistics, at = {}, 0
     while at + 3 <= len(words):
         index, code, count = (int(float(word)) for word in words[at : at + 3])
-        if code in names:
-            statistics[index] = names[code], tuple(map(float, words[at + 3 : at + 3 + count]))
+        if name := STATISTIC_NAMES.get(code):
+            statistics[index] = name, tuple(map(float, words[at + 3 : at + 3 + count]))
         at += 3 + max(count, 0)
     return statistics
 

@@ -107,10 +107,13 @@ def check_matrix(
 def require_consent(faults: Sequence[str], line: CommandLine) -> None:
     """Stop unless -GOFORIT covers the faults. With no count it covers any number."""
     allowed = sum(use.integer() if use.values else math.inf for use in line.all("-GOFORIT"))
-    if len(faults) > allowed and not line.enabled("AFNI_3dDeconvolve_GOFORIT"):
+    covered, flag = len(faults) <= allowed, f"'-GOFORIT {len(faults)}'"
+    if line.program == "3dREMLfit":  # which does not count the faults
+        covered, flag = allowed > 0, "-GOFORIT"
+    if not covered and not line.enabled("AFNI_3dDeconvolve_GOFORIT"):
         raise DataError(
             f"The matrix has {len(faults)} problems, marked !! above. The first: {faults[0]} "
-            f"Correct the model or, if you understand them, add '-GOFORIT {len(faults)}'."
+            f"Correct the model or, if you understand them, add {flag}."
         )
     if faults:
         warn(f"Running despite {len(faults)} matrix problems, as -GOFORIT allows.")

@@ -7,7 +7,7 @@ from typing import Any
 import nibabel as nb
 import numpy as np
 
-from bidsapp.afni.attributes import STATISTIC_CODES, Tag
+from bidsapp.afni.attributes import STATISTIC_CODES, STATISTIC_NAMES, Tag
 from bidsapp.dataset.geometry import Grid, Layout, listed_grid
 from bidsapp.dataset.surfaces import reading
 from bidsapp.dataset.text import require_file
@@ -23,9 +23,8 @@ def _tags(array: Any, first: int, count: int) -> list[Tag]:
     """Tag the `count` sub-bricks of one array, which start at index `first`."""
     if count > 1 or not array.meta.get("Name"):
         return [Tag(f"#{first + index}") for index in range(count)]
-    names = {code: name for name, code in STATISTIC_CODES.items()}
     given = [array.meta[key] for key in sorted(array.meta) if key.startswith("intent_p")]
-    statistic = names.get(array.intent, "") if given else ""
+    statistic = STATISTIC_NAMES.get(array.intent, "") if given else ""
     return [Tag(array.meta["Name"], statistic, tuple(map(float, given)))]
 
 

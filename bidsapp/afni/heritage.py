@@ -15,7 +15,6 @@ from bidsapp.dataset.geometry import Grid
 
 VIEWS = ("orig", "acpc", "tlrc")
 SECONDS, MILLISECONDS = 77002, 77001  # AFNI's codes for the unit of time
-_SPACES = {"orig": "ORIG", "acpc": "ACPC", "tlrc": "TLRC"}
 _ALIGNED, _MNI = 2, 4  # NIfTI's codes; those above 2 are all of templates
 _HISTORY_ESCAPES = str.maketrans({"\\": "\\\\", "\n": "\\n", "\r": "\\r", '"': '\\"', "~": "*"})
 
@@ -95,7 +94,7 @@ def inherited_attributes(heritage: Heritage, line: CommandLine) -> Attributes:
     """Give a result's space, and its history with this command at the end."""
     entry = f"[boldalign {__version__}] {line}".translate(_HISTORY_ESCAPES)
     return {
-        "TEMPLATE_SPACE": heritage.space or _SPACES[result_view(heritage, line)],
+        "TEMPLATE_SPACE": heritage.space or result_view(heritage, line).upper(),
         "HISTORY_NOTE": f"{heritage.history}\\n{entry}" if heritage.history else entry,
     }
 

@@ -28,9 +28,8 @@ _SECOND_LABEL = {"-slibase": "s1", "-slibase_sm": "s0"}
 
 def _plain_model(columns: Floats) -> AfniModel:
     labels = [f"#{j}" for j in range(columns.shape[1])]
-    return AfniModel(
-        build_design([make_term(_ANY, columns, "nuisance", labels)], [len(columns)]), 0
-    )
+    term = make_term(_ANY, columns, "nuisance", labels)
+    return AfniModel(build_design([term], [len(columns)]), 0)
 
 
 def read_matrix_file(line: CommandLine) -> AfniModel | None:
@@ -112,8 +111,7 @@ def _slice_columns(
 
 def _slice_parts(design: Design, locations: Locations, line: CommandLine) -> list[Part]:
     """Give each slice that has voxels a design with its own columns. Slices lie along axis 3."""
-    shape = locations.grid.shape
-    slices = shape[2] if len(shape) > 2 else 1
+    slices = locations.grid.shape[2]
     files = [(use, name) for use in line.all(*_SECOND_LABEL) for name in use.values]
     columns = np.dstack([_slice_columns(use, name, slices, design, line) for use, name in files])
     labels = [f"slibase#{j + 1}" for j in range(columns.shape[2])]
@@ -135,7 +133,7 @@ def _slice_faults(design: Design, parts: Sequence[Part], locations: Locations) -
     firsts = [locations.indices[part.at.start] for part in parts if lost(part.design) > before]
     if not firsts:
         return []
-    slices = np.unravel_index(firsts, (*locations.grid.shape, 1, 1)[:3], order="F")[2]
+    slices = np.unravel_index(firsts, locations.grid.shape, order="F")[2]
     fault = f"The -slibase columns make the matrix singular in slices {listing(map(str, slices))}."
     warn(f"!! {fault}")
     return [fault]
@@ -165,7 +163,7 @@ def checked_parts(
 
     The tests cover the parts' columns. Those of the command line come last.
     """
-    design, parts, faults = model.design, [Part(model.design, slice(0, len(locations)))], []
+    design, parts = model.design, [Part(model.design, slice(0, len(locations)))]
     if line.has(*_SECOND_LABEL):
         parts = _slice_parts(design, locations, line)
     size, kept = len(parts[0].design.labels), design.keep.sum()

@@ -16,6 +16,15 @@ from bidsapp.methods.arrays import Floats
 from bidsapp.methods.regression import Fit
 from bidsapp.methods.whiteness import describe_noise, whitened_residuals
 
+_BUCKETS = ("-Rbuck", "-Obuck", "-Rglt", "-Oglt", "-Rbeta", "-Obeta", "-Rvar", "-Ovar")
+_SERIES: dict[str, Callable[[Fit, Floats], Iterable[Floats]]] = {
+    "-Rfitts": fitting.fitted_series,
+    "-Ofitts": fitting.fitted_series,
+    "-Rerrts": fitting.residual_series,
+    "-Oerrts": fitting.residual_series,
+    "-Rwherr": whitened_residuals,
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Results:
@@ -41,8 +50,22 @@ class Results:
                     name, self.locations, volumes, len(self.data), step=self.step
                 )
             else:
-                bricks = [_BUCKETS[flag](self, *piece) for piece in pieces]
+                bricks = [self._bricks(flag, *piece) for piece in pieces]
                 self.outputs.write_bucket(name, self.locations, _joined(bricks))
+
+    def _bricks(self, flag: str, fit: Fit, data: Floats) -> list[Brick]:
+        """Give one part's sub-bricks for one of `_BUCKETS`."""
+        line, glts = self.outputs.line, self.model.glts
+        bucket = buckets.requested_bucket(fit, line, reml=True)
+        if flag.endswith("buck"):
+            return _stimulus_tests(bucket) + bucket.tests(glts)
+        if flag.endswith("glt"):  # the tests of the command line are the last
+            return bucket.tests(glts[-len(line.all("-gltsym")) :])
+        if flag.endswith("beta"):
+            return _coefficients(fit, line)
+        if flag == "-Ovar":
+            return [(Tag("StDev"), np.sqrt(fit.variance))]
+        return _noise(fit, data)
 
 
 def _joined(by_part: Sequence[list[Brick]]) -> list[Brick]:
@@ -56,26 +79,19 @@ def _joined(by_part: Sequence[list[Brick]]) -> list[Brick]:
     return bricks
 
 
-def _statistics(results: Results, fit: Fit, _: Floats) -> list[Brick]:
-    """Test all stimuli, each one, and then each general linear test."""
-    bucket = buckets.requested_bucket(fit, results.outputs.line, reml=True)
+def _stimulus_tests(bucket: buckets.Bucket) -> list[Brick]:
+    """Test all stimuli, and then each one."""
     bricks = bucket.full()
-    for term in fit.design.terms:
+    for term in bucket.fit.design.terms:
         if term.kind == "signal":  # it is labelled by its own name, whatever its columns' are
             labels = tuple(f"{term.name}#{j}" for j in range(len(term.labels)))
             bricks += bucket.term(replace(term, labels=labels))
-    return bricks + bucket.tests(results.model.glts)
+    return bricks
 
 
-def _given_tests(results: Results, fit: Fit, _: Floats) -> list[Brick]:
-    line = results.outputs.line
-    count = len(line.all("-gltsym"))
-    return buckets.requested_bucket(fit, line, reml=True).tests(results.model.glts[-count:])
-
-
-def _coefficients(results: Results, fit: Fit, _: Floats) -> list[Brick]:
+def _coefficients(fit: Fit, line: CommandLine) -> list[Brick]:
     bricks, signal = buckets.coefficient_bricks(fit), fit.design.columns_of("signal")
-    if results.outputs.line.has("-nobout") and signal.any():
+    if line.has("-nobout") and signal.any():
         return [bricks[j] for j in np.flatnonzero(signal)]
     if fit.voxelwise:
         for number, values in enumerate(fit.voxelwise.coefficients, 1):
@@ -83,39 +99,16 @@ def _coefficients(results: Results, fit: Fit, _: Floats) -> list[Brick]:
     return bricks
 
 
-def _deviation(_: Results, fit: Fit, __: Floats) -> list[Brick]:
-    return [(Tag("StDev"), np.sqrt(fit.variance))]
-
-
-def _noise(results: Results, fit: Fit, data: Floats) -> list[Brick]:
+def _noise(fit: Fit, data: Floats) -> list[Brick]:
     (a, b), noise = fit.arma, describe_noise(fit, data)
     return [
         (Tag("a"), a),
         (Tag("b"), b),
         (Tag("lam"), noise.correlation),
-        *_deviation(results, fit, data),
+        (Tag("StDev"), np.sqrt(fit.variance)),
         (Tag("-LogLik"), noise.criterion),
         (Tag("LjungBox", "Chisq", (noise.ljung_box_dof,)), noise.ljung_box),
     ]
-
-
-_BUCKETS: dict[str, Callable[[Results, Fit, Floats], list[Brick]]] = {
-    "-Rbuck": _statistics,
-    "-Obuck": _statistics,
-    "-Rglt": _given_tests,
-    "-Oglt": _given_tests,
-    "-Rbeta": _coefficients,
-    "-Obeta": _coefficients,
-    "-Rvar": _noise,
-    "-Ovar": _deviation,
-}
-_SERIES: dict[str, Callable[[Fit, Floats], Iterable[Floats]]] = {
-    "-Rfitts": fitting.fitted_series,
-    "-Ofitts": fitting.fitted_series,
-    "-Rerrts": fitting.residual_series,
-    "-Oerrts": fitting.residual_series,
-    "-Rwherr": whitened_residuals,
-}
 
 
 def _with_suffix(prefix: str, suffix: str) -> str:

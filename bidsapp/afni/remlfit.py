@@ -59,11 +59,10 @@ Results, under the noise model (-R) or by ordinary least squares (-O):
                         The voxels that those curves count (default: the mask, or the head).
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from bidsapp.afni import datasets, reml_model
+from bidsapp.afni.checks import require_consent
 from bidsapp.afni.fitting import fit_parts
 from bidsapp.afni.flags import CommandLine, Option
 from bidsapp.afni.outputs import DatasetOutputs
@@ -123,19 +122,6 @@ def _noise(
     return np.tile(pair, len(locations))
 
 
-def _require_consent(faults: Sequence[str], line: CommandLine) -> None:
-    """Stop for a faulty matrix. Unlike 3dDeconvolve, 3dREMLfit does not count the faults."""
-    if not faults:
-        return
-    allowed = any(not use.values or use.integer() for use in line.all("-GOFORIT"))
-    if not (allowed or line.enabled("AFNI_3dDeconvolve_GOFORIT")):
-        raise DataError(
-            f"The matrix has {len(faults)} problems, marked !! above. The first: {faults[0]} "
-            "Correct the model or, if you understand them, add -GOFORIT."
-        )
-    warn(f"Running despite {len(faults)} matrix problems, as -GOFORIT allows.")
-
-
 def run(line: CommandLine) -> None:
     """Run 3dREMLfit."""
     line.require("-input")
@@ -157,7 +143,8 @@ def run(line: CommandLine) -> None:
     locations = datasets.find_locations(runs[0], line.text("-mask"), line.has("-automask"))
     noise = _noise(line, runs[0], locations)
     model, parts, faults = reml_model.checked_parts(model, locations, line)
-    _require_consent(faults, line)
+    if faults:
+        require_consent(faults, line)
     voxelwise = reml_model.read_voxelwise(model.design, runs[0], locations, line)
     data = datasets.read_runs(runs, locations)
     results = Results(outputs, model, parts, locations, data, model.tr or runs[0].tr)
