@@ -11,7 +11,7 @@ from bidsapp.errors import listing
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.design import Design
-from bidsapp.model_files.schema import INTERCEPT, ModelContrast, Node, refuse
+from bidsapp.model_files.schema import INTERCEPT, ModelContrast, Node
 from bidsapp.model_files.variables import is_glob, matches, respelt
 from bidsapp.stages.glm.contrasts import DesignContrast, check_estimable
 
@@ -75,7 +75,7 @@ def weights_of(
         return None, lacking
     weights = given[:, used] @ np.array(vectors)
     if np.abs(weights).max() < 1e-12 * np.abs(given).max():
-        refuse(node.where, f"the contrast {contrast.name!r} is all zero: {listing(names)} cancel")
+        node.refuse(f"the contrast {contrast.name!r} is all zero: {listing(names)} cancel")
     return weights, []
 
 
@@ -131,7 +131,7 @@ def first_level_tests(node: Node, design: Design) -> list[DesignContrast]:
         weights, lacking = weights_of(node, contrast, partial(_vector, design))
         for name in lacking:
             if re.sub(r"(_derivative|_dispersion|\[\d+\])$", "", name) in design.slices:
-                refuse(node.where, f"a contrast uses {name!r}, which its HRF does not have")
+                node.refuse(f"a contrast uses {name!r}, which its HRF does not have")
         label, expression = labels[contrast.name], _expression(contrast)
         test = DesignContrast(contrast.name, label, expression, weights, joint=contrast.joint)
         tests.append(check_estimable(test, lacking, design))

@@ -10,7 +10,7 @@ from bidsapp.dataset.runs import RunSet
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.tables import in_order
 from bidsapp.dataset.text import listed
-from bidsapp.model_files.schema import Node, refuse
+from bidsapp.model_files.schema import Node
 from bidsapp.model_files.variables import columns_behind, respelt
 from bidsapp.stages.common.vocabulary import Vocabulary
 
@@ -51,8 +51,7 @@ def check_levels(node: Node, study: Study, run_sets: Sequence[RunSet]) -> None:
 
     A level that one participant lacks is passed over, so a misspelt one must be caught here.
     """
-    named = {*node.x, *(name for contrast in node.contrasts for name in contrast.conditions)}
-    named.update(node.dummies or ())
+    named = {*node.x, *node.conditions}
     outputs, split_prefixes = [], []
     for step in node.instructions:
         named.update(_names(step, "input"))
@@ -101,6 +100,6 @@ def with_references(node: Node, study: Study, run_sets: Sequence[RunSet]) -> Nod
             vocabulary.widen()
             remade = any(column in _results(done) for done in steps if _kind(done) != "dropna")
             if remade or not vocabulary.names:
-                refuse(node.where, f"Factor of {column!r} with a Constraint needs a RefLevel")
+                node.refuse(f"Factor of {column!r} with a Constraint needs a RefLevel")
             steps.append({**step, "input": column, "reflevel": in_order(vocabulary.names)[0]})
     return replace(node, instructions=tuple(steps))

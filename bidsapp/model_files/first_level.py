@@ -19,7 +19,7 @@ from bidsapp.model_files.contrasts import first_level_tests
 from bidsapp.model_files.factor_levels import check_levels, with_references
 from bidsapp.model_files.masks import with_mask
 from bidsapp.model_files.run_design import node_predictors
-from bidsapp.model_files.schema import INTERCEPT, Node, StatsModel, refuse
+from bidsapp.model_files.schema import INTERCEPT, Node, StatsModel
 from bidsapp.model_files.variables import matches
 from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.stages.common.vocabulary import require_task_runs, without_rest
@@ -67,21 +67,18 @@ def _is_empty(run_set: RunSet, others: Sequence[RunSet]) -> bool:
 
 def _check_settings(node: Node, cleaning: CleaningOptions) -> None:
     if odd := [key for key in node.group_by if key not in ENTITY_ORDER]:
-        refuse(
-            node.where, f"time series cannot be grouped by {listing(odd)}. Use entities such as run"
-        )
+        node.refuse(f"time series cannot be grouped by {listing(odd)}. Use entities such as run")
     if INTERCEPT in node.x and cleaning.polort == -1:
-        refuse(node.where, "X has an intercept, which polort -1 leaves out. Drop one of the two")
+        node.refuse("X has an intercept, which polort -1 leaves out. Drop one of the two")
     # Items of --censor that start with a digit count volumes or runs across all the runs.
     counted = [x for item in cleaning.censor for x in re.findall(r"(?:^|[ ,])\d\S*", item)]
     if counted and {"run", "ses"} & set(node.group_by):
-        refuse(
-            node.where,
-            f"it fits runs apart, so --censor {counted[0].strip()} names none. Use a confound",
+        node.refuse(
+            f"it fits runs apart, so --censor {counted[0].strip()} names none. Use a confound"
         )
     for key in ("highpassfiltercutoffhz", "lowpassfiltercutoffhz"):
         if type(node.options.get(key, 1)) not in (int, float):
-            refuse(node.where, f"a filter's cutoff is {node.options[key]!r}. Write a number of Hz")
+            node.refuse(f"a filter's cutoff is {node.options[key]!r}. Write a number of Hz")
 
 
 def _may_be_in_design(node: Node, name: str) -> bool:
@@ -98,7 +95,7 @@ def _full_name(node: Node, name: str) -> str:
     parts = (x.partition(".") for x in node.x)
     columns = {column for column, _, level in parts if level and matches(name, level)}
     if len(columns) != 1 or name == INTERCEPT:
-        refuse(node.where, f"a contrast uses {name!r}, which is not in X. X has {listing(node.x)}")
+        node.refuse(f"a contrast uses {name!r}, which is not in X. X has {listing(node.x)}")
     return f"{columns.pop()}.{name}"
 
 
@@ -119,32 +116,22 @@ def _without_default_drift(node: Node, options: GlmOptions) -> GlmOptions:
     return replace(options, cleaning=replace(options.cleaning, polort=0))
 
 
-def _reading_events_of(others: list[RunSet], job: Job) -> Job:
-    """The events of a participant's other runs decide what a duration of 0 means in this job's."""
-    events = [run.events.path for other in others for run in other.runs if run.events]
-    return replace(job, inputs=tuple(dict.fromkeys([*job.inputs, *events])))
-
-
 def plan_first(
     model: StatsModel, node: Node, label: str, study: Study, options: GlmOptions
 ) -> list[Job]:
     """Give a job for each group of runs that the node fits. `label` is the node's in file names."""
     _check_settings(node, options.cleaning)
     node = _with_full_names(node)
-    run_sets: list[RunSet] = []
-    siblings = {}  # by a part's first image: the participant's other parts of the same task
+    denoises = not node.contrasts and node.dummies is None
+    siblings = []  # each part, with the participant's other parts of the same task
     for whole in without_rest(find_run_sets(study)):
         parts = _split_runs(whole, node, label)
-        run_sets += parts
         for part in parts:
-            siblings[part.runs[0].bold] = [x for x in parts if x.entities != part.entities]
-    denoises = not node.contrasts and node.dummies is None
-    with_events = []
-    for run_set in run_sets:
-        # A node that only denoises may have no use for an events file.
-        if not _is_empty(run_set, [] if denoises else siblings[run_set.runs[0].bold]):
-            with_events.append(run_set)
-    run_sets = with_events or run_sets
+            siblings.append((part, [x for x in parts if x.entities != part.entities]))
+    # A node that only denoises may have no use for an events file.
+    with_events = [(x, rest) for x, rest in siblings if not _is_empty(x, [] if denoises else rest)]
+    siblings = with_events or siblings
+    run_sets = [run_set for run_set, _ in siblings]
     require_task_runs(study, run_sets)
     check_levels(node, study, run_sets)
 
@@ -165,16 +152,18 @@ def plan_first(
         node_by_task[task] = with_references(node, study, of_task)
 
     jobs = []
-    for run_set in run_sets:
+    for run_set, others in siblings:
         try:
             masked = with_mask(options, node, study, run_set.entities)
         except DataError as error:
             jobs.append(Job("glm", run_set.entities, partial(fail, error), ()))
             continue
         own = node_by_task[run_set.entities["task"]]
-        others = siblings[run_set.runs[0].bold]
         predictors = partial(node_predictors, own, others=others)
         contrasts = partial(first_level_tests, own)
         level = FirstLevel(masked, predictors, contrasts, frozenset(node.x), about, denoises)
-        jobs.append(_reading_events_of(others, glm_job(run_set, replace(level, others=others))))
+        job = glm_job(run_set, replace(level, others=others))
+        # The events of the participant's other runs decide what a duration of 0 means in these.
+        events = [run.events.path for other in others for run in other.runs if run.events]
+        jobs.append(replace(job, inputs=tuple(dict.fromkeys([*job.inputs, *events]))))
     return jobs

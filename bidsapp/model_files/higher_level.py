@@ -30,7 +30,7 @@ from bidsapp.model_files.map_contrasts import (
     weights_for,
 )
 from bidsapp.model_files.masks import with_mask
-from bidsapp.model_files.schema import INTERCEPT, Node, StatsModel, refuse
+from bidsapp.model_files.schema import INTERCEPT, Node, StatsModel
 from bidsapp.options.stage import parameters
 from bidsapp.stages.common.sample import GroupSample, choose_sample
 from bidsapp.stages.secondlevel.analysis import PlannedTest, Row, SecondLevelAnalysis
@@ -54,7 +54,7 @@ def _warn_of_shared_runs(
 def _refuse_namesakes(node: Node, analyses: Sequence[SecondLevelAnalysis]) -> None:
     uses = Counter((stem(test.entities), test.name) for each in analyses for test in each.tests)
     if twice := [name for (_, name), count in uses.items() if count > 1]:
-        refuse(node.where, f"two of its tests would be named {twice[0]!r}. Rename a contrast")
+        node.refuse(f"two of its tests would be named {twice[0]!r}. Rename a contrast")
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class _Planner:
         if not empty:
             return node
         if len(empty) == len(node.x):
-            refuse(node.where, f"nobody with a usable map is in {listing(empty)}")
+            node.refuse(f"nobody with a usable map is in {listing(empty)}")
         warn(f"{node.name!r}: X does without {listing(empty)} where no usable map has that level.")
         return replace(node, x=tuple(name for name in node.x if name not in empty))
 
@@ -132,7 +132,7 @@ class _Planner:
         node = self.node
         clashing = set(self.lookup.variables).intersection(self.contrasts)
         if clashing and "contrast" not in node.group_by:
-            refuse(node.where, f"{listing(clashing)} is both a contrast and a column. Rename one")
+            node.refuse(f"{listing(clashing)} is both a contrast and a column. Rename one")
         contrasts = [name for name in self.contrasts if name not in clashing]
         variables = map_variables.MapVariables(node.where, frame, contrasts, self.lookup.meanings)
         variables.apply(node.instructions)
@@ -207,7 +207,7 @@ class _Planner:
         """Give the tests on a design's `columns`, but for those that need an `absent` contrast."""
         contrasts = all_contrasts(self.node, columns, level_names(design))
         if not contrasts:
-            refuse(self.node.where, f"its DummyContrasts match none of {listing(columns)}")
+            self.node.refuse(f"its DummyContrasts match none of {listing(columns)}")
         # As in pybids, tests are named after the incoming contrast if there is only one.
         incoming = {effect_map.contrast for effect_map in maps}
         averages_one = len(self.contrasts) == 1 and columns == [INTERCEPT]
@@ -232,11 +232,10 @@ class _Planner:
                     about=[who] if who else [],
                 )
             elif set(lacking) <= set(self.contrasts):
-                refuse(
-                    self.node.where,
+                self.node.refuse(
                     f"the contrast {name!r} compares incoming contrasts that X does not hold. Move "
                     "it to the node that fits the runs, or list them in X and drop contrast from "
-                    "GroupBy",
+                    "GroupBy"
                 )
             else:
                 raise DataError(
@@ -245,7 +244,7 @@ class _Planner:
                     "Name one of those or a level of a category in X, or add to X."
                 )
         if not by_name and self.node.group_level and not absent:
-            refuse(self.node.where, "each of its contrasts needs a level that nobody in it has")
+            self.node.refuse("each of its contrasts needs a level that nobody in it has")
         labels = file_labels([*by_name, *self.contrasts])
         return tuple(
             PlannedTest(name, weights, {**entities, "contrast": labels[name]}, name)
@@ -302,10 +301,7 @@ class _Planner:
         if not complete:
             reasons = listing(dict.fromkeys(left_out.values()))
             who = listing(f"sub-{label}" for label in left_out)
-            refuse(
-                node.where,
-                f"exclusions leave it empty. Every map of {who} lacks something: {reasons}",
-            )
+            node.refuse(f"exclusions leave it empty. Every map of {who} lacks something: {reasons}")
         if len(complete) < len(units):  # centre and scale on those who are analysed
             units = [units[i] for i in complete]
             table, flagged = self._transformed(frame.iloc[complete])
@@ -328,7 +324,7 @@ class _Planner:
         design, columns = map_variables.design_of(node, table.drop(columns=absent))
         rows = self._rows(units, design.matrix)
         if not rows:
-            refuse(node.where, f"no map enters its design, whose columns are {listing(columns)}")
+            node.refuse(f"no map enters its design, whose columns are {listing(columns)}")
         matrix = design.matrix[list(rows)]
         participants = [row.participant for row in rows.values()]
         entering = dict.fromkeys(participants)

@@ -17,7 +17,7 @@ from bidsapp.errors import DataError, MissingInputError, NothingSelectedError, l
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Bools
 from bidsapp.model_files.map_variables import MapColumns, Meanings, modelled
-from bidsapp.model_files.schema import Edge, Node, StatsModel, refuse
+from bidsapp.model_files.schema import Edge, Node, StatsModel
 from bidsapp.stages.common.sample import choose_sample
 from bidsapp.stages.common.wording import command_for
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
@@ -38,10 +38,9 @@ def _passing(frame: pd.DataFrame, edge: Edge, node: Node, meanings: Meanings) ->
         else:
             allowed = {str(comparable(key, value)) for value in values}
         if not allowed & set(offered):
-            refuse(
-                node.where,
+            node.refuse(
                 f"no incoming map has {key} {listing(values)}. "
-                f"They have {listing(sorted(set(offered)))}",
+                f"They have {listing(sorted(set(offered)))}"
             )
         if absent := allowed - set(offered):
             warn(f"{node.where}: no incoming map has {key} {listing(absent)}.")
@@ -91,7 +90,7 @@ def incoming_maps(
             by_path[effect_map.effect.path] = effect_map
     study.require_named(participants, f"map for the node {node.name!r}", f"make theirs {how}")
     if not by_path:
-        refuse(node.where, "no incoming map meets all of an edge's filters at once. Loosen them")
+        node.refuse("no incoming map meets all of an edge's filters at once. Loosen them")
     return list(by_path.values())
 
 
@@ -109,9 +108,8 @@ def group_maps(
     """
     for key in node.group_by:
         if key not in frame and key not in ENTITY_ORDER:
-            refuse(
-                node.where,
-                f"GroupBy has {key!r}, which is no entity and no column of the study's tables",
+            node.refuse(
+                f"GroupBy has {key!r}, which is no entity and no column of the study's tables"
             )
     keys = [*node.group_by, *_IMPLIED.get(node.level, []), *SEPARATING]
     if "task" not in modelled(node, options):

@@ -11,7 +11,7 @@ from bidsapp.errors import listing, suggestion
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.model_files.map_variables import Meanings
-from bidsapp.model_files.schema import INTERCEPT, Node, refuse
+from bidsapp.model_files.schema import INTERCEPT, Node
 from bidsapp.model_files.variables import matches, respelt
 
 
@@ -61,5 +61,5 @@ def chosen_contrasts(node: Node, contrasts: Sequence[str]) -> list[str] | None:
             warn(f"{node.where}: no incoming contrast is {name!r}{suggestion(name, contrasts)}.")
         chosen += found
     if not chosen:
-        refuse(node.where, f"DummyContrasts lists none of the incoming {listing(contrasts)}")
+        node.refuse(f"DummyContrasts lists none of the incoming {listing(contrasts)}")
     return chosen

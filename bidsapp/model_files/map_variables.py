@@ -46,11 +46,6 @@ def modelled(node: Node, options: SecondLevelOptions) -> set[str]:
     return names.union(*map(columns_behind, names))
 
 
-def conditions_of(node: Node) -> set[str]:
-    """Give every name that the node's contrasts use."""
-    return {*(node.dummies or ()), *(name for x in node.contrasts for name in x.conditions)}
-
-
 def named_by(patterns: Collection[str], names: Iterable[str]) -> list[str]:
     """List the names that any of the patterns, each a name or a glob, stands for."""
     return [x for x in names if x in patterns or any(fnmatchcase(x, each) for each in patterns)]
@@ -135,7 +130,7 @@ class MapColumns:
         `table` is what the node's transformations made of `frame`.
         """
         node = self.node
-        slopes = conditions_of(node)
+        slopes = node.conditions
         slopes |= arithmetic_columns(node.formula) if node.formula else set()
         for name, variable in self.variables.items():
             if variable.coded and name in table:
@@ -191,10 +186,8 @@ class MapVariables(TransformableVariables):
 
     def _factor(self, name: str, output: str, arguments: Mapping[str, Any]) -> None:
         if "ref_level" in arguments:
-            arguments = {
-                **arguments,
-                "ref_level": self._as_spelt_in([name], arguments["ref_level"]),
-            }
+            level = self._as_spelt_in([name], arguments["ref_level"])
+            arguments = {**arguments, "ref_level": level}
         super()._factor(name, output, arguments)
 
     def _filter(self, name: str, output: str, arguments: Mapping[str, Any]) -> None:
@@ -229,7 +222,7 @@ class MapVariables(TransformableVariables):
 def design_of(node: Node, table: pd.DataFrame) -> tuple[FormulaDesign, list[str]]:
     """Make the design and name its columns. Without a Formula, categories get treatment coding."""
     # A column of numbers is a category if a contrast names its levels, as in group.1.
-    named = {x for name in conditions_of(node) - set(table) for x in columns_behind(name)}
+    named = {x for name in node.conditions - set(table) for x in columns_behind(name)}
     table = table.assign(**{x: table[x].map(level_name) for x in named.intersection(table)})
     terms = ["1" if INTERCEPT in node.x else "0", *(f"`{name}`" for name in table.columns)]
     design = formula_design(node.formula or " + ".join(terms), table)

@@ -65,9 +65,9 @@ def _plan(model: StatsModel, node: Node, command: Command, study: Study) -> list
     try:
         command = with_settings(command, node.flags, _SETTINGS)
     except UsageError as error:
-        refuse(node.where, f"in Software, {str(error).rstrip('.')}")
+        node.refuse(f"in Software, {str(error).rstrip('.')}")
     if clashing := command.flags.keys() & STATED_BY_FILE:
-        refuse(node.where, f"{_flags(clashing)} cannot be Software settings. Use the model's terms")
+        node.refuse(f"{_flags(clashing)} cannot be Software settings. Use the model's terms")
     labels = file_labels(other.name for other in model.nodes)
     narrowed = _narrowed(study, model, node)
     if node.first_level:

@@ -173,10 +173,6 @@ class RunVariables(TransformableVariables):
         else:
             super().put(name, like, values)
 
-    def is_sparse(self, name: str) -> bool:
-        """Whether a variable is events, and not a value for each volume."""
-        return isinstance(self.all[name], SparseRunVariable)
-
     def has_several_bases(self, name: str) -> bool:
         """Whether a variable was convolved with an HRF of more than one basis function."""
         return name in self.convolved and self.convolved[name].response.size > 1

@@ -148,6 +148,15 @@ class Node:
         """Whether it is a Dataset node, which fits the maps of several participants."""
         return self.level == "dataset"
 
+    @property
+    def conditions(self) -> set[str]:
+        """Every name that its contrasts use."""
+        return {*(self.dummies or ()), *(name for x in self.contrasts for name in x.conditions)}
+
+    def refuse(self, why: str) -> NoReturn:
+        """Raise the error for a fault in this node. `why` has no full stop."""
+        refuse(self.where, why)
+
 
 @dataclass(frozen=True)
 class StatsModel:
@@ -439,9 +448,9 @@ def _check_levels(nodes: Sequence[Node]) -> None:
     levels = {node.name: node.level for node in nodes}
     for node in nodes:
         if any(levels[edge.source] == "dataset" for edge in node.edges):
-            refuse(node.where, "a node fed by a Dataset node is not supported")
+            node.refuse("a node fed by a Dataset node is not supported")
         if node.first_level and node.meta:
-            refuse(node.where, "a meta node needs maps. Give it an edge from a glm node")
+            node.refuse("a meta node needs maps. Give it an edge from a glm node")
         if not node.first_level and (node.hrf or node.options.keys() - {"mask"}):
             warn(f"{node.where} fits maps, so its HRF and filter cutoffs have no effect.")
 

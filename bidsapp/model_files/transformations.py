@@ -66,7 +66,7 @@ class TransformableVariables(Variables):
         if names := super().find(pattern):
             return names
         for column in columns_behind(pattern):
-            if column in self.all and self.has_rows(column) and f"{column}." not in self._factored:
+            if column in self.all and self.is_sparse(column) and f"{column}." not in self._factored:
                 before = dict(self.all)
                 self._factor(column, column, {})
                 self.all.update(before)
@@ -120,7 +120,7 @@ class TransformableVariables(Variables):
             "Replace": self._replace,
             "Split": self._split,
         }
-        if all(map(self.has_rows, inputs)):
+        if all(map(self.is_sparse, inputs)):
             methods["Orthogonalize"] = self._orthogonalize
             if kind in ("Demean", "Scale") and arguments.get("groupby"):
                 methods[kind] = partial(self._within_groups, kind)
@@ -135,7 +135,7 @@ class TransformableVariables(Variables):
         targets = self.require(arguments.get("target"))
         combined = [inputs] if kind in JOINING else zip(inputs, cycle(targets))
         for names in combined:
-            if len({tuple(self.all[x].index["row"]) for x in names if self.has_rows(x)}) > 1:
+            if len({tuple(self.all[x].index["row"]) for x in names if self.is_sparse(x)}) > 1:
                 self.fail(
                     f"{kind} needs the same rows in {listing(names)}. Do it before the Filter, "
                     "Split or DropNA that left them different ones"

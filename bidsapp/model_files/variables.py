@@ -139,7 +139,7 @@ class Variables:
         prefix, suffix = arguments.get("output_prefix", ""), arguments.get("output_suffix", "")
         return [f"{prefix}{name}{suffix}" for name in names]
 
-    def has_rows(self, name: str) -> bool:
+    def is_sparse(self, name: str) -> bool:
         """Whether a variable's values belong to events or maps, and not to volumes."""
         return "row" in self.all[name].index
 
@@ -153,7 +153,7 @@ class Variables:
                 columns[other] = index[other].to_numpy()
                 continue
             names = self.require(other)
-            if not names or not self.has_rows(names[0]):
+            if not names or not self.is_sparse(names[0]):
                 self.fail(f"{other!r} has no value for each row of {name!r}. Name a column")
             columns[other] = at_rows(self.all[names[0]], rows)
         return columns
