@@ -283,6 +283,8 @@ class FormulaDesign:
         Each categorical factor's levels, the reference first.
     titles : mapping
         Each factor's name for a reader: `C(site)` is `site`.
+    sources : mapping
+        The table's columns that each factor is made of.
     reused : tuple of str
         The table's numeric columns that enter in several forms without being centred, as in
         `x + I(x ** 2)`.
@@ -295,6 +297,7 @@ class FormulaDesign:
     terms: tuple[tuple[str, ...], ...]
     levels: Mapping[str, tuple[str, ...]]
     titles: Mapping[str, str]
+    sources: Mapping[str, set[str]]
     reused: tuple[str, ...]
     values: Mapping[str, Any]
     _stand_ins: Mapping[str, str]
@@ -384,6 +387,7 @@ def formula_design(formula: str, table: pd.DataFrame) -> FormulaDesign:
         terms=tuple(filter(None, term_texts)),
         levels=levels,
         titles={factor.text: factor.declared or factor.text for factor in factors},
+        sources={factor.text: set(factor.columns.values()) for factor in factors},
         reused=_reused_columns([factor for factor in factors if factor.text not in levels]),
         values=values,
         _stand_ins=stand_ins,

@@ -91,12 +91,14 @@ def _formula_terms(node: Node, variables: RunVariables) -> list[Term]:
         variables.fail(f"a Formula cannot take the several basis functions of {listing(several)}")
     _warn_of_unconvolved(names, variables)
     design = formula_design(node.formula, pd.DataFrame({x: variables.column(x) for x in names}))
-    events = [name for name in names if variables.all[name].source == EVENTS]
+    from_events = np.zeros(len(design.columns), dtype=bool)
+    for factor, sources in design.sources.items():
+        if any(variables.all[name].source == EVENTS for name in sources):
+            from_events |= design.columns_of(factor)
     terms = []
-    for label, column in zip(design.columns, design.matrix.T, strict=True):
+    for label, column, is_signal in zip(design.columns, design.matrix.T, from_events, strict=True):
         if label != FORMULA_INTERCEPT:
-            from_events = any(name in label for name in events)
-            terms.append(make_term(label, column, "signal" if from_events else "nuisance"))
+            terms.append(make_term(label, column, "signal" if is_signal else "nuisance"))
     return terms
 
 

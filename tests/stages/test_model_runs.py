@@ -311,3 +311,13 @@ def test_a_person_with_no_test_left_is_passed_over(study, boldalign, x):
     person = higher("Subject", "person", ["subject"], x, Model={"Type": "meta"}, Contrasts=[test])
     assert "sub-02 has no trial_type.house" in run(study, boldalign, [standard(), person]).err
     assert only(study.out, "*-own_stat-t_statmap.nii.gz").name.startswith("sub-01")
+
+
+def test_a_confound_in_a_formula_is_no_condition_though_its_name_holds_one(study, boldalign):
+    study.add_run()
+    rows = [(*event, gain) for event, gain in zip(EVENTS, GAINS, strict=True)]
+    write_table(study.events(), [*HEADER[:3], "x"], rows)
+    model = {"Formula": "1 + x * rot_y + rot_x", "HRF": {"Variables": ["x"]}}
+    run(study, boldalign, [run_node(x=["x", 1], Model=model)])
+    sidecars = study.out.rglob("*_stat-effect_statmap.json")
+    assert {json.loads(path.read_text())["Contrast"] for path in sidecars} == {"x", "x:rot_y"}
