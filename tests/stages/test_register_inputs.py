@@ -37,6 +37,15 @@ def test_nans_a_mask_and_a_rounded_grid(maps, boldalign, tmp_path):
     assert "skipped" not in boldalign(*maps.command(), *flags).err
 
 
+def test_a_few_lost_voxels_are_counted_without_a_warning(maps, boldalign):
+    source = maps.add("01")
+    values = read_image(source)
+    values[9, 11] = np.nan
+    write_image(source, values, maps.affine)
+    log = boldalign(*maps.command(), *FLAT, "--participant-label=01", "--reference=01").err
+    assert read_sidecar(maps.registered(who="01"))["LostVoxels"] == 1 and "NaN" not in log
+
+
 @pytest.mark.parametrize("who", ["02", "03"])
 @pytest.mark.parametrize(("fault", "code"), [("truncated", 65), ("link", 66)])
 def test_a_damaged_map_is_named(maps, boldalign, who, fault, code):
@@ -89,7 +98,7 @@ def test_several_spaces_need_a_choice(maps, boldalign):
         path.with_name(path.name.replace("Toy", "Other")).write_bytes(path.read_bytes())
     flags = [*maps.command(), *FLAT, *TWO, "--dry-run"]
     assert "--space" in boldalign(*flags, code=64).err
-    assert "applied to 1 maps" in boldalign(*flags, "--space", "Toy").out
+    assert "applied to 1 map and" in boldalign(*flags, "--space", "Toy").out
 
 
 def test_contrasts_keep_the_names_that_their_users_gave(maps, boldalign):

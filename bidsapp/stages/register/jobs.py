@@ -16,6 +16,7 @@ from bidsapp.dataset.study import Study
 from bidsapp.derivatives.names import output_path
 from bidsapp.derivatives.writer import writing
 from bidsapp.engine.jobs import Context, Job
+from bidsapp.errors import counted
 from bidsapp.methods.registration import Settings
 from bidsapp.report.blocks import Section
 from bidsapp.stages.register import affine_outputs, benefit, compute, dependence, inputs, outputs
@@ -86,7 +87,8 @@ def _work(
         print(
             f"register sub-{maps.entities['sub']}: {maps.sources[0].contrast} to the "
             f"{maps.reference.description}, in the {domain.description} ({domain.region.sum()} "
-            f"voxels); applied to {len(maps.targets)} maps and {len(maps.runs)} runs"
+            f"voxels); applied to {counted(len(maps.targets), 'map')} and "
+            f"{counted(len(maps.runs), 'run')}"
         )
         return None
     maps, saved = read_saved_template(maps, reader, study, context.root)

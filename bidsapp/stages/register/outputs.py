@@ -36,6 +36,9 @@ _ABOUT_MIRRORED = (
     "a group test's sign flips, and is no result."
 )
 
+# Any transform loses a few voxels at the edge of the data. A greater share gets a warning.
+_MOST_LOST = 0.05
+
 TO_REFERENCE = {"from": "individual", "to": "reference", "mode": "image"}
 TO_INDIVIDUAL = {"from": "reference", "to": "individual", "mode": "image"}
 
@@ -143,6 +146,16 @@ def shared_sidecar(
     }
 
 
+def _warn_of_loss(transform: WrittenTransform) -> None:
+    what = "of the region's voxels land where the maps have no data, and are NaN."
+    if transform.whole_mask:
+        what = (
+            "of the voxels with data are NaN in the registered maps, as they lie beyond the data "
+            "that estimated the warp, or land far outside the map. --mask sets the extent."
+        )
+    warn(f"Over {_MOST_LOST:.0%} {what} LostVoxels in each map's sidecar counts them.")
+
+
 def _write_map(
     writer: Writer, dependence: Dependence, reader: MapReader, transform: WrittenTransform
 ) -> None:
@@ -152,20 +165,17 @@ def _write_map(
         arrays["variance"] = reader.take(target.read(reader.like, variance=True))
     present = np.isfinite(sum(arrays.values()))
     resampler = transform.resampler(present)
-    if transform.whole_mask:
-        if (present & ~resampler.covered).any():
-            warn(
-                "Some voxels with data are NaN in the registered maps, as they lie beyond the "
-                "data that estimated the warp, or land far outside the map. --mask sets the extent."
-            )
-    elif lost := int(region.sum() - resampler.covered.sum()):
-        warn(f"{lost} of the region's voxels land where the maps have no data, and are NaN.")
+    expected = present if transform.whole_mask else region
+    lost = int((expected & ~resampler.covered).sum())
+    if lost > _MOST_LOST * expected.sum():
+        _warn_of_loss(transform)
     units = target.metadata.get("Units")
     about = {
         **transform.sidecar,
         "Contrast": target.contrast,
         **{key: target.metadata[key] for key in _FROM_MAP if key in target.metadata},
         "Circular": dependence.circular,
+        "LostVoxels": lost,
         "Mirrored": True,
         "NoiseCorrelation": dependence.correlation,
         "SourceMark": content_mark(target.effect.path),
