@@ -92,12 +92,16 @@ def test_a_mask_is_one_region_and_groups_keep_their_variances(maps, flag):
     variances = maps.study.rng.uniform(0.5, 2, (12, *SHAPE))
     means = region_means(maps.add(maps.noise(), variances=variances))[:, 0]
     mask = write_image(maps.study.root / "back.nii.gz", LABELS == 1)
-    maps.run(flag, mask, "--formula", "group", "--mixed-effects", *PARAMETRIC)
+    maps.run(
+        flag, mask, "--formula", "group", "--mixed-effects", *PARAMETRIC, report=flag == "--mask"
+    )
     path = only(maps.folder, "*term-*_regions.tsv")
     welch = stats.ttest_ind(means[5:], means[:5], equal_var=False)
     found = [read_table(path)[name][0] for name in ("t", "dof", "p_fwe", "locations", "coverage")]
     np.testing.assert_allclose(found, [welch.statistic, welch.df, welch.pvalue, 40, 1], rtol=1e-5)
     assert read_sidecar(path)["Estimator"] == "least squares with unequal variances"
+    assert "the regions by least squares" in read_sidecar(path)["EstimatorNote"]
+    assert flag != "--mask" or "the regions by least squares" in maps.page()
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ from bidsapp.stages.secondlevel.compute import (
     count_draws,
 )
 from bidsapp.stages.secondlevel.region_outputs import discard_regions, write_regions
-from bidsapp.stages.secondlevel.regions import RegionResults
+from bidsapp.stages.secondlevel.regions import NOT_MIXED, RegionResults
 
 # Each family-wise correction's name in prose, and its maps' stat entity.
 CORRECTION_NAMES = {
@@ -312,6 +312,8 @@ def _write_regions(
         "Estimator": _ESTIMATORS[analysis.estimator_of(analysis.tests[0])],
         "Units": _units(analysis),
     }
+    if family[0].analysis.estimator == "mixed":
+        shared["EstimatorNote"] = NOT_MIXED
     sidecars = []
     for result, of_map in zip(regions.tests, family[0].tests, strict=True):
         sidecar = {**shared, **_about_test(analysis, of_map), "Tail": of_map.tail}

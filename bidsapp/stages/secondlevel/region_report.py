@@ -10,7 +10,7 @@ from bidsapp.report.canvas import short
 from bidsapp.stages.common.wording import in_prose
 from bidsapp.stages.secondlevel.compute import ALPHA, SecondLevelResults
 from bidsapp.stages.secondlevel.region_outputs import region_columns
-from bidsapp.stages.secondlevel.regions import RegionResults, RegionTest
+from bidsapp.stages.secondlevel.regions import NOT_MIXED, RegionResults, RegionTest
 from bidsapp.stages.secondlevel.summary import caveat
 from bidsapp.stages.secondlevel.values import MOST_PANELS, values_figure
 
@@ -59,6 +59,8 @@ def _blocks(results: RegionResults, maps: SecondLevelResults) -> Iterator[Block]
         "These tests are valid, and their effects unbiased, only if the regions were chosen "
         "without these data. Picking the best of many regions biases its effect again."
     )
+    if maps.analysis.estimator == "mixed":
+        yield Paragraph(NOT_MIXED)
     for result in results.tests:
         yield _test_table(results, result)
         tested = [i for i in _ranked(result) if np.isfinite(result.p_fwe[i])]

@@ -23,6 +23,10 @@ from bidsapp.stages.secondlevel.inputs import RowData, count_units, read_mirrore
 from bidsapp.stages.secondlevel.registered import can_mirror
 
 LEAST_SHARE = 0.5  # of a region's analysed locations, which a participant must have
+NOT_MIXED = (
+    "The maps were fitted by mixed effects, but the regions by least squares, with no first-level "
+    "weights: the variance of a region's mean does not follow from its locations' variances."
+)
 _ROWS_AT_ONCE = 32  # so that no copy of all the maps is made
 
 
