@@ -16,7 +16,7 @@ from bidsapp.dataset.maps import EffectMap, check_independent, runs_of
 from bidsapp.dataset.staleness import stale_reasons
 from bidsapp.dataset.study import Study
 from bidsapp.derivatives.names import file_labels, stem
-from bidsapp.engine.jobs import Job, fail
+from bidsapp.engine.jobs import Job
 from bidsapp.errors import DataError, listing, suggestion
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
@@ -34,7 +34,7 @@ from bidsapp.model_files.schema import INTERCEPT, Node, StatsModel
 from bidsapp.options.stage import parameters
 from bidsapp.stages.common.sample import GroupSample, choose_sample
 from bidsapp.stages.secondlevel.analysis import PlannedTest, Row, SecondLevelAnalysis
-from bidsapp.stages.secondlevel.jobs import analysis_jobs, inference_for
+from bidsapp.stages.secondlevel.jobs import analysis_jobs, failed_job, inference_for
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
 from bidsapp.stages.secondlevel.variances import VarianceModel, factors_of
 
@@ -402,7 +402,7 @@ def plan_higher(
             input_maps.refuse_outdated(own, stale)
             analysis = planner.analysis(cell, own, frame.iloc[members])
         except DataError as error:
-            jobs.append(Job(stage, planner.entities(cell, own), partial(fail, error), ()))
+            jobs.append(failed_job(stage, [planner.entities(cell, own)], error))
             continue
         if analysis is not None:
             analyses.append(analysis)

@@ -227,6 +227,19 @@ def test_a_pair_of_gifti_files_is_corrected_as_one_cifti_file(study, boldalign, 
     assert not sidecar["CorrectedOverBothHemispheres"]
 
 
+def test_a_pair_that_cannot_be_planned_again_is_marked_outdated(study, boldalign, mesh):
+    for i in range(5):
+        for side in SIDES:
+            write_gifti(add_map(study, i, f"hemi-{side}_{{}}.func.gii"), [study.rng.random(120)])
+    command = [*study.command("group"), "--permutations=0", "--analysis-label=first"]
+    page = study.out / "group.html"
+    boldalign(*command, report=True)
+    boldalign(*command, "--participant-label=00", report=True, code=65)
+    assert "Outdated: Second level" in page.read_text()
+    boldalign(*command, report=True)
+    assert "Outdated" not in page.read_text()
+
+
 def meshes_in(study, space, given=()):
     (study.raw / "sub-01").mkdir(exist_ok=True)
     return find_meshes(open_study(Selection(study.raw, study.out, mesh=given)), {"space": space})

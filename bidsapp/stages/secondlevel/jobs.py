@@ -15,13 +15,13 @@ from bidsapp.dataset.study import Study
 from bidsapp.dataset.templateflow import find_anatomy, template_space
 from bidsapp.dataset.variables import VariableLookup
 from bidsapp.derivatives.names import file_labels, stem
-from bidsapp.engine.jobs import Context, Job, fail
+from bidsapp.engine.jobs import Context, Job
 from bidsapp.errors import DataError, UsageError, listing
 from bidsapp.messages import warn
 from bidsapp.options.group import check_blocks
 from bidsapp.options.stage import parameters
 from bidsapp.report.blocks import Section, Table, as_text
-from bidsapp.report.pages import store_section
+from bidsapp.report.pages import mark_section, store_section
 from bidsapp.stages.common.sample import choose_sample
 from bidsapp.stages.secondlevel import compute, inputs, outputs
 from bidsapp.stages.secondlevel.analysis import Inference, PlannedTest, SecondLevelAnalysis
@@ -62,13 +62,13 @@ def plan(
         if len(family.participants) < 2 and any(len(other.participants) > 1 for other in families):
             warn(f"Only one participant has the contrast {family.contrast!r}, so it is not tested.")
             continue
-        entities = {**family.entities, "contrast": labels[family.contrast]}
         traits = _read_columns(lookup, formula, family, options)
         planner = _FlagPlanner(study, options, formula, traits, twins)
         try:
             analyses = list(planner.analyses(family, labels[family.contrast]))
         except DataError as error:
-            jobs.append(Job("secondlevel", entities, partial(fail, error), ()))
+            named = _entities(family, labels[family.contrast], options)
+            jobs.append(failed_job("secondlevel", named, error))
             continue
         may_vary = traits and any(each.may_vary for each in traits.variables.values())
         for analysis in analyses:
@@ -95,6 +95,20 @@ def analysis_jobs(
             paths += (template,)
         jobs.append(Job(stage, entities, partial(run_analyses, family), paths))
     return jobs
+
+
+def failed_job(stage: str, entities: Sequence[Mapping[str, str]], error: DataError) -> Job:
+    """Make the one job that reports why the analyses with these entities could not be planned."""
+    keys = [f"{stage}_{stem(x)}" for each in entities for x in (each, without_hemisphere(each))]
+    return Job(stage, entities[0], partial(_fail, keys, error), ())
+
+
+def _fail(keys: Sequence[str], error: DataError, context: Context) -> None:
+    """Mark the group's earlier sections, which two hemispheres may have shared."""
+    if not context.running.dry_run:
+        for key in keys:
+            mark_section(context.root, "group", key, outdated=True)
+    raise error
 
 
 def _checked(analysis: SecondLevelAnalysis) -> SecondLevelAnalysis:
@@ -163,6 +177,15 @@ def _read_columns(
     return read_traits(lookup, names, scans, options.group, categories=categories, slopes=slopes)
 
 
+def _entities(family: MapFamily, label: str, options: SecondLevelOptions) -> list[dict[str, str]]:
+    """Name the analysis of each of a family's comparisons. `label` names the contrast."""
+    model = {"model": options.analysis_label} if options.analysis_label else {}
+    shared = {**family.entities, **model, "contrast": label}
+    names = [comparison.name for comparison in family.comparisons()]
+    terms = file_labels(filter(None, names))
+    return [{**shared, "term": terms[name]} if name else shared for name in names]
+
+
 def _repeated(labels: Sequence[str], repeats: int) -> tuple[str, ...]:
     """Give each of a participant's rows that participant's label."""
     return tuple(label for label in labels for _ in range(repeats))
@@ -220,17 +243,12 @@ class _FlagPlanner:
         variances = VarianceModel(
             between.factors, between.matrix, participants, options.equal_variances, column, declared
         )
-        model = {"model": options.analysis_label} if options.analysis_label else {}
-        comparisons = family.comparisons()
-        terms = file_labels(comparison.name for comparison in comparisons if comparison.name)
-        for comparison in comparisons:
+        named = _entities(family, label, options)
+        for comparison, entities in zip(family.comparisons(), named, strict=True):
             repeats = len(comparison.weights)
             if repeats > 1 and options.mixed_effects:
                 warn(f"The F test of any difference by {family.factor} has no mixed-effects form.")
                 continue
-            entities = {**family.entities, **model, "contrast": label}
-            if comparison.name:
-                entities["term"] = terms[comparison.name]
             rows = tuple(row for who in participants for row in family.rows(who, comparison))
             columns = between.columns
             if repeats > 1:
