@@ -128,7 +128,8 @@ def _run(command: Command) -> int:
     from bidsapp.report.pages import write_page
 
     root, running = command.selection.output_dir, command.running
-    order = [stage.name for stage in STAGES]
+    # A group's page leads with its main results, although they are computed last.
+    order = sorted((stage.name for stage in STAGES), key=lambda name: name != "secondlevel")
     outcomes: list[Outcome] = []
     for stages, flags in command.idle_flags().items():
         meant = "--contrast" in flags and any(x.name == "secondlevel" for x in command.stages)

@@ -67,6 +67,8 @@ def test_the_viewer_and_the_tables_work_offline(browser, boldalign, tmp_path):
     page = write_page(out, "group")
     z = read_image(only(out, "*_stat-z_statmap.nii.gz"))
     browser.load(page)
+    for table in browser.all(".rows"):
+        assert table.get_property("scrollWidth") <= table.get_property("clientWidth")
 
     # The clusters sort by size, as numbers, and each row keeps its place.
     table = browser.one("table[aria-label*='clusters at']")
