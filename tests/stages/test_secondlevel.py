@@ -139,7 +139,7 @@ def test_the_default_is_scipys_t_test_with_every_correction(maps):
     close([table[x][0] for x in "xyz"], (AFFINE @ [*peak, 1])[:3])
     close([table[x][0] for x in ("voxels", "volume_mm3", "peak_t")], [12, 324, peer[0][peak]])
     assert (maps.read("cluster") == 1).sum() == 12
-    assert "2 voxels that some participants lack" in log and "1 voxels that fewer than 6" in log
+    assert "Some participants lack 2 voxels" in log and "1 voxel that fewer than 6" in log
     assert "no test (NaN) at 1 location:" in log and "1000 random sign flips" in maps.page()
     assert validation_errors(maps.study.out) == []
 

@@ -143,8 +143,9 @@ def _check_clocks(scans: Sequence[Scan]) -> None:
     for scan in scans:
         if scan.gaps.unplaced:
             raise DataError(
-                f"{scan.gaps.unplaced} volumes were cut out of {scan.image.path}, so its events "
-                "cannot be placed. Put its *_outliers.tsv beside it, or use the preprocessed BOLD."
+                f"{scan.image.path} had {counted(scan.gaps.unplaced, 'volume')} cut out, so its "
+                "events cannot be placed. Put its *_outliers.tsv beside it, or use the "
+                "preprocessed BOLD."
             )
         if scan.gaps.starts_late:
             warn(

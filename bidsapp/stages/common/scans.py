@@ -111,8 +111,8 @@ def _with_fitting_confounds(run: Run, gaps: Gaps) -> Run:
     if not gaps.unplaced:
         return run
     warn(
-        f"{gaps.unplaced} volumes were cut out of {run.bold.path.name}, and nothing records which. "
-        "The others are taken for consecutive, and no confounds file can be used with them."
+        f"{run.bold.path.name} had {counted(gaps.unplaced, 'volume')} cut out, and nothing records "
+        "which. The others are taken for consecutive, and no confounds file can be used with them."
     )
     return replace(run, confounds=(), study_has_confounds=False)
 
@@ -246,10 +246,11 @@ def _with_data(image: Image, gaps: Gaps, window: range) -> Bools:
     """Mark the volumes of a window that an earlier tool has not censored, and report the others."""
     name = image.path.name
     if gaps.dropped:
-        warn(f"{name} lacks the run's first {gaps.dropped} volumes. The others keep their times.")
+        lacking = counted(gaps.dropped, "volume")
+        warn(f"{name} lacks the run's first {lacking}. The others keep their times.")
     for volumes, fate in ((gaps.cut, "cut out"), (gaps.interpolated, "interpolated")):
         if volumes:
-            warn(f"{name}: the {len(volumes)} volumes that XCP-D {fate} are censored.")
+            warn(f"{name}: censoring {counted(len(volumes), 'volume')} that XCP-D {fate}.")
     keep = gaps.measured(window)
     if image.grid.layout and image.grid.layout.kind == "table":
         blank = keep & np.isnan(image.matrix()[window.start : window.stop]).all(axis=1)

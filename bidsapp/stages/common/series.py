@@ -261,7 +261,8 @@ def load_series(
     if not usable.any():
         raise DataError(f"No voxel of {scans[0].image.path} is usable ({summary}). Check the mask.")
     if left_out:
-        warn(f"Of {len(usable)} voxels in the mask, these are left out (NaN): {summary}.")
+        kind = "locations" if locations.grid.layout else "voxels"
+        warn(f"Of {len(usable)} {kind} in the mask, these are left out (NaN): {summary}.")
     if left_out or scaling:
         for run, level in zip(runs, levels, strict=True):
             _keep_and_scale(run, usable, level.mean if scaling else None)

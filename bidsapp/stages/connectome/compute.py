@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.errors import DataError, listing
+from bidsapp.errors import DataError, counted, listing
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.cleaning import clean_series, stopband_columns
@@ -51,7 +51,7 @@ def correlate_run(
     scan = parcels.scan
     if band_pass and (cut := len(scan.gaps.cut) + scan.gaps.unplaced):
         raise DataError(
-            f"{cut} volumes were cut out of {scan.image.path} when it was denoised, so the rest "
+            f"Denoising cut {counted(cut, 'volume')} out of {scan.image.path}, so the rest "
             "are not evenly spaced. Drop --band-pass, or start from the preprocessed BOLD."
         )
     with explained(f"{scan.image.path}:"):

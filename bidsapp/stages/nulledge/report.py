@@ -106,7 +106,7 @@ def _exchangeability(design: TraitDesign) -> str:
         return f"{start} {wording.NO_SIGNFLIP}"
     within = "Each block's mean was fitted, so the effects are those within blocks."
     if design.alone:
-        within += f" The {len(design.alone)} participants who are alone in theirs add nothing."
+        within += f" Those alone in theirs ({len(design.alone)}) add nothing."
     return f"{start} {within} {wording.NO_SIGNFLIP}"
 
 

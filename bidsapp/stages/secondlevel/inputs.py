@@ -28,7 +28,7 @@ from bidsapp.dataset.runs import NATIVE_SPACES
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.surfaces import open_data
 from bidsapp.dataset.templateflow import cached_atlas, find_atlas
-from bidsapp.errors import AppError, DataError, MissingInputError, UsageError, listing
+from bidsapp.errors import AppError, DataError, MissingInputError, UsageError, counted, listing
 from bidsapp.messages import progress, warn
 from bidsapp.methods.arrays import Bools, Floats, Ints, Mapper
 from bidsapp.stages.common.wording import command_for, none_found
@@ -244,11 +244,12 @@ def _covered(analysis: SecondLevelAnalysis, count: Ints, minimum: int, like: Ima
             f"No location has data from {minimum} {units} in the maps like {like.path}. Check "
             "their alignment and --mask, or lower --min-participants."
         )
-    kind = "locations" if like.grid.layout else "voxels"
+    kind = "location" if like.grid.layout else "voxel"
     if lacking := int((covered & (count < analysis.size)).sum()):
-        warn(f"{lacking} {kind} that some {units} lack are analysed with the rest; see the n map.")
+        where = counted(lacking, kind)
+        warn(f"Some {units} lack {where}, where the others are analysed; see the n map.")
     if sparse := int((~covered & (count > 0)).sum()):
-        warn(f"{sparse} {kind} that fewer than {minimum} {units} have are left out (NaN).")
+        warn(f"Left out (NaN): {counted(sparse, kind)} that fewer than {minimum} {units} have.")
     return covered
 
 

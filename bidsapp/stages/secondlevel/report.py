@@ -10,7 +10,7 @@ from bidsapp.dataset.geometry import Locations
 from bidsapp.dataset.maps import is_negligible, shared_noise
 from bidsapp.dataset.structures import SurfaceStructure, VolumeStructure
 from bidsapp.dataset.templateflow import template_space
-from bidsapp.errors import listing
+from bidsapp.errors import counted, listing
 from bidsapp.methods.arrays import Floats
 from bidsapp.report.blocks import Block, Heading, Paragraph, Section, Table, show
 from bidsapp.report.canvas import short
@@ -121,7 +121,7 @@ def _overview(results: SecondLevelResults, brain: Brain) -> Table:
         rows.append([result.test.name, kind, dof, *peak, *passing])
         places.append(brain.peak_place(result.test.name, result.fitted.statistic, result.direction))
     corrections = list(corrected_p(results.tests[0]))
-    caption = f"Tests in {len(locations)} locations."
+    caption = f"Tests in {counted(len(locations), 'location')}."
     if corrections:
         caption += f" The last columns count those that pass each correction at {ALPHA}."
     header = ["Test", "Statistic", "Degrees of freedom", "Peak", "At", *corrections]
@@ -140,10 +140,10 @@ def _peaks(result: CorrectedTest, results: SecondLevelResults, brain: Brain) -> 
         return Table("The locations with the smallest p.", ["Location", *columns], rows, places)
     if not table.rows:
         return Paragraph("Nothing passes the cluster-forming threshold.")
-    caption = (
-        f"The {min(len(table.rows), _MOST_ROWS)} largest of {len(table.rows)} clusters at "
-        f"uncorrected p < {inference.cluster_p:g}, with their peaks (mm)."
-    )
+    which = counted(len(table.rows), "cluster")
+    if len(table.rows) > _MOST_ROWS:
+        which = f"The {_MOST_ROWS} largest of {which}"
+    caption = f"{which} at uncorrected p < {inference.cluster_p:g}. Peaks are in mm."
     hidden = ["volume_mm3", "locations", "p"]
     if inference.atlas:
         caption += f" Labels are from the atlas {inference.atlas.name}."
@@ -210,7 +210,7 @@ def _registration_blocks(results: SecondLevelResults) -> Iterator[Block]:
     if analysis.circular:
         yield Paragraph("The test is circular, so a gain here would appear in noise too.")
     header = ["Maps", f"Peak {first.kind}", "At", "Locations at p < 0.001", "Median SD"]
-    yield Table(f"In the {len(region)} locations that registration changed.", header, rows)
+    yield Table(f"In {counted(len(region), 'location')} that registration changed.", header, rows)
     if not region.grid.layout:
         pairs = {
             f"{first.kind} of {first.test.name}": (test_before.statistic, first.fitted.statistic),

@@ -8,7 +8,7 @@ from typing import Literal, cast
 import numpy as np
 
 from bidsapp.dataset.participants import Traits
-from bidsapp.errors import DataError, listing
+from bidsapp.errors import DataError, counted, listing
 from bidsapp.messages import inform, progress, warn
 from bidsapp.methods import syncgroup
 from bidsapp.methods.arrays import Bools, Floats, Ints
@@ -202,7 +202,8 @@ def run_tests(
                     progress=advance,
                 )
             if untested := np.isnan(maps.t).sum():
-                warn(f"At {untested} locations the distances do not vary, and have no test (NaN).")
+                where = counted(untested, "location")
+                warn(f"At {where} the distances do not vary, and have no test (NaN).")
             tested.append(TermResult(test, term, maps, checks))
     return tested
 

@@ -10,7 +10,7 @@ from bidsapp.dataset.maps import MapSet
 from bidsapp.dataset.study import Study
 from bidsapp.derivatives.writer import writing
 from bidsapp.engine.jobs import Context, Job
-from bidsapp.errors import UsageError, listing
+from bidsapp.errors import UsageError, counted, listing
 from bidsapp.messages import warn
 from bidsapp.report.blocks import Section
 from bidsapp.stages.register.benefit import (
@@ -94,8 +94,8 @@ def _work(files: WarpFiles, predictor: Predictor, study: Path, context: Context)
         names = listing(short_names(files.names), 4)
         print(
             f"register sub-{maps.entities['sub']}: a warp of {names} "
-            f"to the {maps.reference.description}; applied to {len(maps.targets)} maps and "
-            f"{len(maps.runs)} runs"
+            f"to the {maps.reference.description}; applied to "
+            f"{counted(len(maps.targets), 'map')} and {counted(len(maps.runs), 'run')}"
         )
         return None
     data = read_warp_data(files, like, study, context.root)
