@@ -1,5 +1,6 @@
 """The files of the affine fit in a region: its matrix, posterior and diagnostics."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from bidsapp.stages.register.outputs import (
     WrittenTransform,
     discard_transform,
     shared_sidecar,
+    transform_id,
 )
 
 _TRIAL_COLUMNS = (
@@ -97,9 +99,14 @@ def write_affine(
 ) -> WrittenTransform:
     """Write the transform in ITK's format, and its posterior."""
     fit, domain, settings = result.fit, result.domain, result.settings
-    converged = fit.converged if fit else True
-    shared = shared_sidecar(maps, result.members, domain, settings, result.transform, converged)
-    shared = {**benefit_sidecar(assessment), **shared}
+    shared = {
+        **benefit_sidecar(assessment),
+        **shared_sidecar(maps, result.members, domain, fit.converged if fit else True),
+        "RegistrationContrast": maps.sources[0].contrast,
+        "RegistrationSettings": asdict(settings),
+        "TransformID": transform_id(result.transform),
+        "RandomSeed": settings.seed,
+    }
     matrix = domain.to_world(result.transform)
     about = {
         **shared,

@@ -74,10 +74,4 @@ def read_saved_template(
     files = WarpFiles(maps, (maps.sources[0].contrast,), MapFeatures((maps.sources,)))
     data = read_warp_data(files, reader.like, study, root)
     mean = data.domain.locations(data.domain.region).frame(data.reference[0], dtype=np.float64)
-    reference = replace(
-        maps.reference,
-        description=data.description,
-        sources=tuple(data.sources),
-        of_others=not data.is_member,
-    )
-    return replace(maps, reference=reference), (reader.take(mean), data.members)
+    return data.maps, (reader.take(mean), data.members)

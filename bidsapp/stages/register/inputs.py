@@ -59,8 +59,8 @@ class Reference:
         Whether it is a template, which leaves out the participant who is being registered.
     stale : mapping of str to str
         Why a participant's maps were kept out of the template.
-    sources : tuple of str
-        The URIs of the maps in a saved template, once it has been read.
+    sources : sequence of str
+        The URIs of the images in a saved template, or of a warp's partner, once they are read.
     of_others : bool
         Whether that template was made without the participant, who came later.
     """
@@ -70,7 +70,7 @@ class Reference:
     path: Path | None = None
     template: bool = False
     stale: Mapping[str, str] = field(default_factory=dict)
-    sources: tuple[str, ...] = ()
+    sources: Sequence[str] = ()
     of_others: bool = False
 
 

@@ -2,9 +2,9 @@
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -66,7 +66,7 @@ class WrittenTransform:
     uri : str
         The BIDS URI of the transform's own file.
     sidecar : mapping
-        What every file of the job says, from `shared_sidecar`.
+        What every file of the job says: `shared_sidecar`, and the model's own keys.
     resampler : callable
         Given the domain's voxels at which a map has data, it gives the resampler for that map.
     mirrored : callable
@@ -104,33 +104,17 @@ def discard_transform(writer: Writer, entities: Mapping[str, str]) -> None:
 
 
 def shared_sidecar(
-    maps: ParticipantMaps,
-    members: Sequence[str],
-    domain: Domain,
-    settings: Any,
-    transform: Floats,
-    converged: bool,
+    maps: ParticipantMaps, members: Sequence[str], domain: Domain, converged: bool = True
 ) -> Sidecar:
-    """Give the keys that every file of the job has, and that later stages read.
+    """Give the keys that every file of a job has under either model, and that later stages read.
 
-    Parameters
-    ----------
-    maps : ParticipantMaps
-        The job's files.
-    members : sequence of str
-        The labels of the participants that the reference is made of.
-    domain : Domain
-        Where the transform was fitted.
-    settings : dataclass
-        The fit's settings, with a `seed`.
-    transform : array
-        The numbers that define the transform, whose digest is the `TransformID`.
-    converged : bool
-        False if the fit was doubtful, and the identity took its place.
+    `members` are the labels of the participants that the reference is made of. A fit has not
+    `converged` if it was doubtful, and the identity took its place.
     """
     reference = maps.reference
     others = (each for label in members for each in reference.participants.get(label, ()))
-    uris = [*(each.effect.uri for each in (*maps.sources, *others)), *reference.sources]
+    files = [*(each.effect for each in (*maps.sources, *others)), *maps.fitted_runs]
+    uris = [*(file.uri for file in files), *reference.sources]
     uris += [path.as_uri() for path in (reference.path, domain.roi.path, maps.mask) if path]
     return {
         "Sources": list(dict.fromkeys(uris)),
@@ -139,10 +123,6 @@ def shared_sidecar(
         "Reference": reference.description,
         "InReference": (reference.template and not reference.of_others) or maps.is_reference,
         "Region": domain.description,
-        "RegistrationContrast": maps.sources[0].contrast,
-        "RegistrationSettings": asdict(settings),
-        "TransformID": transform_id(transform),
-        "RandomSeed": settings.seed,
     }
 
 

@@ -1,6 +1,5 @@
 """Fitting one participant's warp, and resampling through it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,6 +18,7 @@ from bidsapp.methods.warp import (
 from bidsapp.stages.common.benefit import CROSS_VALIDATED
 from bidsapp.stages.register.benefit import Assessment
 from bidsapp.stages.register.warp.inputs import WarpData
+from bidsapp.stages.register.warp.runs import short_names
 
 
 class _VolumeResampler:
@@ -68,7 +68,7 @@ class WarpResult:
         return self._last[0]
 
 
-def cross_validate(result: WarpResult, names: Sequence[str]) -> Assessment | None:
+def cross_validate(result: WarpResult) -> Assessment | None:
     """Score the warp within its own data, for a participant who has no held-out maps."""
     data, domain = result.data, result.data.domain
     shared = (np.isfinite(data.own) & np.isfinite(data.reference)).any(axis=1)
@@ -79,11 +79,12 @@ def cross_validate(result: WarpResult, names: Sequence[str]) -> Assessment | Non
         )
     except MethodError:  # no map has a pattern in both
         return None
-    return Assessment(benefit, CROSS_VALIDATED, names)
+    return Assessment(benefit, CROSS_VALIDATED, short_names(data.names))
 
 
-def fit_participant(data: WarpData, is_reference: bool) -> WarpResult:
+def fit_participant(data: WarpData) -> WarpResult:
     """Fit the warp. That of the participant who is the reference is the identity."""
+    is_reference = data.maps.is_reference
     # With nothing to match, nothing is moved.
     reference = np.full_like(data.reference, np.nan) if is_reference else data.reference
     mask, affine = data.domain.region, data.domain.affine

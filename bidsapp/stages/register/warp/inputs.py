@@ -1,7 +1,7 @@
 """Finding what the warp is fitted to, and reading a participant's features and their reference."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,7 @@ from bidsapp.stages.register.domain import Domain, read_volumes_onto, whole_doma
 from bidsapp.stages.register.features import MapFeatures
 from bidsapp.stages.register.inputs import (
     ParticipantMaps,
+    Reference,
     choose_sources,
     effect_map_sets,
     map_sets_if_any,
@@ -92,26 +93,23 @@ class WarpData:
 
     Attributes
     ----------
+    maps, names
+        As in `WarpFiles`, but with a reference that describes what was read.
     domain : Domain
         The whole grid, whose `region` is the mask.
     own, variances, reference : array (feature, voxel)
         With NaN for no data. `variances` may be None.
-    description : str
-        What the sidecars call the reference.
-    members, sources : list of str
-        The labels of the participants that it is made of, and the URIs of their images.
-    is_member : bool
-        Whether this participant is in the template that the others are aligned to.
+    members : list of str
+        The labels of the participants that the reference is made of.
     """
 
+    maps: ParticipantMaps
+    names: tuple[str, ...]
     domain: Domain
     own: Floats
     variances: Floats | None
     reference: Floats
-    description: str
     members: list[str]
-    sources: list[str]
-    is_member: bool = False
 
 
 def _wanted_names(options: RegisterOptions, sets: Sequence[MapSet]) -> Sequence[str]:
@@ -221,17 +219,18 @@ def _read_from_template(
         _check_stranger(saved, label, path, study, root)
     kept, members = region[voxels], saved.sidecar["Members"]
     sources = listed(saved.sidecar.get("Sources")) if path.is_relative_to(root) else []
+    # Group tests compare this text between participants, members or not.
+    content = saved.sidecar["TemplateID"][:8]
+    text = f"leave-one-out template of {len(members)} participants (content {content})"
+    read = Reference(text, {}, path, template=True, sources=sources, of_others=not member)
     return WarpData(
+        replace(files.maps, reference=read),
+        files.names,
         whole_domain(like.grid, region, files.maps.mask),
         own[:, kept],
         None if variances is None else variances[:, kept],
         mean[:, kept],
-        # Group tests compare this text between participants, members or not.
-        f"leave-one-out template of {len(members)} participants "
-        f"(content {saved.sidecar['TemplateID'][:8]})",
         [each for each in members if each != member],
-        sources,
-        is_member=member is not None,
     )
 
 
@@ -246,15 +245,15 @@ def read_warp_data(files: WarpFiles, like: Image, study: Path, root: Path) -> Wa
         if files.partner:
             if mask is None:
                 region = region | files.partner.coverage(like)
-            reference, sources = files.partner.read(like, region)[0], files.partner.uris
+            reference = files.partner.read(like, region)[0]
+            maps = replace(maps, reference=replace(maps.reference, sources=files.partner.uris))
         else:
             assert path
             volumes = read_volumes_onto(open_image(path), like, len(files.names))
-            reference, sources = np.array([like.grid.volume(x)[region] for x in volumes]), []
+            reference = np.array([like.grid.volume(x)[region] for x in volumes])
         own, variances = files.features.read(like, region)
         domain, members = whole_domain(like.grid, region, maps.mask), maps.reference.participants
-        description = maps.reference.description
-        data = WarpData(domain, own, variances, reference, description, list(members), sources)
+        data = WarpData(maps, files.names, domain, own, variances, reference, list(members))
     if not np.isfinite(data.own).any():
         raise DataError(
             f"{like.path} has no data in the {data.domain.description}. Check it, and --mask."

@@ -13,12 +13,7 @@ from bidsapp.engine.jobs import Context, Job
 from bidsapp.errors import UsageError, counted, listing
 from bidsapp.messages import warn
 from bidsapp.report.blocks import Section
-from bidsapp.stages.register.benefit import (
-    Predictor,
-    find_candidates,
-    find_predictor,
-    log_benefit,
-)
+from bidsapp.stages.register.benefit import Predictor, find_candidates, find_predictor, log_benefit
 from bidsapp.stages.register.dependence import find_dependences, warn_of_dependence
 from bidsapp.stages.register.inputs import (
     Reference,
@@ -30,11 +25,7 @@ from bidsapp.stages.register.inputs import (
 from bidsapp.stages.register.options import AFFINE_ONLY, MEAN, TEMPLATE, RegisterOptions
 from bidsapp.stages.register.outputs import warn_of_leftovers, write_resampled
 from bidsapp.stages.register.warp.compute import cross_validate, fit_mirrored_warp, fit_participant
-from bidsapp.stages.register.warp.inputs import (
-    WarpFiles,
-    find_fitting_data,
-    read_warp_data,
-)
+from bidsapp.stages.register.warp.inputs import WarpFiles, find_fitting_data, read_warp_data
 from bidsapp.stages.register.warp.outputs import write_warp
 from bidsapp.stages.register.warp.runs import short_names
 from bidsapp.stages.register.warp.template import find_template, make_template
@@ -100,7 +91,7 @@ def _work(files: WarpFiles, predictor: Predictor, study: Path, context: Context)
         return None
     data = read_warp_data(files, like, study, context.root)
     reader = open_reader(maps, like, data.domain)
-    result = fit_participant(data, maps.is_reference)
+    result = fit_participant(data)
     assessment, mirrored = None, result
     if not maps.is_reference:
         with ThreadPoolExecutor(1) as spare_core:
@@ -109,15 +100,15 @@ def _work(files: WarpFiles, predictor: Predictor, study: Path, context: Context)
                 wait([mirroring])
             fields = result.warp.to_template, result.warp.to_participant
             assessment = predictor.assess(dependences, like, data.domain.region, *fields)
-            assessment = assessment or cross_validate(result, short_names(files.names))
+            assessment = assessment or cross_validate(result)
             mirrored = mirroring.result() if mirroring else result
         log_benefit(assessment)
     with writing(context.root) as writer:
-        transform = write_warp(writer, files, result, mirrored, assessment)
+        transform = write_warp(writer, result, mirrored, assessment)
         write_resampled(writer, maps, dependences, reader, transform)
     warn_of_leftovers(context.root, maps.entities["sub"], transform)
     if not context.wants_report:
         return None
     from bidsapp.stages.register.warp.report import section  # matplotlib is slow to import
 
-    return section(files, dependences, result, assessment)
+    return section(dependences, result, assessment)

@@ -3,54 +3,41 @@
 import numpy as np
 
 from bidsapp.derivatives.names import output_path
-from bidsapp.derivatives.writer import Sidecar, Writer
+from bidsapp.derivatives.writer import Writer
 from bidsapp.stages.register.benefit import Assessment, benefit_sidecar
 from bidsapp.stages.register.outputs import (
     TO_INDIVIDUAL,
     TO_REFERENCE,
     WrittenTransform,
     discard_transform,
+    shared_sidecar,
     transform_id,
 )
 from bidsapp.stages.register.warp.compute import WarpResult
-from bidsapp.stages.register.warp.inputs import WarpFiles
 from bidsapp.stages.register.warp.runs import short_names
 
 
-def _shared_sidecar(files: WarpFiles, result: WarpResult) -> Sidecar:
-    """Give the keys that every file of the job has. Later stages read the same of either model."""
-    data, maps, names = result.data, files.maps, short_names(files.names)
-    paths = [path.as_uri() for path in (maps.reference.path, maps.mask) if path]
-    return {
-        "Sources": list(dict.fromkeys([*files.features.uris, *data.sources, *paths])),
-        "Converged": True,
-        "FellBackToIdentity": False,
-        "Reference": data.description,
-        "InReference": data.is_member or maps.is_reference,
-        "Region": data.domain.description,
+def write_warp(
+    writer: Writer, result: WarpResult, mirrored: WarpResult, assessment: Assessment | None
+) -> WrittenTransform:
+    """Write the fields in ITK's format, and the maps that describe them."""
+    data, warp = result.data, result.warp
+    maps, domain, names = data.maps, data.domain, short_names(data.names)
+    entities = maps.entities
+    shared = {
+        **benefit_sidecar(assessment),
+        **shared_sidecar(maps, data.members, domain),
         "RegistrationContrast": names[0] if len(names) == 1 else names,
         "RegistrationTasks": sorted({run.entities["task"] for run in maps.fitted_runs}),
         "RegistrationSettings": {"model": "warp"},
-        "TransformID": transform_id(result.warp.to_participant[data.domain.region]),
+        "TransformID": transform_id(warp.to_participant[domain.region]),
     }
-
-
-def write_warp(
-    writer: Writer,
-    files: WarpFiles,
-    result: WarpResult,
-    mirrored: WarpResult,
-    assessment: Assessment | None,
-) -> WrittenTransform:
-    """Write the fields in ITK's format, and the maps that describe them."""
-    entities, warp, domain = files.maps.entities, result.warp, result.data.domain
-    shared = {**benefit_sidecar(assessment), **_shared_sidecar(files, result)}
     about = {
         **shared,
         "Description": "Carries a point of the reference to its partner in this participant's "
         "maps, and so resamples them onto the reference.",
         "Units": "mm",
-        "ReferenceParticipants": result.data.members,
+        "ReferenceParticipants": data.members,
         "MeanDisplacement": result.distances.mean(),
         "MaximumDisplacement": result.distances.max(),
         "Prior": {"SD": warp.prior.sd, "Length": warp.prior.length},
@@ -74,7 +61,7 @@ def write_warp(
         output_path("jacobian", entities), locations, jacobian, {**derived, "Description": text}
     )
     text = "The posterior SD of each of the participant's voxels' displacement, along one axis."
-    sd = np.zeros_like(result.sd) if files.maps.is_reference else result.sd
+    sd = np.zeros_like(result.sd) if maps.is_reference else result.sd
     about = {**derived, "Description": text, "Units": "mm"}
     writer.map(output_path("uncertainty", entities), locations, sd, about)
     return WrittenTransform(uri, shared, result.resampler, mirrored.resampler, whole_mask=True)

@@ -15,13 +15,12 @@ from bidsapp.stages.register.benefit_report import benefit_blocks, titled
 from bidsapp.stages.register.dependence import Dependence
 from bidsapp.stages.register.report import targets_table
 from bidsapp.stages.register.warp.compute import WarpResult
-from bidsapp.stages.register.warp.inputs import WarpFiles
 from bidsapp.stages.register.warp.runs import short_names
 
 _TITLE = "Functional alignment"
 
 
-def _change_figure(names: Sequence[str], result: WarpResult, brain: Brain) -> list[Figure]:
+def _change_figure(result: WarpResult, brain: Brain) -> list[Figure]:
     """Show the feature in which the reference varies most, before and after."""
     data, region = result.data, result.data.domain.region
     shared = np.isfinite(data.own) & np.isfinite(data.reference)
@@ -34,7 +33,7 @@ def _change_figure(names: Sequence[str], result: WarpResult, brain: Brain) -> li
     own = np.full(region.shape, np.nan)
     own[region] = data.own[row]
     after = result.resampler(np.isfinite(own)).effect(own)[region]
-    name = names[row] if len(names) == len(data.own) else f"Feature {row + 1}"
+    name = data.names[row] if len(data.names) == len(data.own) else f"Feature {row + 1}"
     caption = (
         f"{name}, which the warp was fitted to. It must come to resemble the reference, so this "
         "shows what was moved, and not that it helped."
@@ -60,13 +59,13 @@ def _movement(result: WarpResult, brain: Brain) -> list[Block]:
     return [Paragraph(text), brain.comparison(groups, caption)]
 
 
-def _methods(files: WarpFiles, result: WarpResult) -> str:
+def _methods(result: WarpResult) -> str:
     data, prior = result.data, result.warp.prior
-    names = in_prose(short_names(files.names))
+    names = in_prose(short_names(data.names))
     return without_marks(
-        f"The participant was aligned on {names} to the {data.description}, within "
-        f"the {data.domain.description}, by a nonlinear extension of Bayesian functional "
-        f"registration (Wang et al. 2022), in boldalign {__version__}. "
+        f"The participant was aligned on {names} to the {data.maps.reference.description}, "
+        f"within the {data.domain.description}, by a nonlinear extension of Bayesian "
+        f"functional registration (Wang et al. 2022), in boldalign {__version__}. "
         "The warp was the flow of a stationary velocity field "
         "(Arsigny et al. 2006) with a Gaussian-process prior centred on the anatomical alignment, "
         f"whose SD of {prior.sd:.2g} mm and length of {prior.length:.2g} mm were chosen by "
@@ -75,23 +74,20 @@ def _methods(files: WarpFiles, result: WarpResult) -> str:
 
 
 def section(
-    files: WarpFiles,
-    dependences: Sequence[Dependence],
-    result: WarpResult,
-    assessment: Assessment | None,
+    dependences: Sequence[Dependence], result: WarpResult, assessment: Assessment | None
 ) -> Section:
     """Say whether the warp helped, show what it moved, and list which maps may be tested."""
-    if files.maps.is_reference:
+    if result.data.maps.is_reference:
         text = "This participant is the reference, so their transform is the identity."
         return Section(_TITLE, [Paragraph(text), targets_table(dependences)])
     domain = result.data.domain
-    brain = Brain(domain.locations(domain.region), template_space(files.maps.entities))
+    brain = Brain(domain.locations(domain.region), template_space(result.data.maps.entities))
     blocks = [
         *benefit_blocks(assessment),
         Heading("What was moved"),
         *_movement(result, brain),
-        *_change_figure(files.names, result, brain),
+        *_change_figure(result, brain),
         Heading("Registered maps"),
         targets_table(dependences),
     ]
-    return Section(titled(_TITLE, assessment), blocks, _methods(files, result))
+    return Section(titled(_TITLE, assessment), blocks, _methods(result))
