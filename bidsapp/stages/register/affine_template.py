@@ -1,7 +1,6 @@
 """Which template the affine model takes, and the saved mean that it shares with the warp."""
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,7 @@ from bidsapp.stages.register.options import ITERATED, MEAN, TEMPLATE
 from bidsapp.stages.register.saved_mean import saved_sidecar
 from bidsapp.stages.register.warp.inputs import FittingData, WarpFiles, read_warp_data
 from bidsapp.stages.register.warp.runs import short_names
-from bidsapp.stages.register.warp.template import find_template, make_template
+from bidsapp.stages.register.warp.template import plan_template
 
 # The mean of the others lies 1 / (n - 1) of a participant's offset beyond the group's centre, which
 # the iterated template corrects. That matters in a small group, where its cost does not.
@@ -36,17 +35,11 @@ def plan_reference(
     if text == MEAN or (text == TEMPLATE and large):
         members = sorted(source.participants.items())
         features = {label: MapFeatures((own,)) for label, own in members}
-        fitting, candidates = (
-            FittingData((source.contrast,), features),
-            find_candidates(study, source),
-        )
-        files = replace(find_template(fitting, source_study, candidates), model="affine")
+        fitting = FittingData((source.contrast,), features)
+        candidates = find_candidates(study, source)
         memory = _BYTES_PER_VOXEL * open_image(source.maps[0].effect.path).grid.size
-        work, entities = partial(make_template, files), {**files.entities, "desc": files.model}
-        path = study.selection.output_dir / files.path
-        job = Job("register", entities, work, files.paths, memory, first=True)
-        return [job], Reference("leave-one-out template", {}, path, template=True)
-
+        job, reference = plan_template(source_study, fitting, candidates, memory, "affine")
+        return [job], reference
     reference = find_reference(TEMPLATE if text == ITERATED else text, source, source_study)
     saved = saved_sidecar(reference.path) if reference.path else None
     if saved and saved["Features"] != [source.contrast]:

@@ -15,20 +15,14 @@ from bidsapp.messages import warn
 from bidsapp.report.blocks import Section
 from bidsapp.stages.register.benefit import Predictor, find_candidates, find_predictor, log_benefit
 from bidsapp.stages.register.dependence import find_dependences, warn_of_dependence
-from bidsapp.stages.register.inputs import (
-    Reference,
-    find_maps,
-    find_reference,
-    open_reader,
-    open_source_study,
-)
+from bidsapp.stages.register.inputs import find_maps, find_reference, open_reader, open_source_study
 from bidsapp.stages.register.options import AFFINE_ONLY, MEAN, TEMPLATE, RegisterOptions
 from bidsapp.stages.register.outputs import warn_of_leftovers, write_resampled
 from bidsapp.stages.register.warp.compute import cross_validate, fit_mirrored_warp, fit_participant
 from bidsapp.stages.register.warp.inputs import WarpFiles, find_fitting_data, read_warp_data
 from bidsapp.stages.register.warp.outputs import write_warp
 from bidsapp.stages.register.warp.runs import short_names
-from bidsapp.stages.register.warp.template import find_template, make_template
+from bidsapp.stages.register.warp.template import plan_template
 
 # A job's bytes for each voxel of the grid: for the fields, and for each feature.
 _FIELD_BYTES, _FEATURE_BYTES = 400, 24
@@ -50,11 +44,8 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
     jobs, partner, chosen = [], None, options.reference or TEMPLATE
     if chosen in (TEMPLATE, MEAN):
         candidates = find_candidates(study, source, fitted_runs)
-        template = find_template(fitting, source_study, candidates)
-        path = study.selection.output_dir / template.path
-        reference = Reference("leave-one-out template", {}, path, template=True)
-        work = partial(make_template, template)
-        jobs.append(Job("register", template.entities, work, template.paths, memory, first=True))
+        job, reference = plan_template(source_study, fitting, candidates, memory)
+        jobs.append(job)
     else:
         reference = find_reference(chosen, source, source_study)
         if not chosen.endswith(NIFTI):

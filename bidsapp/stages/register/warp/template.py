@@ -1,7 +1,7 @@
 """The job that estimates the group's template once, before the participants' jobs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +12,14 @@ from bidsapp.dataset.masks import read_mask
 from bidsapp.dataset.study import Study
 from bidsapp.derivatives.names import output_path
 from bidsapp.derivatives.writer import writing
-from bidsapp.engine.jobs import Context
+from bidsapp.engine.jobs import Context, Job
 from bidsapp.errors import AppError, DataError, UsageError, listing
 from bidsapp.messages import inform, warn
 from bidsapp.methods.arrays import Bools
+from bidsapp.options.selection import Selection
 from bidsapp.report.blocks import Paragraph, Section
 from bidsapp.stages.register.benefit import CandidateMaps, held_out_path, write_held_out
+from bidsapp.stages.register.inputs import Reference
 from bidsapp.stages.register.saved_mean import write_mean
 from bidsapp.stages.register.warp.inputs import FittingData
 
@@ -25,54 +27,15 @@ from bidsapp.stages.register.warp.inputs import FittingData
 FEWEST_MEMBERS = 3
 
 
-@dataclass(frozen=True)
-class TemplateFiles:
-    """The files of the template's job.
-
-    Attributes
-    ----------
-    entities : dict
-        Those that everyone's features share, which name the template.
-    fitting : FittingData
-        Everyone's features, whoever is selected.
-    mask : Path or None
-        `--mask`.
-    study : Path
-        BIDS_DIR, which tells a member from another study's participant of the same label.
-    absent : mapping of str to str
-        Why each of the study's other participants is no member.
-    candidates : mapping of str to CandidateMaps
-        Everyone's other maps. The mean of those that are held out shows whether a warp helped.
-    model : str
-        The model that it is made for, which names its file.
-    """
-
-    entities: dict[str, str]
-    fitting: FittingData
-    mask: Path | None
-    study: Path
-    absent: Mapping[str, str]
-    candidates: Mapping[str, CandidateMaps]
-    model: str = "warp"
-
-    @property
-    def path(self) -> Path:
-        """The template's place in the output folder."""
-        return output_path("template", self.entities, desc=self.model)
-
-    @property
-    def paths(self) -> tuple[Path, ...]:
-        """Every file that is read for it."""
-        paths = [path for each in self.fitting.participants.values() for path in each.paths]
-        paths += [path for each in self.candidates.values() for path in each.paths]
-        return (*paths, self.mask) if self.mask else tuple(paths)
-
-
-def find_template(
-    fitting: FittingData, study: Study, candidates: dict[str, CandidateMaps]
-) -> TemplateFiles:
-    """Gather the files of the template's job. `study` holds everyone, whoever is selected."""
-    members = fitting.participants
+def plan_template(
+    study: Study,
+    fitting: FittingData,
+    candidates: Mapping[str, CandidateMaps],
+    memory: int,
+    model: str = "warp",
+) -> tuple[Job, Reference]:
+    """Give the template's job, and the reference that it saves. `study` holds everyone."""
+    members, selection = fitting.participants, study.selection
     if len(members) < FEWEST_MEMBERS:
         raise UsageError(
             f"A leave-one-out template needs {FEWEST_MEMBERS} participants, and {len(members)} "
@@ -81,21 +44,28 @@ def find_template(
         )
     files = [file for features in members.values() for file in features.files]
     entities = common_entities(files, without=("sub", "contrast", "stat", "desc"))
+    path = output_path("template", entities, desc=model)
+    if model != "warp":
+        entities["desc"] = model  # which tells its job from the warp's
+    paths = [x for each in (*members.values(), *candidates.values()) for x in each.paths]
+    paths += [selection.mask] if selection.mask else []
     absent = {
         label: study.explain(label, f"has none of {fitting.title}")
         for label in study.participants
         if label not in members
     }
-    return TemplateFiles(
-        entities, fitting, study.selection.mask, study.selection.bids_dir, absent, candidates
-    )
+    work = partial(_make_template, path, fitting, absent, candidates, selection)
+    job = Job("register", entities, work, tuple(paths), memory, first=True)
+    return job, Reference("leave-one-out template", {}, selection.output_dir / path, template=True)
 
 
-def _usable_members(files: TemplateFiles, like: Image) -> tuple[list[str], Bools]:
-    """Give the participants who have data in the mask, and the voxels where any of them has."""
-    allowed = like.grid.volume(read_mask(files.mask, like)) if files.mask else True
+def _usable_members(
+    fitting: FittingData, like: Image, given: Path | None
+) -> tuple[list[str], Bools]:
+    """Give the participants who have data in the `given` mask, and the voxels where any has."""
+    allowed = like.grid.volume(read_mask(given, like)) if given else True
     members, mask = [], np.zeros(like.grid.shape, dtype=bool)
-    for label, features in files.fitting.participants.items():
+    for label, features in fitting.participants.items():
         try:
             covered = features.coverage(like) & allowed
         except AppError as error:  # that participant's own job fails, and the others go on
@@ -114,27 +84,39 @@ def _usable_members(files: TemplateFiles, like: Image) -> tuple[list[str], Bools
     return members, mask
 
 
-def make_template(files: TemplateFiles, context: Context) -> Section | None:
-    """Do the job: average everyone's features as they lie, and save the mean with its members."""
-    fitting, everyone = files.fitting, files.fitting.participants
-    for label, why in files.absent.items():
+def _make_template(
+    path: Path,
+    fitting: FittingData,
+    absent: Mapping[str, str],
+    candidates: Mapping[str, CandidateMaps],
+    selection: Selection,
+    context: Context,
+) -> Section | None:
+    """Do the job: average everyone's features as they lie, and save the mean with its members.
+
+    `absent` says why each of the study's other participants is no member. The mean of the
+    `candidates` that are held out is saved too, and shows whether an alignment helped.
+    """
+    everyone = fitting.participants
+    for label, why in absent.items():
         warn(f"The template is made without sub-{label}, who {why}.")
     if context.running.dry_run:
         print(f"register: a template of {fitting.title} in {len(everyone)} participants")
         return None
     like = open_image(next(iter(everyone.values())).first_image)
-    members, mask = _usable_members(files, like)
+    members, mask = _usable_members(fitting, like, selection.mask)
     about = {
         "Sources": [uri for label in members for uri in everyone[label].uris],
-        "Study": files.study.as_uri(),
+        # This tells a member from another study's participant of the same label.
+        "Study": selection.bids_dir.as_uri(),
     }
     features = ((label, everyone[label].read(like, mask)[0]) for label in members)
     with writing(context.root) as writer:
-        write_mean(writer, files.path, fitting.names, features, like.grid, mask, about)
-        write_held_out(writer, held_out_path(files.path), files.candidates, like, files.mask)
-    inform(f"template: {context.root / files.path}")
+        write_mean(writer, path, fitting.names, features, like.grid, mask, about)
+        write_held_out(writer, held_out_path(path), candidates, like, selection.mask)
+    inform(f"template: {context.root / path}")
     text = (
-        f"{files.path.as_posix()} is the mean of {fitting.title} in {mask.sum()} voxels, over "
+        f"{path.as_posix()} is the mean of {fitting.title} in {mask.sum()} voxels, over "
         f"{listing((f'sub-{label}' for label in members), len(members))}. Each of them is aligned "
         "to the mean of the others. Give this file as --reference to align anyone else to it."
     )
