@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
 
 import numpy as np
 
@@ -17,14 +16,14 @@ from bidsapp.methods.registration import (
     Registration,
     Resampler,
     Settings,
-    build_template,
     compiled_program,
     make_resampler,
     register,
 )
 from bidsapp.stages.common.faults import explained
+from bidsapp.stages.register.affine_template import read_reference
 from bidsapp.stages.register.domain import Domain
-from bidsapp.stages.register.inputs import MapReader, ParticipantMaps, read_reference
+from bidsapp.stages.register.inputs import MapReader, ParticipantMaps
 from bidsapp.stages.register.options import RegisterOptions
 
 # Another match is a close rival if its error is below this multiple of the best one's.
@@ -158,14 +157,11 @@ def fit_affine(
     domain, own = reader.domain, reader.combined(maps.sources)
     if not np.isfinite(own[domain.region]).any():
         raise DataError(f"{reader.like.path} has no data in the {domain.description}. Check --roi.")
-    template = partial(
-        build_template, region=domain.region, affine=domain.affine, settings=settings, anchor=own
-    )
     with explained(
         f"{reader.like.path} cannot be registered to the {maps.reference.description} in the "
         f"{domain.description}."
     ):
-        reference, members = saved or read_reference(maps, reader, own, template)
+        reference, members = saved or read_reference(maps, reader, own, settings)
         fit = None if maps.is_reference else _register(reference, own, domain, settings, threads)
     if fit:
         _warn_of_doubts(fit, settings, domain.region)

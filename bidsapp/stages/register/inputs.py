@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -36,7 +36,7 @@ from bidsapp.options.stage import own_values
 from bidsapp.options.values import path as given_path
 from bidsapp.stages.common.wording import command_for, none_found
 from bidsapp.stages.register.dependence import design_path
-from bidsapp.stages.register.domain import Domain, read_onto
+from bidsapp.stages.register.domain import Domain
 from bidsapp.stages.register.options import TEMPLATE, RegisterOptions
 
 # The runs that estimate each participant's transform, by their label.
@@ -350,37 +350,3 @@ def open_reader(maps: ParticipantMaps, like: Image, domain: Domain) -> MapReader
     for run in maps.runs:
         read_timing(run, open_image(run.bold.path))
     return MapReader(like, domain, domain.take(inside))
-
-
-def read_reference(
-    maps: ParticipantMaps,
-    reader: MapReader,
-    own: Floats,
-    build_template: Callable[[Iterator[Floats]], Floats],
-) -> tuple[Floats, list[str]]:
-    """Give the reference's map, and the labels of the participants that it is made of.
-
-    For a template, `build_template` is given the others' maps one at a time: those that vary, and
-    cover over half as much of the region as this participant's `own` map does.
-    """
-    reference, region = maps.reference, reader.domain.region
-    covered = np.isfinite(own[region]).sum()
-    if reference.path:
-        return reader.take(read_onto(reference.path, reader.like, linear=True)), []
-    if not reference.template:
-        return reader.combined(*reference.participants.values()), list(reference.participants)
-    for label, why in reference.stale.items():
-        warn(f"The template leaves out the stale results of sub-{label}, {why}.", about=[label])
-    used: list[str] = []
-
-    def members() -> Iterator[Floats]:
-        for label, theirs in maps.others.items():
-            values = reader.combined(theirs)
-            inside = values[region & np.isfinite(values)]
-            if 2 * len(inside) > covered and np.ptp(inside):
-                used.append(label)
-                yield values
-        if unusable := [f"sub-{label}" for label in maps.others if label not in used]:
-            warn(f"The template leaves out {listing(unusable)}, for too little data in the region.")
-
-    return build_template(members()), used

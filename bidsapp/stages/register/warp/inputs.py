@@ -1,6 +1,6 @@
 """Finding what the warp is fitted to, and reading a participant's features and their reference."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -112,27 +112,20 @@ class WarpData:
     members: list[str]
 
 
-def _wanted_names(options: RegisterOptions, sets: Sequence[MapSet]) -> Sequence[str]:
-    """Without `--register-contrast`, take a saved template's contrasts, or else all that are."""
-    if options.register_contrast:
-        return options.register_contrast
-    reference = options.reference or ""
-    if reference.endswith(NIFTI) and (about := saved_sidecar(given_path(reference))):
-        return [str(name) for name in about["Features"]]
-    if options.register_on or options.register_from:
-        return sorted({each.contrast for each in sets})
-    return ()
+def _find_fitting_maps(
+    study: Study, everyone: Study, options: RegisterOptions, image: Path | None, saved: list[str]
+) -> FittingData:
+    """Find each participant's maps of the contrasts that estimate the warp.
 
-
-def find_fitting_maps(study: Study, source_study: Study, options: RegisterOptions) -> FittingData:
-    """Find each participant's maps of the contrasts that estimate the warp."""
-    sets, reference = effect_map_sets(source_study), options.reference or ""
+    `image` is the reference, if that is one, and `saved` its features, if it is a saved template.
+    """
+    sets, names = effect_map_sets(everyone), options.register_contrast or saved
+    if not names and (options.register_on or options.register_from):
+        names = sorted({each.contrast for each in sets})
     # With an image for a reference only the selected participants are seen, who may lack some.
-    chosen = choose_sources(
-        study, source_study, sets, _wanted_names(options, sets), reference.endswith(NIFTI)
-    )
-    if reference.endswith(NIFTI):
-        chosen = _in_order_of_image(chosen, given_path(reference))
+    chosen = choose_sources(study, everyone, sets, names, may_lack=image is not None)
+    if image:
+        chosen = _in_order_of_image(chosen, image, saved)
     labels = sorted({label for each in chosen for label in each.participants})
     participants = {
         label: MapFeatures(tuple(each.participants.get(label, ()) for each in chosen))
@@ -150,14 +143,16 @@ def find_fitting_maps(study: Study, source_study: Study, options: RegisterOption
 def find_fitting_data(study: Study, source_study: Study, options: RegisterOptions) -> FittingData:
     """Find the features: the selected effect maps or, where there are none, the runs' volumes."""
     reference = options.reference or ""
-    saved = saved_sidecar(given_path(reference)) if reference.endswith(NIFTI) else None
-    stretches = stretches_named(saved["Features"]) if saved else ()
+    image = given_path(reference) if reference.endswith(NIFTI) else None
+    about = saved_sidecar(image) if image else None
+    saved = [str(name) for name in about["Features"]] if about else []
+    stretches = stretches_named(saved)
     names_runs = bool(stretches) or "desc-preproc" in options.register_on
     with silenced():  # the maps are sought again below
         of_maps = options.register_contrast or (not names_runs and map_sets_if_any(source_study))
-    if of_maps or (reference.endswith(NIFTI) and not stretches):
+    if of_maps or (image and not stretches):
         note_idle_cleaning(options)
-        return find_fitting_maps(study, source_study, options)
+        return _find_fitting_maps(study, source_study, options, image, saved)
     try:
         participants = find_fitting_runs(study, source_study, options.cleaning, stretches)
     except MissingInputError as error:
@@ -168,16 +163,16 @@ def find_fitting_data(study: Study, source_study: Study, options: RegisterOption
     return FittingData(tuple(each.name for each in rows), participants)
 
 
-def _in_order_of_image(chosen: list[MapSet], path: Path) -> list[MapSet]:
+def _in_order_of_image(chosen: list[MapSet], path: Path, saved: list[str]) -> list[MapSet]:
     """Check that the image has a volume for each contrast. A saved template names their order."""
     by_name, count = {each.contrast: each for each in chosen}, open_image(path).count
-    if about := saved_sidecar(path):
-        if set(about["Features"]) != set(by_name):
+    if saved:
+        if set(saved) != set(by_name):
             raise UsageError(
-                f"{path} is a template of {listing(about['Features'])}, not of {listing(by_name)}. "
+                f"{path} is a template of {listing(saved)}, not of {listing(by_name)}. "
                 "Leave out --register-contrast, or make another template."
             )
-        return [by_name[name] for name in about["Features"]]
+        return [by_name[name] for name in saved]
     if count != len(chosen):
         raise UsageError(
             f"--reference {path} has {count} volumes, for the {len(chosen)} contrasts "

@@ -33,9 +33,9 @@ from bidsapp.errors import (
 )
 from bidsapp.messages import inform, silenced, warn
 from bidsapp.methods.arrays import Bools, Floats
-from bidsapp.methods.errors import MethodError
 from bidsapp.methods.warp import stretch_means
 from bidsapp.options.cleaning import CleaningOptions
+from bidsapp.stages.common.faults import explained
 from bidsapp.stages.common.scans import Scan, baseline_terms, prepare_scans
 from bidsapp.stages.common.series import Mask, find_mask, load_series, series_bytes
 
@@ -181,10 +181,8 @@ class RunFeatures:
             ends = np.array([(self.stretches[i].start, self.stretches[i].stop) for i in rows])
             series = load_series([scan], cleaning, 1, Mask(inside, "fitted", ()))
             nuisance = np.hstack([term.columns for term in baseline_terms([scan], cleaning)])
-            try:
+            with explained(f"{scan.image.path}:"):
                 means = stretch_means(series.matrix, ends - scan.window.start, nuisance, scan.keep)
-            except MethodError as error:
-                raise DataError(f"{scan.image.path}: {error}") from None
             # A template knows its members by these values, so they must be alike on every machine.
             for row, mean in zip(rows, means, strict=True):
                 values[row, columns[series.locations.indices]] = mean.round(3) + 0.0
