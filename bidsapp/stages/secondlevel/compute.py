@@ -15,14 +15,7 @@ from bidsapp.errors import DataError, counted, listing
 from bidsapp.messages import progress, warn
 from bidsapp.methods.arrays import Bools, Floats, Ints, Progress
 from bidsapp.methods.clusters import Neighbours
-from bidsapp.methods.group import (
-    Alternative,
-    GroupFit,
-    GroupTest,
-    direction_of,
-    fit_group,
-    flag_outliers,
-)
+from bidsapp.methods.group import GroupFit, GroupTest, direction_of, fit_group, flag_outliers
 from bidsapp.methods.multiplicity import fdr
 from bidsapp.methods.permutation import PermutationTest, permutation_test
 from bidsapp.stages.common.faults import explained
@@ -105,12 +98,6 @@ class CorrectedTest:
             return "upper"
         return {-1: "lower", 0: "two-sided", 1: "upper"}[self.direction]
 
-    @property
-    def draws(self) -> int:
-        """The number of rearrangements."""
-        assert self.permuted
-        return count_draws(self.permuted)
-
     @cached_property
     def dof(self) -> list[float]:
         """The greatest degrees of freedom: one number for t, and two for F."""
@@ -173,16 +160,10 @@ class SecondLevelResults:
 def check_design(analysis: SecondLevelAnalysis) -> None:
     """Try each test on made-up data, so that a fault is named before any map is read."""
     made_up = np.arange(len(analysis.rows))[:, None] + 1.0
+    variances = made_up if analysis.estimator in ("mixed", "fixed") else None
     for test in analysis.tests:
         with explained(f"Cannot test {test.name!r} with the columns {listing(analysis.columns)}."):
-            fit_group(
-                made_up,
-                analysis.design,
-                [test.weights],
-                estimator=analysis.estimator_of(test),
-                variances=made_up if analysis.estimator in ("mixed", "fixed") else None,
-                groups=test.groups.labels or None,
-            )
+            fit_rows(replace(analysis, tests=(test,)), made_up, variances)
 
 
 def warn_of_assumptions(analysis: SecondLevelAnalysis) -> None:
@@ -236,21 +217,29 @@ def with_participants_as_blocks(analysis: SecondLevelAnalysis) -> SecondLevelAna
 
 
 def fit_rows(
-    analysis: SecondLevelAnalysis, data: RowData, threads: int = 1, advance: Progress | None = None
+    analysis: SecondLevelAnalysis,
+    effects: Floats,
+    variances: Floats | None = None,
+    dof: Floats | None = None,
+    threads: int = 1,
+    advance: Progress | None = None,
 ) -> GroupFit:
-    """Fit the design once for each set of tests that have the same variance groups."""
+    """Fit the design once for each set of tests that have the same variance groups.
+
+    The arrays are (rows, locations), as in `RowData`.
+    """
     by_groups: dict[tuple[str, ...], list[PlannedTest]] = {}
     for test in analysis.tests:
         by_groups.setdefault(test.groups.labels, []).append(test)
     fitted: dict[PlannedTest, GroupTest] = {}
     for groups, tests in by_groups.items():
         fit = fit_group(
-            data.effects,
+            effects,
             analysis.design,
             [test.weights for test in tests],
             estimator=analysis.estimator_of(tests[0]),
-            variances=data.variances,
-            dof=data.dof,
+            variances=variances,
+            dof=dof,
             groups=groups or None,
             repeats=analysis.repeats,
             effective_dof=analysis.effective_dof,
@@ -282,7 +271,6 @@ def _side_by_side(arrays: Sequence[Floats | None]) -> Floats | None:
 def permute_rows(
     analysis: SecondLevelAnalysis,
     test: PlannedTest,
-    alternative: Alternative,
     statistic: Floats,
     effects: Floats,
     context: Context,
@@ -309,7 +297,7 @@ def permute_rows(
             estimator=estimator,
             variances=variances,
             groups=test.groups.labels or None,
-            alternative=alternative,
+            alternative=inference.alternative,
             mirrored=mirrored,
             mask=~np.isnan(statistic),
             threads=context.threads,
@@ -336,7 +324,6 @@ def _permute(
     return permute_rows(
         analysis,
         test,
-        family[0].fit.tests[number].alternative,
         statistic,
         effects,
         context,
@@ -474,7 +461,7 @@ def _uncorrected(analysis: SecondLevelAnalysis, data: RowData, threads: int) -> 
     space = None if analysis.within_participant else cluster_space(analysis, data.locations)
     fits = len({test.groups.labels for test in analysis.tests})
     with progress("fitting", fits * len(data.locations), "locations") as advance:
-        fit = fit_rows(analysis, data, threads, advance)
+        fit = fit_rows(analysis, data.effects, data.variances, data.dof, threads, advance)
     return SecondLevelResults(analysis, data, fit, (), _quality(analysis, data, fit.misfit), space)
 
 

@@ -14,11 +14,11 @@ from bidsapp.errors import listing
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats, Ints
 from bidsapp.methods.connectome import average_parcels
-from bidsapp.methods.group import GroupTest, fit_group
+from bidsapp.methods.group import GroupTest
 from bidsapp.methods.multiplicity import holm
 from bidsapp.methods.permutation import PermutationTest
 from bidsapp.stages.secondlevel.analysis import PlannedTest, SecondLevelAnalysis
-from bidsapp.stages.secondlevel.compute import permute_rows
+from bidsapp.stages.secondlevel.compute import fit_rows, permute_rows
 from bidsapp.stages.secondlevel.inputs import RowData, count_units, read_mirrored
 from bidsapp.stages.secondlevel.registered import can_mirror
 
@@ -147,20 +147,10 @@ def run_region_test(
     mirrored: Floats | None = None,
 ) -> RegionTest:
     """Test the regions' `effects` (rows, regions), and correct over those that can be tested."""
-    (fitted,) = fit_group(
-        effects,
-        analysis.design,
-        [test.weights],
-        estimator=analysis.estimator_of(test),
-        groups=test.groups.labels or None,
-        repeats=analysis.repeats,
-        alternative=analysis.inference.alternative,
-    ).tests
+    (fitted,) = fit_rows(replace(analysis, tests=(test,)), effects).tests
     if not analysis.inference.permutations or np.isnan(fitted.statistic).all():
         return RegionTest(test, fitted, holm(fitted.p), None)
-    permuted = permute_rows(
-        analysis, test, fitted.alternative, fitted.statistic, effects, context, mirrored=mirrored
-    )
+    permuted = permute_rows(analysis, test, fitted.statistic, effects, context, mirrored=mirrored)
     return RegionTest(test, fitted, permuted.p["voxel"], permuted)
 
 

@@ -17,7 +17,7 @@ from bidsapp.report.canvas import short
 from bidsapp.report.maps import Z_THRESHOLD, Brain, peak_of
 from bidsapp.stages.common.wording import in_prose, section_title
 from bidsapp.stages.secondlevel.analysis import SecondLevelAnalysis
-from bidsapp.stages.secondlevel.compute import ALPHA, CorrectedTest, SecondLevelResults
+from bidsapp.stages.secondlevel.compute import ALPHA, CorrectedTest, SecondLevelResults, count_draws
 from bidsapp.stages.secondlevel.figures import design_figure, misfit_figure
 from bidsapp.stages.secondlevel.hemispheres import without_hemisphere
 from bidsapp.stages.secondlevel.outputs import CORRECTION_NAMES
@@ -342,8 +342,8 @@ def _test_sentences(results: SecondLevelResults) -> Iterator[str]:
 def _rearrangements(result: CorrectedTest, analysis: SecondLevelAnalysis) -> str:
     """Say how a test was permuted, as in "1000 random shuffles within blocks"."""
     assert result.permuted
-    shuffled = not result.permuted.flips
-    text = f"all {result.draws}" if result.permuted.exact else f"{result.draws} random"
+    draws, shuffled = count_draws(result.permuted), not result.permuted.flips
+    text = f"all {draws}" if result.permuted.exact else f"{draws} random"
     text += " shuffles" if shuffled else " sign flips"
     if analysis.inference.whole_blocks:
         text += " of whole blocks"

@@ -25,5 +25,6 @@ def fit_unregistered(results: SecondLevelResults, threads: int) -> UnregisteredF
         warn(f"The report does not compare the unregistered maps. {error}")
         return None
     moved = (np.abs(before.effects - after.effects) > 0).sum(axis=0) > 0  # a NaN is no change
-    fit = fit_rows(replace(analysis, tests=analysis.tests[:1]), before, threads)
+    first = replace(analysis, tests=analysis.tests[:1])
+    fit = fit_rows(first, before.effects, before.variances, before.dof, threads)
     return UnregisteredFit(before.effects, fit.tests[0], moved)
