@@ -1,6 +1,6 @@
 """Where a test's clusters lie: in a volume, or in the structures of CIFTI and GIFTI maps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +17,12 @@ from bidsapp.methods.clusters import Neighbours, find_clusters
 from bidsapp.stages.secondlevel.analysis import SecondLevelAnalysis
 from bidsapp.stages.secondlevel.inputs import region_names
 
+# Each location's cluster, the peaks as locations and in mm, and the columns on size and place.
+_Found = tuple[Ints, Ints, Floats, dict[str, Any]]
+
 
 @dataclass(frozen=True, eq=False)
-class FoundClusters:
+class ClusterTable:
     """A map's clusters, the largest first.
 
     Attributes
@@ -28,16 +31,20 @@ class FoundClusters:
         Each location's cluster, or 0.
     peaks : ndarray of int, shape (clusters,)
         The location of each cluster's peak.
-    columns : dict of str to ndarray, shape (clusters,)
-        The table's columns that say how large each is, and where.
-    regions : list of str or None
-        The atlas' name for each peak.
+    header, rows : sequence
+        The table, with a row for each cluster.
+    formed_on : str
+        The statistic that was thresholded.
+    threshold : float
+        On that statistic's scale.
     """
 
     labels: Ints
     peaks: Ints
-    columns: dict[str, Any]
-    regions: list[str | None]
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    formed_on: str
+    threshold: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +60,26 @@ class ClusterSpace:
     structures: Sequence[Structure]
     parcellation: Parcellation | None
 
-    def find(self, values: Floats, threshold: float) -> FoundClusters:
-        """Find and describe the clusters of a map (locations,) beyond a threshold."""
-        if self.structures:
-            return self._in_structures(values, threshold)
+    def find(
+        self, values: Floats, threshold: float, formed_on: str, at_peak: Mapping[str, Any]
+    ) -> ClusterTable:
+        """Tabulate the clusters of a map (locations,) beyond a threshold.
+
+        Each map of `at_peak` gives a further column, of its values at the peaks.
+        """
+        find = self._in_structures if self.structures else self._in_volume
+        labels, peaks, peaks_mm, sizes = find(values, threshold)
+        columns = {
+            "cluster": np.arange(1, len(peaks) + 1),
+            **sizes,
+            **dict(zip("xyz", peaks_mm.T.round(2), strict=True)),
+            **{name: each[peaks] for name, each in at_peak.items()},
+        }
+        cells = [column.tolist() for column in columns.values()]
+        rows = list(zip(*cells, self._regions(peaks, peaks_mm), strict=True))
+        return ClusterTable(labels, peaks, [*columns, "label"], rows, formed_on, threshold)
+
+    def _in_volume(self, values: Floats, threshold: float) -> _Found:
         locations, grid, inference = self.locations, self.locations.grid, self.analysis.inference
         volume = grid.volume(locations.frame(values, dtype=float))
         clusters = find_clusters(volume, threshold, connectivity=inference.connectivity)
@@ -66,13 +89,11 @@ class ClusterSpace:
             "voxels": clusters.sizes,
             "volume_mm3": (clusters.sizes * abs(np.linalg.det(grid.affine[:3, :3]))).round(2),
             "mass": clusters.masses,
-            **dict(zip("xyz", peaks_mm.T.round(2), strict=True)),
         }
         labels = clusters.labels.ravel(order="F")[locations.indices]
-        peaks = np.searchsorted(locations.indices, flat_peaks)
-        return FoundClusters(labels, peaks, columns, region_names(inference.atlas, peaks_mm))
+        return labels, np.searchsorted(locations.indices, flat_peaks), peaks_mm, columns
 
-    def _in_structures(self, values: Floats, threshold: float) -> FoundClusters:
+    def _in_structures(self, values: Floats, threshold: float) -> _Found:
         size, values = len(values), values.astype(float)
         names, vertices = np.full(size, None), np.full(size, None)
         positions, volumes = np.empty((size, 3)), np.full(size, np.nan)
@@ -92,11 +113,8 @@ class ClusterSpace:
             "volume_mm3": (counts * volumes[peaks]).round(2),
             "mass": clusters.masses,
             "vertex": vertices[peaks],
-            **dict(zip("xyz", positions[peaks].T.round(2), strict=True)),
         }
-        return FoundClusters(
-            clusters.labels, peaks, columns, self._regions(peaks, positions[peaks])
-        )
+        return clusters.labels, peaks, positions[peaks], columns
 
     def _regions(self, peaks: Ints, peaks_mm: Floats) -> list[str | None]:
         if self.parcellation is None:

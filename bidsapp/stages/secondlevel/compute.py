@@ -13,45 +13,19 @@ from scipy.special import ndtri
 from bidsapp.engine.jobs import Context
 from bidsapp.errors import DataError, counted, listing
 from bidsapp.messages import progress, warn
-from bidsapp.methods.arrays import Bools, Floats, Ints, Progress
+from bidsapp.methods.arrays import Bools, Floats, Progress
 from bidsapp.methods.clusters import Neighbours
 from bidsapp.methods.group import GroupFit, GroupTest, direction_of, fit_group, flag_outliers
 from bidsapp.methods.multiplicity import fdr
 from bidsapp.methods.permutation import PermutationTest, permutation_test
 from bidsapp.stages.common.faults import explained
 from bidsapp.stages.secondlevel.analysis import Inference, PlannedTest, SecondLevelAnalysis
-from bidsapp.stages.secondlevel.clusters import ClusterSpace, cluster_space
+from bidsapp.stages.secondlevel.clusters import ClusterSpace, ClusterTable, cluster_space
 from bidsapp.stages.secondlevel.inputs import RowData, read_mirrored
 from bidsapp.stages.secondlevel.registered import RegisteredNull, can_mirror, registered_null
 
 ALPHA = 0.05
 _SMALL_GROUP = 20
-
-
-@dataclass(frozen=True, eq=False)
-class ClusterTable:
-    """A test's clusters at the cluster-forming threshold.
-
-    Attributes
-    ----------
-    header, rows : sequence
-        The table, with a row for each cluster.
-    labels : ndarray of int, shape (locations,)
-        Each location's cluster, or 0.
-    peaks : ndarray of int, shape (clusters,)
-        The location of each cluster's peak.
-    formed_on : str
-        The statistic that was thresholded.
-    threshold : float
-        On that statistic's scale.
-    """
-
-    header: Sequence[str]
-    rows: Sequence[Sequence[object]]
-    labels: Ints
-    peaks: Ints
-    formed_on: str
-    threshold: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -367,23 +341,16 @@ def _forming_map(analysis: SecondLevelAnalysis, result: CorrectedTest) -> tuple[
 
 
 def _cluster_table(space: ClusterSpace, data: RowData, result: CorrectedTest) -> ClusterTable:
-    assert result.q is not None
     values, threshold, formed_on = _forming_map(space.analysis, result)
-    found = space.find(result.in_tested_direction(values), threshold)
-    peaks = found.peaks
-    columns = {
-        "cluster": np.arange(1, len(peaks) + 1),
-        **found.columns,
-        f"peak_{result.kind}": result.fitted.statistic[peaks],
-        "peak_n": data.count[peaks],
-        "p": result.fitted.p[peaks],
-        "q": result.q[peaks],
+    at_peak = {
+        f"peak_{result.kind}": result.fitted.statistic,
+        "peak_n": data.count,
+        "p": result.fitted.p,
+        "q": result.q,
     }
     if result.permuted:
-        columns |= {f"p_fwe_{name}": p[peaks] for name, p in result.permuted.p.items()}
-    cells = [column.tolist() for column in columns.values()]
-    rows = list(zip(*cells, found.regions, strict=True))
-    return ClusterTable([*columns, "label"], rows, found.labels, peaks, formed_on, threshold)
+        at_peak |= {f"p_fwe_{name}": p for name, p in result.permuted.p.items()}
+    return space.find(result.in_tested_direction(values), threshold, formed_on, at_peak)
 
 
 def _check_tested(analysis: SecondLevelAnalysis, test: PlannedTest, fitted: GroupTest) -> None:

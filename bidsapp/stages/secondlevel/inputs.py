@@ -17,12 +17,7 @@ from bidsapp.dataset.geometry import Locations
 from bidsapp.dataset.images import Image, open_image
 from bidsapp.dataset.labels import Atlas
 from bidsapp.dataset.lineage import from_registered_runs
-from bidsapp.dataset.maps import (
-    EffectMap,
-    MapSet,
-    find_map_sets,
-    read_combined,
-)
+from bidsapp.dataset.maps import EffectMap, MapSet, find_map_sets, read_combined
 from bidsapp.dataset.masks import read_mask
 from bidsapp.dataset.runs import NATIVE_SPACES
 from bidsapp.dataset.study import Study
@@ -126,22 +121,17 @@ def choose_atlas(name: str | None, space: str | None, fewest: int = 2) -> Atlas 
         return None
 
 
-def _values_at(path: Path, points: Floats, order: int) -> Floats:
-    """Interpolate an image at `points` (3, n) in mm, with 0 outside it."""
-    image = open_image(path)
-    image.require_one_volume()
-    inverse = np.linalg.inv(image.grid.affine)
-    voxels = inverse[:3, :3] @ points + inverse[:3, 3:]
-    volume = np.nan_to_num(image.grid.volume(image.first()))
-    return ndimage.map_coordinates(volume, voxels, order=order, mode="grid-constant")
-
-
 def region_names(atlas: Atlas | None, points: Floats) -> list[str | None]:
     """Name the atlas' region at each of `points` (n, 3) in mm, or give None outside all."""
     if atlas is None or not len(points):
         return [None] * len(points)
-    labels = _values_at(atlas.path, points.T, order=0).round().astype(int).tolist()
-    return [atlas.name_of(label) if label else None for label in labels]
+    image = open_image(atlas.path)
+    image.require_one_volume()
+    inverse = np.linalg.inv(image.grid.affine)
+    voxels = inverse[:3, :3] @ points.T + inverse[:3, 3:]
+    volume = np.nan_to_num(image.grid.volume(image.first()))
+    labels = ndimage.map_coordinates(volume, voxels, order=0, mode="grid-constant")
+    return [atlas.name_of(x) if x else None for x in labels.round().astype(int).tolist()]
 
 
 def _require_same(first: EffectMap, other: EffectMap, key: str) -> None:
