@@ -9,14 +9,20 @@ from bidsapp.methods.arrays import Floats, Progress
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.registration import _nuts, _stan
 from bidsapp.methods.registration._anatomical import FLOOR, Posterior
-from bidsapp.methods.registration._geometry import constrain, mean_parameters, to_matrix
+from bidsapp.methods.registration._credible import credible_transforms
+from bidsapp.methods.registration._geometry import (
+    constrain,
+    mean_parameters,
+    parameter_names,
+    to_matrix,
+)
 from bidsapp.methods.registration._matching import LEAST_Z, choose_posterior, match_z
 from bidsapp.methods.registration._model import Lambdas
 from bidsapp.methods.registration._nuts import Chains, Schedule
 from bidsapp.methods.registration._pair import Pair
 from bidsapp.methods.registration._photometry import within
-from bidsapp.methods.registration._prior import Prior, estimate_prior
-from bidsapp.methods.registration._result import CentredFit
+from bidsapp.methods.registration._prior import Prior, estimate_prior, similarity
+from bidsapp.methods.registration._result import Registration
 from bidsapp.methods.registration._selection import SLACK, Trial, mixing
 from bidsapp.methods.registration._settings import Settings
 
@@ -85,7 +91,7 @@ def _wide_search(pair: Pair, settings: Settings) -> tuple[tuple[Floats, Floats],
     return (search.reference_landmarks, search.floating_landmarks), searched
 
 
-def fit_anatomical(pair: Pair, settings: Settings, progress: Progress | None) -> CentredFit:
+def fit_anatomical(pair: Pair, settings: Settings, progress: Progress | None) -> Registration:
     """Fit the anatomical posterior. A doubtful fit gives the identity, and says why."""
     count = pair.dimensions
     landmarks, searched = _wide_search(pair, settings)
@@ -109,16 +115,20 @@ def fit_anatomical(pair: Pair, settings: Settings, progress: Progress | None) ->
     prior = Prior(
         identity, "anatomy", "", *landmarks, matches=np.empty((0, 2, count)), rival=math.inf
     )
-    return CentredFit(
+    return Registration(
         transform=transform,
         reverse=np.linalg.inv(transform),
+        centre=np.zeros(count),
+        names=parameter_names(count),
         draws=draws.reshape(*chains.draws.shape[:2], -1),
         gibbs_draws=sampled.reshape(*chains.draws.shape[:2], -1),
-        forward=widened,
+        credible=credible_transforms(widened, count),
         prior=prior,
-        final=final,
+        fit=final,
         trials=(),
         problems=problems,
+        similarity=(similarity(pair, identity), similarity(pair, transform)),
+        ranges=(pair.reference.range, pair.floating.range),
         voxels=(len(posterior.points), len(posterior.points)),
         effective_voxels=posterior.effective_voxels,
     )

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage, spatial
 
 from bidsapp.methods.arrays import Floats, Ints
-from bidsapp.methods.registration._geometry import move, translation
+from bidsapp.methods.registration._geometry import move, to_matrix, translation
 from bidsapp.methods.registration._pair import check_grid
 
 _MOST_DRAWS = 1000
@@ -43,6 +43,11 @@ def densest(draws: Floats, level: float = 0.95) -> Ints:
         else:
             low = middle
     return members
+
+
+def credible_transforms(draws: Floats, dimensions: int) -> Floats:
+    """Give the matrices of the densest unbounded geometric `draws` (draw, parameter)."""
+    return np.array([to_matrix(q, dimensions) for q in draws[densest(draws)]])
 
 
 def covered_share(transforms: ArrayLike, region: ArrayLike, affine: ArrayLike) -> Floats:

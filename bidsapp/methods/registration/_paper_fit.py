@@ -1,12 +1,20 @@
 """The paper's fit: a prior centred on the best match, the choice of lambdas, and Eq. 13."""
 
+import numpy as np
+
 from bidsapp.methods.arrays import Floats, Progress
 from bidsapp.methods.registration._calibration import calibrate
-from bidsapp.methods.registration._geometry import constrain, mean_parameters, to_matrix
+from bidsapp.methods.registration._credible import credible_transforms
+from bidsapp.methods.registration._geometry import (
+    constrain,
+    mean_parameters,
+    parameter_names,
+    to_matrix,
+)
 from bidsapp.methods.registration._model import LEAST_FACTOR, build_model
 from bidsapp.methods.registration._pair import Pair
 from bidsapp.methods.registration._prior import estimate_prior, similarity
-from bidsapp.methods.registration._result import CentredFit
+from bidsapp.methods.registration._result import Registration
 from bidsapp.methods.registration._selection import select
 from bidsapp.methods.registration._settings import Settings
 
@@ -21,7 +29,7 @@ def _in_own_units(draws: Floats, pair: Pair) -> Floats:
 
 def fit_as_published(
     pair: Pair, settings: Settings, threads: int, progress: Progress | None
-) -> CentredFit:
+) -> Registration:
     """Fit the paper's posterior, and widen its draws if the settings ask for `calibrated`."""
     prior, start = estimate_prior(pair, settings)
     model, count = build_model(pair, prior.transform, start), pair.dimensions
@@ -33,15 +41,19 @@ def fit_as_published(
     transform, problems = to_matrix(mean, count), final.problems
     if not (similarity(pair, transform) > 0 and model.sides[0].factor(transform) > LEAST_FACTOR):
         problems += ("the maps do not correlate positively under the transform",)
-    return CentredFit(
+    return Registration(
         transform=transform,
         reverse=to_matrix(mean[half:], count, reverse=True),
+        centre=np.zeros(count),
+        names=parameter_names(count),
         draws=_in_own_units(draws, pair),
         gibbs_draws=_in_own_units(chains.draws, pair),
-        forward=draws.reshape(-1, draws.shape[-1])[:, : half - 1],
+        credible=credible_transforms(draws.reshape(-1, draws.shape[-1])[:, : half - 1], count),
         prior=prior,
-        final=final,
+        fit=final,
         trials=tuple(trials),
         problems=problems,
+        similarity=(similarity(pair, np.eye(count + 1)), similarity(pair, transform)),
+        ranges=(pair.reference.range, pair.floating.range),
         voxels=(len(model.sides[0].points), len(model.sides[1].points)),
     )

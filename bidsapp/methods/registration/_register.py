@@ -2,31 +2,35 @@
 
 from dataclasses import replace
 
-import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from bidsapp.methods.arrays import Progress
 from bidsapp.methods.registration import _stan
 from bidsapp.methods.registration._anatomical_fit import fit_anatomical
-from bidsapp.methods.registration._credible import densest
-from bidsapp.methods.registration._geometry import parameter_names, to_matrix
 from bidsapp.methods.registration._pair import Frame, make_frame, make_pair
 from bidsapp.methods.registration._paper_fit import fit_as_published
-from bidsapp.methods.registration._prior import Prior, similarity
 from bidsapp.methods.registration._result import Registration
 from bidsapp.methods.registration._settings import Settings
 from bidsapp.methods.registration._surface import kriged_surface, spline_surface
 
 
-def _world_prior(prior: Prior, frame: Frame) -> Prior:
-    """Restate a prior about the region's centre in the image's own coordinates."""
+def _in_world(fit: Registration, frame: Frame) -> Registration:
+    """Restate a fit about the region's centre in the image's own coordinates."""
+    prior = replace(
+        fit.prior,
+        transform=frame.to_world(fit.prior.transform),
+        reference_landmarks=fit.prior.reference_landmarks + frame.centre,
+        floating_landmarks=fit.prior.floating_landmarks + frame.centre,
+        matches=fit.prior.matches + frame.centre,
+    )
     return replace(
-        prior,
-        transform=frame.to_world(prior.transform),
-        reference_landmarks=prior.reference_landmarks + frame.centre,
-        floating_landmarks=prior.floating_landmarks + frame.centre,
-        matches=prior.matches + frame.centre,
+        fit,
+        transform=frame.to_world(fit.transform),
+        reverse=frame.to_world(fit.reverse),
+        centre=frame.centre,
+        credible=frame.to_world(fit.credible),
+        prior=prior,
     )
 
 
@@ -118,23 +122,4 @@ def register(
         else:
             pair = make_pair(reference, floating, frame, kriged_surface)
             fit = fit_as_published(pair, settings, threads, progress)
-        count, identity = pair.dimensions, np.eye(pair.dimensions + 1)
-        credible = np.array([to_matrix(q, count) for q in fit.forward[densest(fit.forward)]])
-        before, after = (similarity(pair, matrix) for matrix in (identity, fit.transform))
-    return Registration(
-        transform=frame.to_world(fit.transform),
-        reverse=frame.to_world(fit.reverse),
-        centre=frame.centre,
-        names=parameter_names(count),
-        draws=fit.draws,
-        gibbs_draws=fit.gibbs_draws,
-        credible=frame.to_world(credible),
-        prior=_world_prior(fit.prior, frame),
-        fit=fit.final,
-        trials=fit.trials,
-        problems=fit.problems,
-        similarity=(before, after),
-        ranges=(pair.reference.range, pair.floating.range),
-        voxels=fit.voxels,
-        effective_voxels=fit.effective_voxels,
-    )
+    return _in_world(fit, frame)

@@ -11,26 +11,6 @@ from bidsapp.methods.registration._selection import Trial
 
 
 @dataclass(frozen=True, eq=False)
-class CentredFit:
-    """What either model finds, in millimetres from the region's centre; see `Registration`.
-
-    `forward` (draw, parameter) holds the unbounded geometric parameters of all chains.
-    """
-
-    transform: Floats
-    reverse: Floats
-    draws: Floats
-    gibbs_draws: Floats
-    forward: Floats
-    prior: Prior
-    final: Trial
-    trials: tuple[Trial, ...]
-    problems: tuple[str, ...]
-    voxels: tuple[int, int]
-    effective_voxels: float = math.nan
-
-
-@dataclass(frozen=True, eq=False)
 class Registration:
     """The result of `register`, for maps of D dimensions.
 
