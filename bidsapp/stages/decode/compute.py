@@ -96,7 +96,7 @@ def decode_runs(
                 scores = without_null(scores)
             decoded.append(DecodedRun(scan, courses, regressors[i], scores, maps.sources, held_out))
             advance(1)
-    means = average_runs([run.scores for run in decoded], cross_validated=images.maps is None)
+    means = average_runs([run.scores for run in decoded], cross_validated=not images.maps)
     results = DecodeResults(runs.names, decoded, means)
     _warn_of_gaps(results)
     return results

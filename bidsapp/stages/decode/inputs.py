@@ -106,15 +106,15 @@ class DecodeImages:
         The runs' BOLD.
     weights : array (1, location) or (map, location), or None
         The user's weights.
-    maps : DecodingMaps or None
-        The user's maps. With None, each run's maps are trained on the other runs.
+    maps : sequence of DecodingMaps
+        The user's maps, once for each run. Without any, each run's are trained on the others.
     origins : sequence of str
         The URIs of all that the user's maps, weights and mask are known to be estimated from.
     """
 
     series: Series
     weights: Floats | None
-    maps: DecodingMaps | None
+    maps: Sequence[DecodingMaps]
     origins: Sequence[str]
 
 
@@ -188,7 +188,7 @@ def read_images(
     few_voxels = len(series.locations) < _VOXELS_PER_VOLUME * max(series.lengths)
     if options.decode_method == "K" and few_voxels:
         warn("Method K needs many more voxels than volumes. Use method C, or a large alpha.")
-    maps = _read_maps(files.maps, weights, runs, series) if files.maps else None
+    maps = [_read_maps(files.maps, weights, runs, series)] * len(runs.scans) if files.maps else []
     return DecodeImages(series, weights, maps, _trace_user_files(files, runs.scans))
 
 

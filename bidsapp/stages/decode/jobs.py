@@ -1,6 +1,5 @@
 """The decode stage's jobs: one for each participant and task."""
 
-from collections.abc import Iterable
 from functools import partial
 
 from bidsapp.dataset.runs import RunSet, find_run_sets
@@ -73,9 +72,7 @@ def _work(
     room = make_room(context, _footprint(runs, folds, int(mask.inside.sum()), options))
     images = inputs.read_images(runs, files, mask, options, room)
 
-    maps: Iterable[inputs.DecodingMaps] = [images.maps] * len(runs.scans) if images.maps else []
-    if folds:
-        maps = training.train_maps(folds, runs, images, options, room.threads)
+    maps = training.train_maps(folds, runs, images, options, room.threads) if folds else images.maps
     results = compute.decode_runs(runs, images, maps, options)
 
     with writing(context.root) as writer:
