@@ -120,7 +120,7 @@ def write_held_out(
     names = _evenly_spaced(sorted({name for own in everyone.values() for name in own}))
     features = {label: _features(own, names) for label, own in everyone.items()}
     members = ((label, each.read(like, covered)[0]) for label, each in features.items())
-    about = {"Sources": [uri for each in features.values() for uri in each.uris]}
+    about = {"Sources": [file.uri for each in features.values() for file in each.files]}
     write_mean(writer, path, names, members, like.grid, covered, about)
 
 

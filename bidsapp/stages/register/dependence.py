@@ -9,7 +9,7 @@ import numpy as np
 
 from bidsapp.dataset.images import Image
 from bidsapp.dataset.layout import BidsFile
-from bidsapp.dataset.lineage import scan_of
+from bidsapp.dataset.lineage import may_be_one_scan
 from bidsapp.dataset.maps import EffectMap, is_negligible, runs_of
 from bidsapp.dataset.tables import TextTable, read_table, unguard
 from bidsapp.derivatives.names import output_path
@@ -48,16 +48,9 @@ class Dependence:
         return "independent" if is_negligible(self.correlation) else "doubtful"
 
 
-def _runs(each: EffectMap) -> list[dict[str, str | None]]:
-    """Name the scans that a map came from, whatever their space and preprocessing."""
-    return [scan_of(source) for source in runs_of(each)]
-
-
 def may_hold(each: EffectMap, name: str) -> bool:
     """Whether a map may come from the scan of this name. A name with no run may be any run."""
-    scan = scan_of(name)
-    runs = _runs(each) or [scan_of(each.effect.path.name)]
-    return any(all(scan[key] == run[key] for key in scan.keys() & run.keys()) for run in runs)
+    return any(may_be_one_scan(name, run) for run in runs_of(each) or [each.effect.path.name])
 
 
 def _share_runs(first: EffectMap, second: EffectMap) -> bool:
@@ -106,7 +99,7 @@ def _between(target: EffectMap, source: EffectMap, same_values: bool) -> Depende
         return Dependence(target, True, 1.0)
     if not _share_runs(target, source):
         return Dependence(target, False, 0.0)
-    if target.contrast == source.contrast and _runs(target) and _runs(source):
+    if target.contrast == source.contrast and runs_of(target) and runs_of(source):
         return Dependence(target, True, None)
     correlation = _design_correlation(target, source)
     return Dependence(target, abs(correlation or 0) > _SAME, correlation)

@@ -31,23 +31,13 @@ class MapFeatures:
 
     @property
     def files(self) -> tuple[BidsFile, ...]:
-        """The images that are fitted."""
+        """The images that are fitted, which all share one grid."""
         return tuple(each.effect for each in self.maps)
 
     @property
     def paths(self) -> tuple[Path, ...]:
         """Every file that is read."""
         return tuple(path for each in self.maps for path in each.paths)
-
-    @property
-    def uris(self) -> list[str]:
-        """The BIDS URIs of the images, for a sidecar's `Sources`."""
-        return [each.effect.uri for each in self.maps]
-
-    @property
-    def first_image(self) -> Path:
-        """An image on the grid that all must share."""
-        return self.maps[0].effect.path
 
     def coverage(self, like: Image) -> Bools:
         """Give the voxels (x, y, z) at which any row has data."""

@@ -121,7 +121,7 @@ class ParticipantMaps:
         paths = [path for each in files for path in each.paths]
         paths += filter(Path.is_file, map(design_path, self.targets))
         paths += filter(None, [self.reference.path, self.mask])
-        if self.reference.template and self.reference.path:
+        if self.reference.path:
             paths.append(sidecar_path(self.reference.path))
         return tuple(dict.fromkeys(paths))
 

@@ -6,7 +6,6 @@ the report. Without `--roi`, the folder `warp` aligns the whole mask.
 """
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -43,9 +42,7 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
     averaging, predictor = _plan_held_out(study, source, reference)
     jobs += averaging
     for maps in inputs.find_maps(study, source, reference, options.register_bold):
-        work = partial(
-            _work, maps, predictor, roi, options.register_slice, settings, study.selection.bids_dir
-        )
+        work = partial(_work, maps, predictor, roi, settings, options)
         paths = (*maps.paths, roi.path) if roi.path else maps.paths
         jobs.append(Job("register", maps.entities, work, (*paths, *predictor.paths), _BYTES))
     return jobs
@@ -73,13 +70,12 @@ def _work(
     maps: inputs.ParticipantMaps,
     predictor: benefit.Predictor,
     roi: Roi,
-    which_slice: str | None,
     settings: Settings,
-    study: Path,
+    options: RegisterOptions,
     context: Context,
 ) -> Section | None:
     like = open_image(maps.sources[0].effect.path)
-    domain = make_domain(roi, which_slice, like)
+    domain = make_domain(roi, options.register_slice, like)
     reader = inputs.open_reader(maps, like, domain)
     dependences = dependence.find_dependences(maps.targets, maps.sources, like)
     dependence.warn_of_dependence(dependences)
@@ -91,7 +87,7 @@ def _work(
             f"{counted(len(maps.runs), 'run')}"
         )
         return None
-    maps, saved = read_saved_template(maps, reader, study, context.root)
+    maps, saved = read_saved_template(maps, reader, options.selection.bids_dir, context.root)
     result = compute.fit_affine(maps, reader, saved, settings, context.threads)
     assessment = None
     if not maps.is_reference:

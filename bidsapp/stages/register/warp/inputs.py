@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.dataset.companions import NIFTI
-from bidsapp.dataset.filenames import sidecar_path
 from bidsapp.dataset.images import Image, open_image
 from bidsapp.dataset.maps import MapSet
 from bidsapp.dataset.masks import read_mask
@@ -80,10 +79,8 @@ class WarpFiles:
     @property
     def paths(self) -> tuple[Path, ...]:
         """Every file that is read for these."""
-        image = self.maps.reference.path
         paths = [*self.maps.paths, *self.features.paths]
         paths += self.partner.paths if self.partner else ()
-        paths += [sidecar_path(image)] if image else []
         return tuple(dict.fromkeys(paths))
 
 
@@ -241,7 +238,8 @@ def read_warp_data(files: WarpFiles, like: Image, study: Path, root: Path) -> Wa
             if mask is None:
                 region = region | files.partner.coverage(like)
             reference = files.partner.read(like, region)[0]
-            maps = replace(maps, reference=replace(maps.reference, sources=files.partner.uris))
+            sources = [file.uri for file in files.partner.files]
+            maps = replace(maps, reference=replace(maps.reference, sources=sources))
         else:
             assert path
             volumes = read_volumes_onto(open_image(path), like, len(files.names))

@@ -35,7 +35,7 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
     fitting = find_fitting_data(study, source_study, options)
     everyone = fitting.participants
     source = MapSet(fitting.title, {}, {label: each.maps for label, each in everyone.items()})
-    grid = open_image(next(iter(everyone.values())).first_image).grid
+    grid = open_image(next(iter(everyone.values())).files[0].path).grid
     memory = grid.size * (_FIELD_BYTES + _FEATURE_BYTES * len(fitting.names))
     fitted_runs = {label: each.files for label, each in fitting.runs.items()}
     if fitted_runs:
@@ -69,7 +69,7 @@ def _check_flags(options: RegisterOptions) -> None:
 
 
 def _work(files: WarpFiles, predictor: Predictor, study: Path, context: Context) -> Section | None:
-    maps, like = files.maps, open_image(files.features.first_image)
+    maps, like = files.maps, open_image(files.features.files[0].path)
     dependences = find_dependences(maps.targets, maps.sources, like, maps.fitted_runs)
     warn_of_dependence(dependences)
     if context.running.dry_run:

@@ -112,7 +112,7 @@ class RunFeatures:
 
     @property
     def files(self) -> tuple[BidsFile, ...]:
-        """The images that are fitted."""
+        """The images that are fitted, which all share one grid."""
         wanted = {stretch.scan for stretch in self.stretches}
         images = (run.bold for each in self.run_sets for run in each.runs)
         return tuple(file for file in images if _scan_name(file) in wanted)
@@ -121,16 +121,6 @@ class RunFeatures:
     def paths(self) -> tuple[Path, ...]:
         """Every file that is read."""
         return tuple(path for each in self.run_sets for path in each.paths)
-
-    @property
-    def uris(self) -> list[str]:
-        """The BIDS URIs of the images, for a sidecar's `Sources`."""
-        return [file.uri for file in self.files]
-
-    @property
-    def first_image(self) -> Path:
-        """An image on the grid that all must share."""
-        return self.files[0].path
 
     @property
     def run_bytes(self) -> int:

@@ -103,10 +103,10 @@ def _make_template(
     if context.running.dry_run:
         print(f"register: a template of {fitting.title} in {len(everyone)} participants")
         return None
-    like = open_image(next(iter(everyone.values())).first_image)
+    like = open_image(next(iter(everyone.values())).files[0].path)
     members, mask = _usable_members(fitting, like, selection.mask)
     about = {
-        "Sources": [uri for label in members for uri in everyone[label].uris],
+        "Sources": [file.uri for label in members for file in everyone[label].files],
         # This tells a member from another study's participant of the same label.
         "Study": selection.bids_dir.as_uri(),
     }
