@@ -127,6 +127,15 @@ def test_sync_takes_registered_runs_and_replaces_nothing_of_the_others(maps, bol
     assert "would replace" in boldalign(*maps.command("group"), *flags, code=64).err
 
 
+@pytest.mark.slow
+def test_sync_records_that_runs_were_moved_by_different_transforms(study, boldalign):
+    for who, run in (("01", 1), ("01", 2), ("02", 1), ("02", 2)):
+        study.add_run(f"sub-{who}_task-x_run-{run}", noise=1.0, TransformID=f"of run {run}")
+    boldalign(*study.command("group"), "--stages", "sync", "--volumes", "0:12")
+    warnings = read_sidecar(only(study.out, "**/*desc-sync_stats.tsv"))["Warnings"]
+    assert sum("not all moved by one transform" in text for text in warnings) == 2
+
+
 def test_without_registered_runs_the_error_says_how_to_make_them(study, boldalign):
     study.add_run()
     assert "--register-bold" in boldalign(*study.command(), "--registered", code=66).err

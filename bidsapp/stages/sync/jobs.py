@@ -122,7 +122,7 @@ def _work(
         cleaned = inputs.clean_group(participants, region, options.cleaning, workspace)
         results = compute.analyse(cleaned, tests, traits, options, workspace)
         with writing(context.root) as writer:
-            outputs.write_results(writer, entities, results, traits, options, context.threads)
+            outputs.write_results(writer, entities, results, traits, options, context)
         if not context.wants_report:
             return None
         from bidsapp.stages.sync.report import section

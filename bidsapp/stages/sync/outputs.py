@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from bidsapp.derivatives.encoding import json_bytes
 from bidsapp.derivatives.formats import Frames, extension_for
 from bidsapp.derivatives.names import file_labels, output_path
 from bidsapp.derivatives.writer import Sidecar, Writer
+from bidsapp.engine.jobs import Context
 from bidsapp.errors import UsageError, listing
 from bidsapp.messages import progress, warn
 from bidsapp.methods.brainsync import transform_series
@@ -230,7 +231,7 @@ def write_results(
     results: SyncResults,
     traits: Traits | None,
     options: SyncOptions,
-    threads: int,
+    context: Context,
 ) -> None:
     """Write each participant's files, then the group's, and then the maps of the tests."""
     cleaned, entities = results.cleaned, {**entities, "desc": "sync"}
@@ -246,13 +247,10 @@ def write_results(
             options.cleaning, options, options.group, without=["reference", "registered"]
         ),
     }
-    # Threads, not `Context.map`: the writer cannot go to a cluster's workers.
-    with (
-        progress("writing", len(participants), "participants") as advance,
-        ThreadPoolExecutor(threads) as pool,
-    ):
-        write = partial(_write_participant, writer, results, shared)
-        for _ in pool.map(write, range(len(participants))):
+    here = replace(context, cluster=None)  # the writer cannot go to a cluster's workers
+    write = partial(_write_participant, writer, results, shared)
+    with progress("writing", len(participants), "participants") as advance:
+        for _ in here.map(write, range(len(participants))):
             advance(1)
 
     names = [each.name for each in participants]
