@@ -78,7 +78,7 @@ def _members(units: Ints) -> Iterator[Ints]:
 
 
 def fit_traits(space: Space, traits: Floats, units: Ints) -> TraitFit | None:
-    """TraitFit `traits` (k, n), which are free of the covariates. Give None if no noise is left.
+    """Fit `traits` (k, n), which are free of the covariates. Give None if no noise is left.
 
     Participants with different `units` (n,) have independent noise.
     """
