@@ -1,6 +1,5 @@
-"""The affine model's reference: which template it takes, and reading or building that."""
+"""Which template the affine model takes, and the saved mean that it shares with the warp."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,11 +10,9 @@ from bidsapp.dataset.maps import MapSet
 from bidsapp.dataset.study import Study
 from bidsapp.engine.jobs import Job
 from bidsapp.errors import UsageError, listing
-from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
-from bidsapp.methods.registration import Settings, build_template
+from bidsapp.methods.registration import Settings
 from bidsapp.stages.register.benefit import find_candidates
-from bidsapp.stages.register.domain import read_onto
 from bidsapp.stages.register.features import MapFeatures
 from bidsapp.stages.register.inputs import MapReader, ParticipantMaps, Reference, find_reference
 from bidsapp.stages.register.options import ITERATED, MEAN, TEMPLATE
@@ -71,34 +68,3 @@ def read_saved_template(
     data = read_warp_data(files, reader.like, study, root)
     mean = data.domain.locations(data.domain.region).frame(data.reference[0], dtype=np.float64)
     return data.maps, (reader.take(mean), data.members)
-
-
-def read_reference(
-    maps: ParticipantMaps, reader: MapReader, own: Floats, settings: Settings
-) -> tuple[Floats, list[str]]:
-    """Give the reference's map, and the labels of the participants that it is made of.
-
-    A template is built of the others' maps, read one at a time: those that vary, and cover over
-    half as much of the region as this participant's `own` map does.
-    """
-    reference, region = maps.reference, reader.domain.region
-    covered = np.isfinite(own[region]).sum()
-    if reference.path:
-        return reader.take(read_onto(reference.path, reader.like, linear=True)), []
-    if not reference.template:
-        return reader.combined(*reference.participants.values()), list(reference.participants)
-    for label, why in reference.stale.items():
-        warn(f"The template leaves out the stale results of sub-{label}, {why}.", about=[label])
-    used: list[str] = []
-
-    def members() -> Iterator[Floats]:
-        for label, theirs in maps.others.items():
-            values = reader.combined(theirs)
-            inside = values[region & np.isfinite(values)]
-            if 2 * len(inside) > covered and np.ptp(inside):
-                used.append(label)
-                yield values
-        if unusable := [f"sub-{label}" for label in maps.others if label not in used]:
-            warn(f"The template leaves out {listing(unusable)}, for too little data in the region.")
-
-    return build_template(members(), region, reader.domain.affine, settings, anchor=own), used

@@ -1,7 +1,7 @@
 """The affine fit in a region: its settings, the Bayesian registration, and doubts about it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
@@ -16,13 +16,13 @@ from bidsapp.methods.registration import (
     Registration,
     Resampler,
     Settings,
+    build_template,
     compiled_program,
     make_resampler,
     register,
 )
 from bidsapp.stages.common.faults import explained
-from bidsapp.stages.register.affine_template import read_reference
-from bidsapp.stages.register.domain import Domain
+from bidsapp.stages.register.domain import Domain, read_onto
 from bidsapp.stages.register.inputs import MapReader, ParticipantMaps
 from bidsapp.stages.register.options import RegisterOptions
 
@@ -143,6 +143,37 @@ def _warn_of_doubts(fit: Registration, settings: Settings, region: Bools) -> Non
         )
 
 
+def _read_reference(
+    maps: ParticipantMaps, reader: MapReader, own: Floats, settings: Settings
+) -> tuple[Floats, list[str]]:
+    """Give the reference's map, and the labels of the participants that it is made of.
+
+    A template is built of the others' maps, read one at a time: those that vary, and cover over
+    half as much of the region as this participant's `own` map does.
+    """
+    reference, region = maps.reference, reader.domain.region
+    covered = np.isfinite(own[region]).sum()
+    if reference.path:
+        return reader.take(read_onto(reference.path, reader.like, linear=True)), []
+    if not reference.template:
+        return reader.combined(*reference.participants.values()), list(reference.participants)
+    for label, why in reference.stale.items():
+        warn(f"The template leaves out the stale results of sub-{label}, {why}.", about=[label])
+    used: list[str] = []
+
+    def members() -> Iterator[Floats]:
+        for label, theirs in maps.others.items():
+            values = reader.combined(theirs)
+            inside = values[region & np.isfinite(values)]
+            if 2 * len(inside) > covered and np.ptp(inside):
+                used.append(label)
+                yield values
+        if unusable := [f"sub-{label}" for label in maps.others if label not in used]:
+            warn(f"The template leaves out {listing(unusable)}, for too little data in the region.")
+
+    return build_template(members(), region, reader.domain.affine, settings, anchor=own), used
+
+
 def fit_affine(
     maps: ParticipantMaps,
     reader: MapReader,
@@ -161,7 +192,7 @@ def fit_affine(
         f"{reader.like.path} cannot be registered to the {maps.reference.description} in the "
         f"{domain.description}."
     ):
-        reference, members = saved or read_reference(maps, reader, own, settings)
+        reference, members = saved or _read_reference(maps, reader, own, settings)
         fit = None if maps.is_reference else _register(reference, own, domain, settings, threads)
     if fit:
         _warn_of_doubts(fit, settings, domain.region)
