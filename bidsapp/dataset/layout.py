@@ -1,8 +1,7 @@
-"""The files of a study's datasets, indexed by pybids for the chosen participants only."""
+"""The files of a study's datasets, indexed for the chosen participants only."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
@@ -28,7 +27,7 @@ _LEGACY = {
     "confounds": ("timeseries", "confounds"),
 }
 # A participant's folders other than func, and hidden files.
-_UNUSED_FOLDERS = re.compile(r"^/sub-[^/]+/(ses-[^/]+/)?(?!func(/|$)|ses-)[^/.]+(/|$)|/\.")
+_UNUSED = re.compile(r"^/sub-[^/]+/(ses-[^/]+/)?(?!func(/|$)|ses-)[^/.]+(/|$)|/\.")
 
 
 @dataclass(frozen=True)
@@ -129,42 +128,33 @@ def participants_in(root: Path) -> list[str]:
     return sorted(path.name[4:] for path in root.glob("sub-*") if path.is_dir())
 
 
-@dataclass(frozen=True)
-class _OtherFolders:
-    """For pybids to ignore: all at the top of a dataset but plain files and the `wanted` folders.
-
-    It stands in for a regular expression, which would try every participant on every path.
-    """
-
-    wanted: frozenset[str]
-
-    def search(self, path: str) -> bool:
-        top, below, _ = path.removeprefix("/").partition("/")
-        if top.endswith(".html"):  # each participant has a report there, which nobody inherits
-            return True
-        return top not in self.wanted and (bool(below) or "." not in top)
+def _files_below(folder: Path, root: Path) -> Iterator[Path]:
+    """Yield the functional files in a participant's folder. A link without content is one too."""
+    for path in folder.iterdir():
+        if _UNUSED.search(f"/{path.relative_to(root).as_posix()}"):
+            continue
+        if path.is_dir():
+            yield from _files_below(path, root)
+        else:
+            yield path
 
 
 def index_files(dataset: Dataset, participants: Iterable[str]) -> dict[str, list[BidsFile]]:
-    """List each participant's functional files; those at the top of the dataset come under ''."""
-    wanted = [label for label in participants if (dataset.root / f"sub-{label}").is_dir()]
-    if not wanted and not any(dataset.root.glob("*_events.tsv")):
-        return {}
-    from bids.layout import BIDSLayout, BIDSLayoutIndexer
-    from bids.layout.models import BIDSFile
+    """List each participant's functional files; those at the top of the dataset come under ''.
 
-    others = _OtherFolders(frozenset(f"sub-{label}" for label in wanted))
-    indexer = BIDSLayoutIndexer(ignore=[others, _UNUSED_FOLDERS], index_metadata=False)
-    # Each entity in a layout's configuration costs a transaction, so names are parsed afterwards.
-    bare = {"name": "boldalign", "entities": [], "default_path_patterns": []}
-    layout = BIDSLayout(dataset.root, validate=False, config=[bare], indexer=indexer)
-    files: dict[str, list[BidsFile]] = defaultdict(list)
-    for path in sorted(path for (path,) in layout.session.query(BIDSFile.path)):
-        file = _describe(Path(path), dataset)
-        folder, *below = file.path.relative_to(dataset.root).parts
-        participant = folder.removeprefix("sub-") if below else ""
-        files[participant].append(file)
-    return files
+    A pybids layout lists the same, but takes longer to load than a small fit takes to run.
+    """
+    root = dataset.root
+    # Each participant has a report at the top, which nobody inherits.
+    shared = [path for path in root.glob("[!.]*.*") if path.suffix != ".html"]
+    found = {"": [path for path in shared if not path.is_dir()]}
+    for label in participants:
+        if (root / f"sub-{label}").is_dir():
+            found[label] = list(_files_below(root / f"sub-{label}", root))
+    return {
+        label: [_describe(path, dataset) for path in sorted(paths, key=str)]
+        for label, paths in found.items()
+    }
 
 
 def anatomical_files(dataset: Dataset, participant: str, suffix: str) -> list[BidsFile]:
