@@ -14,17 +14,18 @@ import numpy as np
 
 from bidsapp.methods import _recursions
 from bidsapp.methods._arma import Candidates, make_filters, whitened_factor
-from bidsapp.methods.arrays import Floats, Ints, group_indices
+from bidsapp.methods._projection import Projection, exact_projection, quick_projection
+from bidsapp.methods.arrays import Floats, Ints, group_indices, slices
 from bidsapp.methods.design import Design
 from bidsapp.methods.linalg import Decomposition
 
 # Locations tried at once: few enough that their series stay in the cache for all candidates.
-_TILE = 192
+_TILE = 256
 # A sum of n squares is rounded by about sqrt(n) / 2 machine epsilons. Two candidates are told
 # apart only if they differ by this many times sqrt(n) of them.
 _MARGIN = 8
-# Weights that have decayed below this would be subnormal in single precision, which is slow.
-_NEGLIGIBLE = 1e-25
+# The quick projection repays its making from this many locations for each regressor in a run.
+_MANY = 1000
 
 
 class _Tile(NamedTuple):
@@ -36,7 +37,7 @@ class _Tile(NamedTuple):
 
 def _tiles(data: Floats, groups: Sequence[Ints]) -> list[list[_Tile]]:
     """Copy each group of columns into contiguous tiles."""
-    pieces = [np.array_split(members, math.ceil(len(members) / _TILE)) for members in groups]
+    pieces = [[members[part] for part in slices(len(members), _TILE)] for members in groups]
     bounds = np.cumsum([0, *(len(piece) for piece in chain(*pieces))])
     flat = _recursions.gather(data, np.concatenate(groups), bounds)
     series = (part.reshape(len(data), -1) for part in np.split(flat, len(data) * bounds[1:-1]))
@@ -48,59 +49,42 @@ class RemlSearch:
 
     y'Py is the whitened residual sum of squares. For each candidate, `parameters` holds (a, b),
     and `factors` the F of `whitened_factor`. Every method takes least-squares residuals (kept
-    time, location), which hold all that REML needs.
+    time, location), which hold all that REML needs. The number of `locations` to come changes only
+    the speed.
     """
 
-    def __init__(self, candidates: Candidates, design: Design, ols: Decomposition) -> None:
+    def __init__(
+        self, candidates: Candidates, design: Design, ols: Decomposition, locations: int
+    ) -> None:
         self.parameters, self._lattice, self._stride = candidates
         self._is_coarse = (self._lattice % self._stride == 0).all(axis=1)
         self.filters = make_filters(self.parameters, design)
         count = len(self.parameters)
         self.factors = np.empty((count, *ols.factor.shape))
         penalties = np.empty(count)
-
-        # Most columns are zero in all runs but one, so products with the design are taken run by
-        # run. A run's part of the design is Q T, and its orthonormal Q keeps rounding small even
-        # if regressors are nearly collinear. `_runs` holds each run's rows and Q' R^-1.
-        matrix, runs = design.matrix[design.keep], design.runs[design.keep]
-        self._matrix = matrix
-        bases, triangles = np.zeros(matrix.shape), []
-        self._runs = []
-        for _, rows in group_indices(runs):
-            span, columns = slice(rows[0], rows[-1] + 1), matrix[rows].any(axis=0)
-            basis = np.linalg.qr(matrix[span, columns])[0]
-            bases[span, : basis.shape[1]] = basis
-            triangles.append(basis.T @ matrix[span])
-            self._runs.append((span, np.empty((count, *basis.T.shape))))
-        bases = bases[:, : max(map(len, triangles))]
         for model in range(count):
             self.factors[model], penalties[model] = whitened_factor(self.filters, model, ols)
-            weighted = self.filters.whiten_transposed(model, self.filters.whiten(model, bases))
-            weighted[np.abs(weighted) < _NEGLIGIBLE] = 0.0
-            for span, weights in self._runs:
-                weights[model] = weighted[span, : weights.shape[1]].T
-        # From the runs' products, one after another, to coordinates in the whitened design.
-        self._mixing = self.factors @ np.vstack(triangles).T
+        self._matrix = design.matrix[design.keep]
+        self._exact = self._quick = exact_projection(design, self.filters, self.factors)
+        if locations >= _MANY * self._exact.weights[0].shape[1]:
+            self._quick = quick_projection(self._exact, self.parameters[:, 1], ols)
         # y'Py times this is least where the criterion is, and needs no logarithm.
-        self._handicaps = np.exp((penalties - penalties[0]) / (len(matrix) - ols.rank))
+        self._handicaps = np.exp((penalties - penalties[0]) / (len(ols.basis) - ols.rank))
 
-    def _compare(self, models: Ints, tiles: Sequence[_Tile], choice: Ints) -> Ints:
+    def _compare(
+        self, projection: Projection, models: Ints, tiles: Sequence[_Tile], choice: Ints
+    ) -> Ints:
         """Put the best of `models` in `choice`, and give the locations where that is in doubt.
 
         The arithmetic is in the precision of the tiles.
         """
         kind, filters = tiles[0].series.dtype, self.filters
         recursion = [x[models].astype(kind) for x in (filters.decay, filters.gain, filters.scale)]
-        mixing, handicaps = self._mixing[models].astype(kind), self._handicaps[models]
-        by_run = []  # all models' weights in one matrix, for one large product
-        for span, weights in self._runs:
-            by_run.append((span, weights[models].astype(kind).reshape(-1, weights.shape[2])))
+        projection, handicaps = projection.select(models, kind), self._handicaps[models]
         margin = _MARGIN * math.sqrt(len(self._matrix)) * float(np.finfo(kind).eps)
         doubtful = []
         for members, series in tiles:
-            shape = len(models), -1, len(members)
-            products = [(weights @ series[span]).reshape(shape) for span, weights in by_run]
-            coordinates = mixing @ np.concatenate(products, axis=1)
+            coordinates = projection.apply(series)
             explained = np.einsum("grv,grv->gv", coordinates, coordinates)
             squares = _recursions.whitened_squares(series, *recursion)
             best, in_doubt = _recursions.least(squares, explained, handicaps, margin)
@@ -122,9 +106,9 @@ class RemlSearch:
 
         def search(candidates: Sequence[Ints], groups: Sequence[Ints]) -> None:
             for models, tiles in zip(candidates, _tiles(rough, groups), strict=True):
-                doubtful = self._compare(models, tiles, choice)
+                doubtful = self._compare(self._quick, models, tiles, choice)
                 if len(doubtful):
-                    self._compare(models, _tiles(residuals, [doubtful])[0], choice)
+                    self._compare(self._exact, models, _tiles(residuals, [doubtful])[0], choice)
 
         search([np.flatnonzero(self._is_coarse)], [np.arange(len(choice))])
         stride = self._stride
@@ -150,7 +134,6 @@ class RemlSearch:
         models, groups = zip(*group_indices(choice), strict=True)
         for model, tiles in zip(models, _tiles(residuals, groups), strict=True):
             for members, series in tiles:
-                products = [weights[model] @ series[span] for span, weights in self._runs]
-                corrections = self.factors[model].T @ (self._mixing[model] @ np.vstack(products))
+                corrections = self.factors[model].T @ self._exact.apply_one(model, series)
                 series -= self._matrix @ corrections
                 yield model, members, corrections, self.filters.whiten(model, series)

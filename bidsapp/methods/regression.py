@@ -204,7 +204,7 @@ def _decompose(design: Design) -> Decomposition:
 
 
 def _prepare(
-    noise: Noise, grid: ArmaGrid, design: Design, ols: Decomposition
+    noise: Noise, grid: ArmaGrid, design: Design, ols: Decomposition, locations: int
 ) -> "tuple[RemlSearch, Bands | None]":
     """Set up the REML search and, for the spectral model, the frequency bands."""
     from bidsapp.methods._arma import fixed_candidates, grid_candidates
@@ -214,7 +214,7 @@ def _prepare(
         candidates = grid_candidates(grid.steps, grid.level, grid.negative)
     else:
         candidates = fixed_candidates(noise)
-    search = RemlSearch(candidates, design, ols)
+    search = RemlSearch(candidates, design, ols, locations)
     if noise != "spectral":
         return search, None
     from bidsapp.methods._spectrum import Bands
@@ -314,11 +314,13 @@ def fit_model(
         raise MethodError(f"There is no noise model {noise!r}; use spectral, arma, ar1 or ols.")
     if dof is not None and dof < 1:
         raise MethodError(f"{dof} degrees of freedom remain. Use fewer regressors, or censor less.")
-    grid = grid or ArmaGrid()
+    grid, count = grid or ArmaGrid(), series.shape[1]
+    search = bands = None
     with threadpool_limits(1):
         ols = _decompose(design)
-        search, bands = (None, None) if noise == "ols" else _prepare(noise, grid, design, ols)
-    kept, count = len(ols.basis), series.shape[1]
+        if noise != "ols":
+            search, bands = _prepare(noise, grid, design, ols, count)
+    kept = len(ols.basis)
     precision = np.float32 if series.dtype == np.float32 else np.float64
     fit = Fit(  # its arrays are filled in block by block
         design,

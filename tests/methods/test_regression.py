@@ -5,6 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, signal
 
+from bidsapp.methods import _reml
+from bidsapp.methods._projection import Projection
 from bidsapp.methods.design import build_design, drift_term, make_term
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.events import event_term, make_events
@@ -185,8 +187,11 @@ def test_impossible_fits_are_refused():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("a", "scale"), [(0.3, 1e-30), (0.98, 1e30)])
-def test_near_ties_are_settled_as_in_double_precision(a, scale):
+@pytest.mark.parametrize("many", [0, 10**9], ids=["quick", "exact"])
+def test_near_ties_are_settled_as_in_double_precision(a, scale, many, monkeypatch):
     """Blend two series until the choice turns, and look closer than single precision can."""
+    monkeypatch.setattr(_reml, "_MANY", many)
+    monkeypatch.setattr(Projection, "cost", property(lambda self: len(self.weights[0])))
     base = two_runs(censored=GAPS)
     twin = base.matrix[:, 0] + 1e-3 * np.random.default_rng(2).standard_normal(120)
     terms = [make_term(f"x{i}", column) for i, column in enumerate([*base.matrix.T, twin])]
@@ -219,3 +224,26 @@ def test_near_ties_are_settled_as_in_double_precision(a, scale):
     assert (gap(low) < 0).all() and (gap(high) > 0).all()
     np.testing.assert_array_equal(chosen(low), before)
     np.testing.assert_array_equal(chosen(high), last)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", ["spectral", "arma", "ar1"])
+@pytest.mark.parametrize("censored", [(), GAPS], ids=["whole", "gaps"])
+@pytest.mark.parametrize("twin", [None, 0, 1e-9, 1e-4], ids=str)
+def test_the_search_for_many_locations_gives_the_same_fit(noise, censored, twin, monkeypatch):
+    base, rng = two_runs(censored=censored, order=3), np.random.default_rng(3)
+    motion = linalg.block_diag(*rng.standard_normal((2, 60, 6)).cumsum(axis=1))
+    columns = [*base.matrix.T, *motion.T]
+    if twin is not None:  # a copy of one run's regressor, which may reach into the other run
+        columns.append(motion[:, 0] + twin * rng.standard_normal(120))
+    terms = [make_term(f"x{i}", column) for i, column in enumerate(columns)]
+    design = build_design(terms, base.run_lengths, base.keep)
+    pairs = [(0, 0), (0.5, 0.3), (0.9, -0.6), (0.98, 0.8)]
+    data = 1000 + np.hstack([arma_noise(design, a, b, 500) for a, b in pairs])
+    plain = fit_model(data, design, noise=noise)
+    monkeypatch.setattr(_reml, "_MANY", 0)
+    monkeypatch.setattr(Projection, "cost", property(lambda self: len(self.weights[0])))
+    quick = fit_model(data, design, noise=noise)
+    assert len(np.unique(plain.arma, axis=1).T) > 10
+    np.testing.assert_array_equal(quick.arma, plain.arma)
+    np.testing.assert_array_equal(quick.coefficients, plain.coefficients)
