@@ -72,11 +72,12 @@ def series_footprint(scans: Sequence[Scan], locations: int, smoothing: float) ->
     grid = scans[0].image.grid
     volumes = [len(scan.window) for scan in scans]
     held = 2 * 8 * locations * len(scans)  # each run's means and deviations
-    reading = 4 * (3 * ROWS_AT_ONCE * locations + 10 * grid.size)
+    # A thread may have a second run open, which waits for its turn.
+    reading = 4 * (4 * ROWS_AT_ONCE * locations + 12 * grid.size)
     if grid.layout:  # CIFTI is read 128 volumes at a time, and GIFTI whole
         image = max((scan.image for scan in scans), key=lambda image: image.count)
         at_once = min(image.count, 128) if grid.layout.kind == "cifti" else image.count
-        reading += 2 * at_once * grid.size * image.dtype.itemsize
+        reading += 3 * at_once * grid.size * image.dtype.itemsize
         held += int(_KERNEL_BYTES * smoothing**2 * locations)
     return Footprint(4 * locations * sum(volumes), held, reading)
 

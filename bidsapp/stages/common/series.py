@@ -1,9 +1,9 @@
 """BOLD streamed into one time-by-location matrix: masked, smoothed and scaled."""
 
 import hashlib
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -21,6 +21,7 @@ from bidsapp.methods.preparation import Levels, automatic_mask, gaussian_smoothe
 from bidsapp.options.cleaning import CleaningOptions
 from bidsapp.stages.common.scans import Scan
 from bidsapp.stages.common.stored import editing, split_runs, view
+from bidsapp.stages.common.turns import take_turns
 
 PERCENT, ARBITRARY = "percent signal change", "arbitrary"
 _VOLUMES_FOR_MASK = 10
@@ -158,25 +159,22 @@ def _read(
     if fwhm and not grid.layout:
         smooth = _smoother(locations, fwhm)
 
-    def read(scan: Scan, run: Matrix) -> bytes:
+    marks = dict.fromkeys(scans, b"")
+
+    def read(scan: Scan, run: Matrix) -> Iterator[None]:
         indices = None if smooth else locations.indices  # smoothing needs the whole volume
-        mark = b""
         frames = scan.image.frames(scan.window.start, scan.window.stop, indices, transient=True)
         for frame, row in zip(frames, chain.from_iterable(editing(run)), strict=True):
-            mark = mark or hashlib.sha256(frame.astype("<f4").data).digest()
+            marks[scan] = marks[scan] or hashlib.sha256(frame.astype("<f4").data).digest()
             row[:] = smooth(frame) if smooth else frame
             advance(1)
-        return mark
+            yield
 
-    with (
-        progress("reading", len(matrix), "volumes") as advance,
-        ThreadPoolExecutor(threads) as pool,
-    ):
-        reading = pool.map(read, scans, split_runs(matrix, lengths))
-        if meanwhile and threads > 1 and not grid.layout:
-            meanwhile()
-        marks = b"".join(reading)
-    return hashlib.sha256(marks + locations.indices.astype("<i8").tobytes()).hexdigest()
+    with progress("reading", len(matrix), "volumes") as advance:
+        readings = map(read, scans, split_runs(matrix, lengths))
+        take_turns(readings, threads, None if grid.layout else meanwhile)
+    places = locations.indices.astype("<i8").tobytes()
+    return hashlib.sha256(b"".join([*marks.values(), places])).hexdigest()
 
 
 def _can_scale(scans: Sequence[Scan], levels: Sequence[Levels]) -> bool:
@@ -214,7 +212,7 @@ def _usable(
     return usable, counts
 
 
-def _keep_and_scale(run: Matrix, usable: Bools, mean: Floats | None) -> None:
+def _keep_and_scale(usable: Bools, run: Matrix, mean: Floats | None) -> Iterator[None]:
     """Move the usable columns to the left in place, and give them as a percentage of `mean`."""
     count = int(usable.sum())
     scale = None if mean is None else (100 / mean[usable]).astype(np.float32)
@@ -224,6 +222,7 @@ def _keep_and_scale(run: Matrix, usable: Bools, mean: Floats | None) -> None:
                 row[:count] = row[usable]
         if scale is not None:
             rows[:, :count] *= scale
+        yield
 
 
 def load_series(
@@ -264,8 +263,8 @@ def load_series(
         kind = "locations" if locations.grid.layout else "voxels"
         warn(f"Of {len(usable)} {kind} in the mask, these are left out (NaN): {summary}.")
     if left_out or scaling:
-        for run, level in zip(runs, levels, strict=True):
-            _keep_and_scale(run, usable, level.mean if scaling else None)
+        means = [level.mean if scaling else None for level in levels]
+        take_turns(map(partial(_keep_and_scale, usable), runs, means), threads)
     return Series(
         view(matrix, slice(None), int(usable.sum())),
         lengths,
