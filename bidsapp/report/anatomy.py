@@ -57,17 +57,17 @@ def corners(image: Any) -> Floats:
 def _read_template(path: Path) -> Any:
     source = open_image(path)
     source.require_one_volume()
-    volume = source.grid.volume(source.first())
+    (values,) = source.frames()
+    volume = source.grid.volume(values)
     image: Any = nb.as_closest_canonical(nb.Nifti1Image(volume, source.grid.affine))
     # A human template finer than 1 mm would only make the page heavy.
     step = max(round(min(image.shape) / 190), 1)
-    image = image.slicer[::step, ::step, ::step]
-    volume = np.asarray(image.dataobj)
+    volume = np.asarray(image.dataobj)[::step, ::step, ::step]
     white = float(np.nanpercentile(volume[::4, ::4, ::4], 99.8)) or 1.0
     greys = np.empty(volume.shape, np.uint8, order="F")
     for z in range(volume.shape[2]):  # a slice stays in the processor's cache
         greys[..., z] = np.fmin(np.fmax(volume[..., z] * (255 / white), 0), 255)
-    return nb.Nifti1Image(greys, image.affine)
+    return nb.Nifti1Image(greys, image.affine @ np.diag([step, step, step, 1]))
 
 
 def _cut_to(template: Any, box: Floats) -> Any:
