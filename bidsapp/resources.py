@@ -18,6 +18,15 @@ class Resources:
     memory: int
 
 
+def keep_freed_memory() -> None:
+    """Have the C library reuse the memory of arrays that a loop makes and drops again and again.
+
+    glibc hands such memory back to the system, which must then clear it anew, unless it has once
+    freed a larger block. It counts blocks of up to 32 MB. This one is never touched, so it is free.
+    """
+    bytes(31 * 2**20)
+
+
 def _control_groups(root: Path) -> list[Path]:
     """List the folders of this process's control groups, and of all those above them.
 

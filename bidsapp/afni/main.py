@@ -22,6 +22,7 @@ from bidsapp.afni.install import install
 from bidsapp.errors import AppError, DataError, InputOutputError, UsageError, listing, suggestion
 from bidsapp.messages import collecting, log, start_logging
 from bidsapp.methods.errors import MethodError
+from bidsapp.resources import keep_freed_memory
 
 PROGRAMS = {
     "3dDeconvolve": "deconvolve",
@@ -74,6 +75,7 @@ def _run(program: str, words: list[str], native: bool) -> None:
     module = importlib.import_module(f"bidsapp.afni.{PROGRAMS[program]}")
     from threadpoolctl import threadpool_limits
 
+    keep_freed_memory()
     with threadpool_limits(1):  # so that the bytes written do not depend on the machine's cores
         module.run(line)
     sys.stdout.flush()

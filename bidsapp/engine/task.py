@@ -22,6 +22,7 @@ from bidsapp.methods.arrays import Mapper
 from bidsapp.methods.errors import MethodError
 from bidsapp.options.stage import StageOptions, own_values
 from bidsapp.report.pages import has_section, mark_section, store_section
+from bidsapp.resources import keep_freed_memory
 
 
 @dataclass(frozen=True)
@@ -176,6 +177,7 @@ def perform(task: Task, threads: int, mapper: Mapper | None = None, memory: int 
     """
     job, root, running = task.job, task.options.selection.output_dir, task.options.running
     start_logging(running.verbose)
+    keep_freed_memory()
     try:
         with collecting(job.name, map(Notice, task.inherited)) as notices, threadpool_limits(1):
             context = Context(root, running, threads, mapper, memory or running.memory_budget())

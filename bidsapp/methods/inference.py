@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bidsapp.methods.arrays import Floats, Ints, group_indices
+from bidsapp.methods.arrays import Floats, Ints, for_blocks, group_indices
 from bidsapp.methods.distributions import f_to_p_z, t_to_p_z
 from bidsapp.methods.errors import MethodError
 from bidsapp.methods.linalg import decompose
@@ -139,7 +139,7 @@ def _spectral_variances(fit: Fit, rows: Floats) -> tuple[Floats, Ints]:
     return unit, _whole_dof(fit, fit._bands.t_dof(rows))
 
 
-def _spectral_squares(fit: Fit, rows: Floats) -> tuple[Floats, int]:
+def _spectral_squares(fit: Fit, rows: Floats, threads: int) -> tuple[Floats, int]:
     """Give the scaled Wald statistic for noise of unit variance, and the denominator's dof.
 
     The rows must be independent.
@@ -147,14 +147,19 @@ def _spectral_squares(fit: Fit, rows: Floats) -> tuple[Floats, int]:
     assert fit._bands and fit.spectrum is not None
     effects, squares = _effects(fit, rows), np.empty(len(fit.variance))
     width = max(_MOST_ENTRIES // len(rows) ** 2, 1)
-    for model, members in group_indices(fit._index):
-        parts = fit._bands.covariances(model, rows)
+    bands, spectrum, groups = fit._bands, fit.spectrum, group_indices(fit._index)
+
+    def solve(group: slice) -> None:
+        ((model, members),) = groups[group]
+        parts = bands.covariances(model, rows)
         for some in np.split(members, range(width, len(members), width)):
-            covariances = np.tensordot(fit.spectrum[:, some].T, parts, axes=1)
+            covariances = np.tensordot(spectrum[:, some].T, parts, axes=1)
             own = effects[:, some].T
             solved = np.linalg.solve(covariances, own[:, :, None])[:, :, 0]
             squares[some] = (own * solved).sum(axis=1)
-    dof, scale = fit._bands.f_dof(rows)
+
+    for_blocks(solve, len(groups), 1, threads)
+    dof, scale = bands.f_dof(rows)
     return scale * squares, int(_whole_dof(fit, dof))
 
 
@@ -234,7 +239,7 @@ def t_test(fit: Fit, weights: ArrayLike) -> TTest:
     return TTest(effect[wanted], variance[wanted], dof)
 
 
-def f_test(fit: Fit, weights: ArrayLike, *, dof: int | None = None) -> FTest:
+def f_test(fit: Fit, weights: ArrayLike, *, dof: int | None = None, threads: int = 1) -> FTest:
     """Test at each location that several contrasts are all zero.
 
     Parameters
@@ -245,6 +250,8 @@ def f_test(fit: Fit, weights: ArrayLike, *, dof: int | None = None) -> FTest:
         The contrast matrix C. Its rows may be linearly dependent.
     dof : int, optional
         The numerator's degrees of freedom, q. The default is the number of independent rows.
+    threads : int
+        Does not change the result.
 
     Returns
     -------
@@ -291,5 +298,5 @@ def f_test(fit: Fit, weights: ArrayLike, *, dof: int | None = None) -> FTest:
     plain = FTest(squares / count / noise, (count, fit.dof))
     if fit.spectrum is None or not len(independent):
         return plain
-    wald, denominator = _spectral_squares(fit, independent)
+    wald, denominator = _spectral_squares(fit, independent, threads)
     return FTest(wald / count / noise, (count, denominator), plain.r_squared)

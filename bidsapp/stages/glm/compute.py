@@ -95,10 +95,10 @@ def fit_runs(
     return fit
 
 
-def omnibus_test(fit: Fit) -> FTest | None:
+def omnibus_test(fit: Fit, threads: int) -> FTest | None:
     """Test all conditions against the baseline, if the design has any."""
     signal = fit.design.columns_of("signal")
-    return f_test(fit, np.eye(len(signal))[signal]) if signal.any() else None
+    return f_test(fit, np.eye(len(signal))[signal], threads=threads) if signal.any() else None
 
 
 def curve_contrasts(

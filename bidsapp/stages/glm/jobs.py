@@ -111,7 +111,7 @@ def _fit(run_set: RunSet, level: FirstLevel, context: Context) -> Section | None
     series = load_series(inputs.scans, options.cleaning, threads, mask, room.matrix, preload)
 
     fit = fit_runs(series.matrix, inputs.design, inputs.scans, noise, threads)
-    omnibus = omnibus_test(fit)
+    omnibus = omnibus_test(fit, threads)
     sidecar = outputs.shared_sidecar(inputs.scans, series, fit, level)
     sidecar |= outputs.about_quality(inputs.scans, series, omnibus)
     model = FittedModel(run_set.entities, fit, series.locations, series.units, series.mean, sidecar)
