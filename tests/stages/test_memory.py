@@ -82,6 +82,16 @@ def test_results_do_not_depend_on_the_memory(study, boldalign, flags):
     assert results(study) == ample
 
 
+@pytest.mark.parametrize("stage", ["glm", "decode"])
+def test_a_dry_run_says_that_the_memory_is_too_little(study, boldalign, stage):
+    study.add_run()
+    study.add_run("sub-01_task-x_run-2")
+    command = *study.command(), "--stages", stage, "--dry-run"
+    assert "This job needs about" in boldalign(*command, "--mem", 100).err
+    assert "This job needs about" not in boldalign(*command, "--mem", "8G").err
+    assert not study.out.exists()
+
+
 def test_too_little_scratch_space_is_said_before_reading(study, boldalign, monkeypatch):
     study.add_run()
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))

@@ -66,10 +66,13 @@ def _work(
     runs = inputs.read_runs(run_set, files, options.cleaning, options.regression)
     if context.running.dry_run:
         print_plan("decode", run_set.entities, ", ".join(runs.names), runs_table(runs.scans))
-        return None
+        if not context.running.mem:  # only to check that limit does a dry run read the mask
+            return None
     folds = None if files.maps else training.plan_folds(runs, options)
     mask = find_mask(runs.scans, files.mask)
     room = make_room(context, _footprint(runs, folds, int(mask.inside.sum()), options))
+    if context.running.dry_run:
+        return None
     images = inputs.read_images(runs, files, mask, options, room)
 
     maps = training.train_maps(folds, runs, images, options, room.threads) if folds else images.maps

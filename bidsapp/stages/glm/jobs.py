@@ -102,9 +102,12 @@ def _fit(run_set: RunSet, level: FirstLevel, context: Context) -> Section | None
         return None
     if context.running.dry_run:
         report.print_design(run_set.entities, inputs)
-        return None
+        if not context.running.mem:  # only to check that limit does a dry run read the mask
+            return None
     mask = find_mask(inputs.scans, options.selection.mask)
     room = make_room(context, _footprint(inputs, int(mask.inside.sum()), options))
+    if context.running.dry_run:
+        return None
     threads = room.threads
     noise = options.regression.noise
     preload = partial(_load_libraries, noise, context.wants_report)
