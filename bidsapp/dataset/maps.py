@@ -180,7 +180,10 @@ def read_combined(maps: Sequence[EffectMap], like: Image, quantities: int = 1) -
     dof = [each.read_dof(like) for each in maps] if quantities == 3 else None
     effective = any(each.effective_dof for each in maps)
     combined = combine_effects(effects, variances, dof, effective_dof=effective)
-    return np.array([combined.effect, combined.variance, combined.dof][:quantities])
+    values = np.array([combined.effect, combined.variance, combined.dof][:quantities])
+    if variances and len(maps) == 1 and quantities == 2:  # as stored, which may halve the memory
+        return values.astype(np.result_type(*effects, *variances))
+    return values
 
 
 @dataclass(frozen=True)

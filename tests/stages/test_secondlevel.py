@@ -1,5 +1,6 @@
 import pickle
 from pathlib import Path
+from unittest import mock
 
 import nibabel as nb
 import numpy as np
@@ -16,6 +17,7 @@ from bidsapp.derivatives.writer import describe_dataset
 from bidsapp.engine.jobs import Context
 from bidsapp.methods.group import fit_group
 from bidsapp.stages.secondlevel import analysis as described
+from bidsapp.stages.secondlevel import compute
 from bidsapp.stages.secondlevel.jobs import plan, run_analyses
 from bidsapp.stages.secondlevel.options import SecondLevelOptions
 from tests.studies import (
@@ -590,3 +592,23 @@ def test_flags_of_the_first_level_and_odd_spellings_of_na_are_named(maps):
     said = maps.run(*flags).err
     for words in ("uses --smoothing", "use --group-contrast", "sub-02 (n/a", "'group' is a label"):
         assert words in said
+
+
+def test_too_little_memory_is_said_and_changes_no_result(maps):
+    maps.add(maps.noise(), variances=1 + maps.noise() ** 2)
+    flags = "--mixed-effects", "--permutations", 20, "--nprocs", 2
+    assert "needs about" not in maps.run(*flags, "--mem", "8G").err
+    ample = {path: path.read_bytes() for path in maps.folder.iterdir()}
+    said = maps.run(*flags, "--mem", 100, "--redo").err
+    assert said.count("needs about") == 1 and "Raise --mem" in said and "are kept in" not in said
+    assert {path: path.read_bytes() for path in maps.folder.iterdir()} == ample
+
+
+def test_mixed_effects_hold_maps_in_the_precision_that_they_are_stored_in(maps):
+    effects, variances = maps.noise(), (1 + maps.noise() ** 2).astype(np.float32)
+    maps.add(effects, variances=variances)
+    with mock.patch.object(compute, "run_tests", wraps=compute.run_tests) as run_tests:
+        maps.run("--mixed-effects", *PARAMETRIC)
+    (data,) = run_tests.call_args.args[1]
+    assert data.effects.dtype == data.variances.dtype == np.float32
+    np.testing.assert_array_equal(data.variances, variances.reshape(12, -1, order="F"))

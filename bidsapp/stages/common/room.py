@@ -1,4 +1,4 @@
-"""How a job on BOLD keeps within its share of `--mem`: by a scratch file, and by fewer threads.
+"""How a job keeps within its share of `--mem`: by a scratch file, and by fewer threads.
 
 Neither changes a result. The sizes here are upper estimates, which `benchmarks/scale.py` checks.
 """
@@ -99,7 +99,7 @@ def make_room(context: Context, need: Footprint) -> Room:
     free, folder = context.memory - PROCESS_BYTES - held, None
     if need.movable + need.per_thread <= free:
         free -= need.movable
-    else:
+    elif need.movable:
         folder = context.running.work_dir or Path(tempfile.gettempdir())
         inform(f"to save memory, {need.movable / _MB:.0f} MB of data are kept in {folder}")
     if free < need.per_thread:

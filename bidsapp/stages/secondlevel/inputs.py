@@ -26,12 +26,17 @@ from bidsapp.dataset.templateflow import cached_atlas, find_atlas
 from bidsapp.errors import AppError, DataError, MissingInputError, UsageError, counted, listing
 from bidsapp.messages import progress, warn
 from bidsapp.methods.arrays import Bools, Floats, Ints, Mapper
+from bidsapp.stages.common.room import Footprint
 from bidsapp.stages.common.wording import command_for, none_found
 from bidsapp.stages.secondlevel.analysis import Row, SecondLevelAnalysis, owners_of
 from bidsapp.stages.secondlevel.registered import can_mirror, registered_null
 
 # How many of effect, variance and degrees of freedom an estimator uses.
 _QUANTITIES = {"ols": 1, "mixed": 2, "fixed": 3}
+# Of each location, for a test's maps and for a thread's batch of draws.
+_RESULT_BYTES, _DRAWING_BYTES = 200, 400
+# Of each row and quantity, for a thread's block of locations and its working copies.
+_FITTING_BYTES = 130_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,6 +282,22 @@ def _releasable(values: Floats) -> Floats:
     copy = np.frombuffer(pages, values.dtype).reshape(values.shape)
     copy[:] = values
     return copy
+
+
+def footprint(analysis: SecondLevelAnalysis, with_report: bool) -> Footprint:
+    """Estimate what a group's analysis needs, from the locations that its first row has."""
+    like, mask = open_data(analysis.maps[0].effect.path), analysis.inference.mask
+    quantities, rows = _QUANTITIES[analysis.estimator], len(analysis.rows)
+    first = read_row(analysis.rows[0], like, quantities)
+    locations = int((np.isfinite(first[0]) & (read_mask(mask, like) if mask else True)).sum())
+    matrices = quantities + any(can_mirror(analysis, test) for test in analysis.tests)
+    if analysis.unregistered and with_report:  # as read, stacked, and given the same gaps
+        matrices = max(matrices, 4 * quantities)
+    itemsize = 8 if analysis.combined_maps else first.itemsize
+    # A permutation test also marks each value as present or not, in a byte.
+    of_location = rows * (matrices * itemsize + 1) + _RESULT_BYTES * len(analysis.tests)
+    per_thread = rows * _FITTING_BYTES * quantities + locations * _DRAWING_BYTES
+    return Footprint(held=locations * of_location, per_thread=per_thread)
 
 
 def read_rows(analysis: SecondLevelAnalysis, mapper: Mapper = map) -> RowData:

@@ -22,6 +22,7 @@ from bidsapp.options.group import check_blocks
 from bidsapp.options.stage import parameters
 from bidsapp.report.blocks import Section, Table, as_text
 from bidsapp.report.pages import mark_section, store_section
+from bidsapp.stages.common.room import Footprint, make_room
 from bidsapp.stages.common.sample import choose_sample
 from bidsapp.stages.secondlevel import compute, inputs, outputs
 from bidsapp.stages.secondlevel.analysis import Inference, PlannedTest, SecondLevelAnalysis
@@ -93,7 +94,8 @@ def analysis_jobs(
         paths = (*(path for each in family for path in each.inputs), *further_inputs)
         if template := find_anatomy(template_space(entities)):  # the report's maps lie on it
             paths += (template,)
-        jobs.append(Job(stage, entities, partial(run_analyses, family), paths))
+        work = partial(run_analyses, family)
+        jobs.append(Job(stage, entities, work, paths, adapts=not first.within_participant))
     return jobs
 
 
@@ -126,6 +128,9 @@ def run_analyses(family: Sequence[SecondLevelAnalysis], context: Context) -> Sec
         for analysis in family:
             _show_plan(analysis)
         return None
+    if not family[0].within_participant:
+        needs = (inputs.footprint(analysis, context.wants_report) for analysis in family)
+        context = replace(context, threads=make_room(context, sum(needs, Footprint())).threads)
     data = [inputs.read_rows(analysis, context.map) for analysis in family]
     regions = analyse_regions(family, data, context)  # quick, so an atlas' faults show early
     results = compute.run_tests(family, data, context)
