@@ -61,6 +61,8 @@ def _environment(work_dir: Path | None) -> Iterator[None]:
         try:
             yield
         finally:
+            gc.freeze()  # makes all objects old, or the usual threshold would search them at once
+            gc.unfreeze()
             gc.set_threshold(*thresholds)
             sys.setswitchinterval(interval)
             os.environ.clear()

@@ -8,6 +8,7 @@ import socket
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from bidsapp.errors import CannotCreateError, InputOutputError
 
 _PREFIX = ".unfinished-"
 _JOURNAL, _LOCK = ".journal", ".lock"
+_FLUSHES_AT_ONCE = 8
 _MINUTE, _WEEK = 60, 7 * 24 * 3600
 
 
@@ -50,8 +52,9 @@ class Staging:
 
     def commit(self) -> None:
         """Put the files in place, after checking that each can go there."""
-        for name, target in self._targets.items():
-            _flush(self._folder / name)
+        with ThreadPoolExecutor(_FLUSHES_AT_ONCE) as pool:  # each only waits for the disk
+            list(pool.map(_flush, [self._folder / name for name in self._targets]))
+        for target in self._targets.values():
             target.parent.mkdir(parents=True, exist_ok=True)
             if target.is_dir() or not os.access(target.parent, os.W_OK):
                 raise CannotCreateError(f"Cannot write {target}. Make its place writable and free.")

@@ -99,7 +99,7 @@ def measure_levels(data: Matrix, keep: Bools | None = None, *, threads: int = 1)
         levels.mean[block] = np.where(finite, values[0] + np.where(finite, shift, 0), np.nan)
         levels.deviation[block] = np.where(finite, np.sqrt(np.maximum(spread, 0)), np.nan)
 
-    for_blocks(measure, data.shape[1], 1024, threads)
+    for_blocks(measure, data.shape[1], 2048, threads)
     return levels
 
 
