@@ -1,10 +1,12 @@
-"""A hemisphere of a map, which nilearn draws on its inflated surface."""
+"""A hemisphere of a map, on its inflated surface."""
 
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bidsapp.dataset.meshes import Mesh
@@ -13,10 +15,11 @@ from bidsapp.methods.arrays import Bools, Floats, Ints
 from bidsapp.report.blocks import Layer
 from bidsapp.report.colours import Scale
 from bidsapp.report.viewer import packed
-from bidsapp.report.volumes import nilearn_plotting
+from bidsapp.report.views import triangles_seen
 
 _SULCUS, _GYRUS, _NO_DATA = 0.62, 0.86, 0.42  # greys
-_ZOOM = 1.42  # at which a hemisphere fills its panel
+_SHADES = colormaps["gray"].resampled(48)  # few look the same, and make the page much smaller
+_FEWEST_PIXELS = 9  # in print, for one on a screen
 
 
 def _normals(points: Floats, triangles: Ints) -> Floats:
@@ -45,19 +48,11 @@ def _is_sulcus(mesh: Mesh, neighbours: sparse.csr_array) -> Bools:
     return depth < np.median(depth)
 
 
-def _in_plain_view(mesh: Mesh, rightwards: Floats) -> Bools:
-    """Find the vertices that face the left or the right, and that no fold covers."""
-    points = mesh.inflated
-    edge = np.linalg.norm(np.diff(points[mesh.triangles], axis=1), axis=2).mean() or 1.0
-    rows, columns = ((points[:, 1:] - points[:, 1:].min(axis=0)) // edge).astype(int).T
-    visible = np.zeros(len(points), dtype=bool)
-    for camera in (-1, 1):
-        facing, nearness = camera * rightwards, camera * points[:, 0]
-        # Whatever covers a vertex has a far side, which is nearer than that vertex.
-        far_sides = np.full((rows.max() + 1, columns.max() + 1), -np.inf)
-        np.maximum.at(far_sides, (rows, columns), np.where(facing < 0, nearness, -np.inf))
-        visible |= (facing > 0.2) & (nearness > ndimage.maximum_filter(far_sides, 3)[rows, columns])
-    return visible
+class _View(NamedTuple):
+    """The `triangles` (triangle, 3) that are drawn, and which of them each pixel shows, or -1."""
+
+    triangles: Ints
+    pixels: Ints
 
 
 class Cortex:
@@ -72,7 +67,27 @@ class Cortex:
         self._greys = np.where(_is_sulcus(mesh, self._neighbours), _SULCUS, _GYRUS)
         self._greys[~structure.inside] = _NO_DATA
         self._rightwards = _normals(mesh.inflated, mesh.triangles)[:, 0]
-        self._in_plain_view = _in_plain_view(mesh, self._rightwards)
+        self._views = {view: self._look(view) for view in ("lateral", "medial")}
+
+    def _camera(self, view: str) -> int:
+        """Give 1 if this view is from the right, and -1 if from the left."""
+        return 1 if (self.side == "right") == (view == "lateral") else -1
+
+    def _look(self, view: str) -> _View:
+        facing = self._camera(view) * self._rightwards > 0
+        # The far side would double the time.
+        triangles = self._mesh.triangles[facing[self._mesh.triangles].any(axis=1)]
+        if not len(triangles):  # a flat mesh, seen on edge
+            triangles = self._mesh.triangles
+        return _View(triangles, triangles_seen(self._mesh.inflated, triangles, self.side, view))
+
+    @cached_property
+    def _in_plain_view(self) -> Bools:
+        """Mark the vertices whose triangles fill enough pixels to be noticed."""
+        counts = np.zeros(len(self._greys))
+        for triangles, pixels in self._views.values():
+            counts += np.bincount(triangles[pixels[pixels >= 0]].ravel(), minlength=len(counts))
+        return counts >= min(_FEWEST_PIXELS, np.median(counts))
 
     def _on_mesh(self, values: Floats) -> Floats:
         spread = np.full(len(self._greys), np.nan)
@@ -92,47 +107,27 @@ class Cortex:
             peaks.append(passing[np.delete(highest, clusters[self._in_plain_view[passing]])])
         return np.concatenate(peaks)
 
-    def draw(self, axes: Any, values: Floats, scale: Scale, view: str) -> None:
-        """Draw the "lateral" or "medial" view on 3d axes, with a dot at each hidden peak."""
-        camera = 1 if (self.side == "right") == (view == "lateral") else -1  # 1 is on the right
-        facing = camera * self._rightwards
-        # The far side would double the time.
-        triangles = self._mesh.triangles[(facing > 0)[self._mesh.triangles].any(axis=1)]
-        if not len(triangles):  # a flat mesh, seen on edge
-            triangles = self._mesh.triangles
-        # nilearn would average a triangle's corners, in which a small cluster fades away. So each
-        # triangle gets corners of its own, all with the value of its strongest.
+    def draw(self, axes: Axes, values: Floats, scale: Scale, view: str) -> None:
+        """Draw the "lateral" or "medial" view, with a dot at each hidden peak."""
+        (triangles, pixels), camera = self._views[view], self._camera(view)
+        # A triangle takes its strongest corner's value. In their mean, a small cluster would fade.
         shown = scale.shown(self._on_mesh(values))
         strongest = np.nan_to_num(np.abs(shown[triangles]), nan=-1).argmax(axis=1)
         faces = shown[triangles[np.arange(len(triangles)), strongest]]
-        corners = triangles.ravel()
-        points = self._mesh.inflated - self._mesh.inflated[corners].mean(axis=0)  # as nilearn does
-        lit = self._greys * (0.55 + 0.45 * np.abs(facing))
-        with nilearn_plotting() as plotting:
-            plotting.plot_surf(
-                (points[corners], np.arange(len(corners)).reshape(-1, 3)),
-                np.repeat(faces, 3),
-                bg_map=1 - lit[corners],
-                hemi=self.side,
-                view=view,
-                cmap=scale.colours,
-                vmin=scale.lowest,
-                vmax=scale.limit,
-                colorbar=False,
-                axes=axes,
-            )
-        axes.collections[0].set(rasterized=True, linewidth=0, clip_on=False)
+        lit = self._greys * (0.55 + 0.45 * np.abs(self._rightwards))
+        greys = _SHADES(lit[triangles].mean(axis=1))
+        colours = np.where(np.isnan(faces)[:, None], greys, scale.paint(faces))
+        palette = np.vstack([255 * colours, np.zeros(4)]).round().astype(np.uint8)  # -1 is clear
 
+        x, y, z = self._mesh.inflated.T
+        across = camera * y
+        low, high = np.min([across, z], axis=1) - 1e-3, np.max([across, z], axis=1) + 1e-3
+        axes.imshow(palette[pixels], extent=(low[0], high[0], low[1], high[1]))
+        axes.set_axis_off()
         peaks = self.hidden_peaks(values, scale)
-        peaks = peaks[(points[peaks, 0] > np.median(points[:, 0])) == (camera > 0)]
-        dots = {"s": 4, "edgecolors": "black", "linewidths": 0.25, "depthshade": False}
-        axes.scatter(*points[peaks].T, c=scale.paint(shown[peaks]), clip_on=False, **dots)
-        axes.computed_zorder = False  # the dots lie on top
-
-        low, high = points.min(axis=0) - 1, points.max(axis=0) + 1
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-        axes.set_box_aspect(high - low, zoom=_ZOOM)
-        axes.set_proj_type("ortho")
+        peaks = peaks[(x[peaks] > np.median(x)) == (camera > 0)]
+        dots = {"s": 4, "edgecolors": "black", "linewidths": 0.25, "clip_on": False}
+        axes.scatter(across[peaks], z[peaks], c=scale.paint(shown[peaks]), **dots)
 
     def position(self, column: int) -> Floats:
         """Give a column's coordinates on the inflated surface."""

@@ -37,7 +37,6 @@ class _Row:
 
     height: float
     panels: Sequence[tuple[str, Callable[[Axes], None]]]
-    projection: str | None = None
 
 
 def _furthest(values: Floats, direction: int = 0) -> int:
@@ -71,7 +70,7 @@ def _compose(groups: Sequence[tuple[Scale, Sequence[_Row]]], caption: str) -> Fi
             width = (WIDTH - _BAR) / len(row.panels)
             for i, (title, draw) in enumerate(row.panels):
                 box = i * width / WIDTH, top / total, (width - _GAP) / WIDTH, row.height / total
-                draw(canvas.add_axes(box, projection=row.projection))
+                draw(canvas.add_axes(box))
                 middle, above = box[0] + box[2] / 2, box[1] + box[3] + 0.04 / total
                 canvas.text(middle, above, title, ha="center")
     return finish(canvas, caption)
@@ -152,7 +151,7 @@ class Brain:
             surface = partial(cortex.draw, values=values, scale=scale, view=view)
             panels.append((f"{cortex.side}, {view}", surface))
         if panels:
-            rows.append(_Row(1.75 if len(panels) > 2 else 2.6, panels, "3d"))
+            rows.append(_Row(1.75 if len(panels) > 2 else 2.6, panels))
         if voxels := self._voxels:
             through = _peak_in(voxels, peak_by)
             draw = partial(voxels.draw_slices, values=values, scale=scale, through=through)

@@ -11,6 +11,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure as Canvas
 from PIL import Image
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from bidsapp.dataset.geometry import Grid, Layout, Locations, listed_grid
@@ -21,6 +22,7 @@ from bidsapp.report.anatomy import find_template
 from bidsapp.report.colours import Scale
 from bidsapp.report.cortex import Cortex
 from bidsapp.report.maps import Brain
+from bidsapp.report.views import triangles_seen
 from bidsapp.report.volumes import Voxels
 from bidsapp.stages.secondlevel.figures import design_figure
 from tests.studies import write_image
@@ -100,7 +102,7 @@ def pictures(cortex, values):
     views = []
     for view in ("lateral", "medial"):
         canvas = FigureCanvasAgg(Canvas((2.1, 1.75), dpi=300))
-        cortex.draw(canvas.figure.add_axes((0, 0, 1, 1), projection="3d"), values, SCALE, view)
+        cortex.draw(canvas.figure.add_axes((0.02, 0.02, 0.96, 0.96)), values, SCALE, view)
         canvas.draw()
         views.append(np.asarray(canvas.buffer_rgba(), dtype=int))
     return np.array(views)
@@ -117,6 +119,17 @@ def test_the_outer_front_of_a_hemisphere_shows_there_alone(structure, outwards):
     lateral, medial = pixels[:, 270:300, 300:330, 0].mean(axis=(1, 2))
     assert medial < 110 < lateral  # the wall is dark
     assert (pixels[:, [0, -1]] == 255).all() and (pixels[:, :, [0, -1]] == 255).all()  # none is cut
+
+
+def test_each_pixel_names_the_triangle_that_lies_there():
+    mesh = fsaverage5("CortexRight").mesh
+    seen = triangles_seen(mesh.inflated, mesh.triangles, "right", "lateral")[::-1].T
+    flat, places = mesh.inflated[:, 1:], np.argwhere(seen >= 0)
+    expected = flat.min(axis=0) + (places + 0.5) / seen.shape * np.ptp(flat, axis=0)
+    corners = flat[mesh.triangles[seen[seen >= 0]]]
+    assert (corners.min(axis=1) - 0.5 < expected).all()
+    assert (expected < corners.max(axis=1) + 0.5).all()
+    assert ndimage.binary_fill_holes(seen >= 0).sum() < 1.0001 * len(places)
 
 
 @pytest.mark.parametrize("inflated", [True, False])
@@ -138,7 +151,8 @@ def test_no_cluster_of_one_vertex_vanishes(inflated):
         shares = (spots - outline.min(axis=0)) / np.ptp(outline, axis=0)
         blue.append(flat.min(axis=0) + shares * np.ptp(flat, axis=0))
     assert KDTree(np.vstack(blue)).query(flat[chosen])[0].max() < 2
-    assert 0 < len(cortex.hidden_peaks(values, SCALE)) < len(chosen)
+    dots = len(cortex.hidden_peaks(values, SCALE))
+    assert dots < len(chosen) / 10 if inflated else 0 < dots < len(chosen)
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (5, 1, 4)])
