@@ -93,6 +93,10 @@ class Job:
     adapts : bool
         Whether it can do with less than `memory`. It then keeps within `Context.memory`, or says
         itself that it cannot.
+    decisions : tuple
+        What planning settled from files that are not among `inputs`, such as a reference level from
+        other participants' events. If its `repr` changes, the job is done again. So it holds no set
+        or array, and nothing that changes when an ordinary participant is added or not selected.
     """
 
     stage: str
@@ -103,6 +107,7 @@ class Job:
     removes_leftovers: bool = False
     first: bool = False
     adapts: bool = False
+    decisions: tuple[object, ...] = ()
 
     @property
     def participant(self) -> str | None:

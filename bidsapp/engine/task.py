@@ -112,7 +112,7 @@ def failure(task: Task, error: Exception) -> Outcome:
 
 
 def _settings(task: Task) -> str:
-    """The options that can change this job's results."""
+    """The options, and the decisions of planning, that can change this job's results."""
     options, job = task.options, task.job
     values = own_values(options)
     for part in vars(options).values():
@@ -123,7 +123,7 @@ def _settings(task: Task) -> str:
     selection, inherited = options.selection, task.inherited
     if job.participant or job.first:  # whoever else is selected, its results are the same
         selection, inherited = replace(selection, participant_label=()), ()
-    return repr([selection, values, given, options.running.random_seed, inherited])
+    return repr([selection, values, given, options.running.random_seed, inherited, job.decisions])
 
 
 def _do(task: Task, context: Context) -> bool:

@@ -144,7 +144,6 @@ def plan_first(
         "StatsModel": model.path.as_uri(),
         "StatsModelSHA256": hashlib.sha256(model.path.read_bytes()).hexdigest(),
         "Node": node.name,
-        "NodeID": node.digest,
     }
     node_by_task = {}
     for task in dict.fromkeys(run_set.entities["task"] for run_set in run_sets):
@@ -161,8 +160,10 @@ def plan_first(
         own = node_by_task[run_set.entities["task"]]
         predictors = partial(node_predictors, own, others=others)
         contrasts = partial(first_level_tests, own)
-        level = FirstLevel(masked, predictors, contrasts, frozenset(node.x), about, denoises)
-        job = glm_job(run_set, replace(level, others=others))
+        # The digest holds the reference levels, so a group test notices fits that differ in them.
+        described = {**about, "NodeID": own.digest}
+        level = FirstLevel(masked, predictors, contrasts, frozenset(node.x), described, denoises)
+        job = glm_job(run_set, replace(level, others=others), decisions=(own.digest,))
         # The events of the participant's other runs decide what a duration of 0 means in these.
         events = [run.events.path for other in others for run in other.runs if run.events]
         jobs.append(replace(job, inputs=tuple(dict.fromkeys([*job.inputs, *events]))))

@@ -84,10 +84,11 @@ def plan_contrasts(
     texts = named_items(items, "--contrast")
     terms = {task: term_names(names, regression) for task, names in vocabulary.tasks.items()}
     parsed = {task: _parse_for_task(texts, names) for task, names in terms.items()}
+    # Participants who are not selected may have the conditions that a task seems to lack.
+    if any(len(contrasts) < len(texts) for contrasts in parsed.values()) and vocabulary.widen():
+        return plan_contrasts(items, regression, vocabulary)
     placed = set().union(*parsed.values())
     if unplaced := [name for name in texts if name not in placed]:
-        if vocabulary.widen():  # participants who are not selected may have its conditions
-            return plan_contrasts(items, regression, vocabulary)
         name = unplaced[0]
         try:
             parse_contrast(texts[name], {_DRIFT}.union(*terms.values()))
@@ -124,18 +125,17 @@ def _default_contrasts(names: Collection[str], design: Design) -> list[DesignCon
     """Test each term by its bare name and, where it has several columns, all of them by F."""
     identity = np.eye(len(design.labels))
     terms = {term.name: term for term in design.terms if term.kind == "signal"}
-    definitions: dict[str, tuple[str, Floats | None]] = {}
-    for name in sorted({*names, *terms}):
-        if name not in terms:
-            definitions[name] = name, None
-            continue
+    definitions: dict[str, tuple[str, Floats]] = {}
+    for name, term in terms.items():
         rows = identity[design.slices[name]]
-        definitions[name] = name, (terms[name].summary @ rows)[None]
-        if len(rows) > 1 and f"{name} any" not in names:
+        definitions[name] = name, (term.summary @ rows)[None]
+        if len(rows) > 1 and f"{name} any" not in terms:
             definitions[f"{name} any"] = f"{name}[[0..{len(rows) - 1}]]", rows
-    labels = file_labels(definitions)
+    # The names of these runs' files must not depend on the conditions of other participants.
+    labels = file_labels({*names, *definitions}) | file_labels(definitions)
     contrasts = []
-    for name, (expression, weights) in definitions.items():
+    for name in sorted(labels):
+        expression, weights = definitions.get(name, (name, None))
         lacking = [name] if weights is None and name not in design.slices else []
         contrast = DesignContrast(name, labels[name], expression, weights)
         contrasts.append(check_estimable(contrast, lacking, design))

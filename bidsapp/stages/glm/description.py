@@ -37,7 +37,7 @@ class FirstLevel:
     contrasts : callable
         Gives the contrasts' weights on that participant's design.
     names : frozenset of str
-        The terms that someone in the study has.
+        The words that `--synthesize` takes for terms, even where these runs lack them.
     about : mapping
         Further keys for the sidecars.
     denoises : bool

@@ -28,6 +28,7 @@ from bidsapp.stages.common.conditions import (
     join_design,
     read_conditions,
 )
+from bidsapp.stages.common.faults import explained
 from bidsapp.stages.common.scans import Scan, TooFewVolumesError, baseline_terms, prepare_scans
 from bidsapp.stages.glm.contrasts import DesignContrast
 from bidsapp.stages.glm.description import FirstLevel, Predictors
@@ -106,24 +107,33 @@ def read_predictors(run_set: RunSet, options: GlmOptions) -> Predictors:
     return Predictors(scans, read_conditions(scans, options.regression))
 
 
+def sub_model_parts(items: Sequence[str]) -> dict[str, list[str]]:
+    """Split each item of `--synthesize` into its name and its words."""
+    parts = {}
+    for name, text in named_items(items, "--synthesize").items():
+        try:
+            parts[name] = shlex.split(text) if re.search("[\"']", text) else text.split()
+        except ValueError as error:
+            raise UsageError(f"--synthesize {name}: {error}") from None
+    return parts
+
+
 def _sub_models(items: Sequence[str], terms: Collection[str], design: Design) -> dict[str, Bools]:
     """Mark the columns of each item of `--synthesize`. `terms` are those that anyone has."""
-    texts = named_items(items, "--synthesize")
+    parts = sub_model_parts(items)
     sub_models = {}
-    for name, label in file_labels(texts).items():
-        text = texts[name]
-        try:
-            words = shlex.split(text) if re.search("[\"']", text) else text.split()
-            if label.lower() in _RESERVED or not words:
-                raise ValueError(
-                    "Give it another name, and list its parts, as in 'NAME=baseline face'."
-                )
-            if lacking := [word for word in words if word in terms and word not in design.slices]:
-                warn(f"The sub-model {name!r} is left out: these runs have no {lacking[0]}.")
-                continue
+    for name, label in file_labels(parts).items():
+        words = parts[name]
+        if label.lower() in _RESERVED or not words:
+            raise UsageError(
+                f"--synthesize {name}: Give it another name, and list its parts, as in "
+                "'NAME=baseline face'."
+            )
+        if lacking := [word for word in words if word in terms and word not in design.slices]:
+            warn(f"The sub-model {name!r} is left out: these runs have no {lacking[0]}.")
+            continue
+        with explained(f"--synthesize {name}:", UsageError):
             sub_models[label] = select_columns(design, words)
-        except ValueError as error:  # from shlex, or a MethodError
-            raise UsageError(f"--synthesize {name}: {error}") from None
         for word in {"all", "baseline", "polort"} & set(words) & set(design.slices):
             warn(
                 f"In the sub-model {name!r}, {word} is the condition of that name. Write "

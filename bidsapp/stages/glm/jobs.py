@@ -30,7 +30,13 @@ from bidsapp.stages.glm import outputs, report, saved_fit
 from bidsapp.stages.glm.compute import FittedModel, fit_runs, load_compiled_loops, omnibus_test
 from bidsapp.stages.glm.contrasts import TaskContrasts, plan_contrasts, resolve_contrasts
 from bidsapp.stages.glm.description import EquivalentWriter, FirstLevel
-from bidsapp.stages.glm.inputs import GlmInputs, protect_originals, read_inputs, read_predictors
+from bidsapp.stages.glm.inputs import (
+    GlmInputs,
+    protect_originals,
+    read_inputs,
+    read_predictors,
+    sub_model_parts,
+)
 from bidsapp.stages.glm.options import GlmOptions
 from bidsapp.stages.glm.trials import estimate_trials, trials_footprint
 
@@ -47,31 +53,34 @@ def plan(
     if options.registered:
         run_sets = [replace(x, entities={**x.entities, "desc": REGISTERED}) for x in run_sets]
     tasks = plan_contrasts(options.contrast, options.regression, vocabulary)
-    if options.synthesize:  # a condition that only others have must not pass for a column
+    words = {word for parts in sub_model_parts(options.synthesize).values() for word in parts}
+    if words:  # a condition that only others have must not pass for a column
         vocabulary.widen()
-    names = frozenset(term_names(vocabulary.names, options.regression))
+    names = frozenset(term_names(vocabulary.names, options.regression) & words)
     jobs = []
     for run_set in run_sets:
+        task = tasks[run_set.entities["task"]]
         level = FirstLevel(
             options,
             read_predictors,
-            partial(resolve_contrasts, tasks[run_set.entities["task"]]),
+            partial(resolve_contrasts, task),
             names,
             filters=study.filters,
             write_equivalent=write_equivalent,
         )
-        jobs.append(glm_job(run_set, level))
+        jobs.append(glm_job(run_set, level, decisions=(task.contrasts, sorted(names))))
     return jobs
 
 
-def glm_job(run_set: RunSet, level: FirstLevel) -> Job:
-    """Make the job that fits a first-level model to these runs."""
+def glm_job(run_set: RunSet, level: FirstLevel, decisions: tuple[object, ...]) -> Job:
+    """Make the job that fits a first-level model to these runs. `decisions` are as in `Job`."""
     selection = level.options.selection
     protect_originals(run_set, selection.output_dir)
     copies = 2.5 if level.options.single_trials else 1.5
     memory = planned_bytes(copies * series_bytes(run_set, selection.mask), level.options.running)
     paths = (*run_inputs(run_set, selection.mask), *filter(None, [selection.model]))
-    return Job("glm", run_set.entities, partial(_fit, run_set, level), paths, memory, adapts=True)
+    work = partial(_fit, run_set, level)
+    return Job("glm", run_set.entities, work, paths, memory, adapts=True, decisions=decisions)
 
 
 def _footprint(inputs: GlmInputs, locations: int, options: GlmOptions) -> Footprint:
@@ -149,9 +158,10 @@ def _plan_reuse(study: Study, options: GlmOptions) -> list[Job]:
     for file in fits:
         on_surface = {"hemi", "den"} & set(file.entities) or file.entities.get("space") == "fsLR"
         meshes = find_meshes(study, file.entities) if on_surface else MeshFiles()
-        work = partial(_reuse, file, tasks[file.entities["task"]], meshes)
+        task, entities = tasks[file.entities["task"]], with_desc(file.entities, "reused")
+        work = partial(_reuse, file, task, meshes)
         memory = 3 * file.path.stat().st_size
-        jobs.append(Job("glm", with_desc(file.entities, "reused"), work, (file.path,), memory))
+        jobs.append(Job("glm", entities, work, (file.path,), memory, decisions=(task.contrasts,)))
     return jobs
 
 

@@ -10,6 +10,7 @@ from bidsapp.dataset.labels import Atlas
 from bidsapp.dataset.maps import EffectMap
 from bidsapp.dataset.masks import file_and_twin
 from bidsapp.dataset.meshes import MeshFiles
+from bidsapp.derivatives.names import stem
 from bidsapp.methods.arrays import Floats
 from bidsapp.methods.group import Alternative, Estimator
 from bidsapp.stages.common.sample import GroupSample
@@ -251,6 +252,12 @@ class SecondLevelAnalysis:
     def doubtfully_moved(self) -> list[str]:
         """The participants whose maps were moved by a fit that is not known to have converged."""
         return owners_of(each for each in self.maps if each.unconverged and not each.fell_back)
+
+    @property
+    def decisions(self) -> tuple[object, ...]:
+        """The design and the tests, which others' contrasts and tables may have shaped."""
+        tests = [(x.name, stem(x.entities), x.shown_weights.tolist()) for x in self.tests]
+        return self.columns, self.design.tolist(), tests
 
     @property
     def inputs(self) -> tuple[Path, ...]:

@@ -94,8 +94,9 @@ def analysis_jobs(
         paths = (*(path for each in family for path in each.inputs), *further_inputs)
         if template := find_anatomy(template_space(entities)):  # the report's maps lie on it
             paths += (template,)
-        work = partial(run_analyses, family)
-        jobs.append(Job(stage, entities, work, paths, adapts=not first.within_participant))
+        work, decisions = partial(run_analyses, family), tuple(each.decisions for each in family)
+        adapts = not first.within_participant
+        jobs.append(Job(stage, entities, work, paths, adapts=adapts, decisions=decisions))
     return jobs
 
 

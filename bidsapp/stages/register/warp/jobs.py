@@ -54,7 +54,9 @@ def plan(study: Study, options: RegisterOptions) -> list[Job]:
     for maps in find_maps(study, source, reference, options.register_bold, fitted_runs):
         files = WarpFiles(maps, fitting.names, everyone[maps.entities["sub"]], partner)
         work = partial(_work, files, predictor, study.selection.bids_dir)
-        jobs.append(Job("register", maps.entities, work, (*files.paths, *predictor.paths), memory))
+        paths = (*files.paths, *predictor.paths)
+        # The features are those that the participants share, such as the shortest run's volumes.
+        jobs.append(Job("register", maps.entities, work, paths, memory, decisions=fitting.names))
     return jobs
 
 
