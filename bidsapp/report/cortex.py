@@ -126,8 +126,8 @@ class Cortex:
         axes.set_axis_off()
         peaks = self.hidden_peaks(values, scale)
         peaks = peaks[(x[peaks] > np.median(x)) == (camera > 0)]
-        dots = {"s": 4, "edgecolors": "black", "linewidths": 0.25, "clip_on": False}
-        axes.scatter(across[peaks], z[peaks], c=scale.paint(shown[peaks]), **dots)
+        dots = axes.scatter(across[peaks], z[peaks], s=4, c=scale.paint(shown[peaks]))
+        dots.set(edgecolor="black", linewidth=0.25, clip_on=False)
 
     def position(self, column: int) -> Floats:
         """Give a column's coordinates on the inflated surface."""

@@ -4,6 +4,8 @@ Filling tens of thousands of triangles is the slow part of a figure. So nilearn 
 every triangle has a colour of its own, and that picture tells which triangle each pixel shows.
 """
 
+from typing import Any
+
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import ListedColormap
@@ -27,7 +29,7 @@ def triangles_seen(points: Floats, triangles: Ints, side: str, view: str) -> Int
     corners = points[triangles.ravel()]
     corners -= corners.mean(axis=0)  # as nilearn does
     canvas = FigureCanvasAgg(Canvas((1, 1), _PIXELS, facecolor="none"))
-    axes = canvas.figure.add_axes((0, 0, 1, 1), projection="3d", facecolor="none")
+    axes: Any = canvas.figure.add_axes((0, 0, 1, 1), projection="3d", facecolor="none")
     with nilearn_plotting() as plotting:
         plotting.plot_surf(
             (corners, np.arange(len(corners)).reshape(-1, 3)),
