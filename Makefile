@@ -29,7 +29,8 @@ docs: $(VENV)/.installed-test
 	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/.installed-test
-	$(BIN)/python benchmarks/commands.py
+	status=0; for script in commands.py report.py group.py multiband.py 'scale.py glm decode'; do \
+		$(BIN)/python benchmarks/$$script || status=1; done; exit $$status
 
 # Record the versions in the environment as the tested ones.
 pins: $(VENV)/.installed-test

@@ -8,6 +8,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import workload
 from workload import (
     BOLDALIGN,
     CONDITIONS,
@@ -15,13 +16,13 @@ from workload import (
     WORK,
     Cost,
     bold_files,
-    decompression,
     measure,
     whole_brain,
 )
 
 AFNI = [sys.executable, "-c", "import sys, bidsapp.afni.main as m; sys.exit(m.main())"]
 OUTPUT = WORK / "commands"
+ROUNDS = 5
 
 
 def nilearn_job(root: Path, output: Path) -> None:
@@ -46,12 +47,15 @@ def nilearn_job(root: Path, output: Path) -> None:
             image.to_filename(output / f"{name}_{kind}.nii.gz")
 
 
-def commands(root: Path) -> dict[str, tuple[list[object], float]]:
+def commands(root: Path) -> dict[str, tuple[list[object], float | None]]:
     """Give each command, and the most that it should take as a multiple of the decompression."""
     glm = [*BOLDALIGN, root, OUTPUT, "participant", "--nprocs", 2]
     first, second = bold_files(root)
     pair = ["-inset1", first, "-inset2", second, "-Qprefix", OUTPUT / "synchronised.nii"]
     return {
+        "decompression": ([sys.executable, workload.__file__, "decompress", first, second], None),
+        # What any program must do that needs both runs whole, as 3dBrainSync does.
+        "held in memory": ([sys.executable, workload.__file__, "hold", first, second], None),
         "ols": ([*glm, "--no-report", "--noise", "ols"], 1.35),
         "default": ([*glm, "--no-report"], 2.2),
         "arma": ([*glm, "--no-report", "--noise", "arma"], 2.2),
@@ -67,33 +71,24 @@ def afresh(command: list[object]) -> Cost:
     return measure(command)
 
 
-def best(costs: list[Cost]) -> Cost:
-    return Cost(min(x.seconds for x in costs), max(x.megabytes for x in costs))
-
-
 def main() -> bool:
     os.environ["OMP_NUM_THREADS"] = "2"  # AFNI's commands take their threads from it
     root = whole_brain()
     timed = commands(root)
-    units, costs = [], {name: [] for name in timed}
-    for _ in range(3):  # in turn, so that a change in the machine's speed touches all alike
-        units.append(decompression(bold_files(root), 1))
-        for name, (command, _) in timed.items():
-            costs[name].append(afresh(command))
-
-    def show(name: str, cost: Cost, remark: str = "") -> None:
-        print(f"{name:14}{cost.seconds:7.2f} s{cost.megabytes:7.0f} MB  {remark}", flush=True)
-
-    show("decompression", best(units))
-    met = True
-    for name, (_, target) in timed.items():
-        ratio = best(costs[name]).seconds / best(units).seconds
-        show(name, best(costs[name]), f"{ratio:.2f} times that; the target is {target}")
-        met &= ratio <= target
+    # In turn, so that a change in the machine's speed touches all alike.
+    rounds = [{name: afresh(words) for name, (words, _) in timed.items()} for _ in range(ROUNDS)]
+    best = {name: min((x[name] for x in rounds), key=lambda x: x.seconds) for name in timed}
     if "--without-nilearn" not in sys.argv:
-        peer = afresh([sys.executable, __file__, "nilearn", root, OUTPUT])
-        ratio = peer.seconds / best(costs["default"]).seconds
-        show("nilearn ar1", peer, f"{ratio:.1f} times the default")
+        best["nilearn ar1"] = afresh([sys.executable, __file__, "nilearn", root, OUTPUT])
+
+    print(f"{'':15}{'seconds':>8}{'kernel':>8}{'MB':>8}{'units':>8}{'target':>8}")
+    met = True
+    for name, cost in best.items():
+        units = cost.seconds / best["decompression"].seconds
+        target = timed[name][1] if name in timed else None
+        figures = f"{cost.seconds:8.2f}{cost.kernel:8.2f}{cost.megabytes:8.0f}{units:8.2f}"
+        print(f"{name:15}{figures}{target or '':>8}")
+        met &= not target or units <= target
     shutil.rmtree(OUTPUT)
     return met
 

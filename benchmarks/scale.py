@@ -2,7 +2,8 @@
 
 python benchmarks/scale.py [people] [glm] [decode] [connectome] [trials] [model]
 
-All but the first run a participant of 20 runs under --mem 2G. The exit code is 1 if one exceeds it.
+All but the first run a participant of 20 runs under --mem 2G. The exit code is 1 if one exceeds it,
+or if 20 runs take much more than ten times as long as 2.
 """
 
 import json
@@ -14,6 +15,7 @@ from workload import BOLDALIGN, CONDITIONS, MOTION, WORK, Cost, measure, whole_b
 
 FLAGS = ["participant", "--nprocs", 2]
 PROMISE = 2 * 2**30 / 1e6  # MB
+MOST_GROWTH = 12  # linear growth is 10, and timings vary by a fifth
 ATLAS = WORK / "atlas-bench_dseg.nii.gz"
 
 
@@ -81,6 +83,8 @@ def growth(stage: str, *flags: object) -> None:
     """Time 2 runs and 20, and 20 again where they do not fit into the memory."""
     few, many = (runs(count, "8G", "--stages", stage, *flags) for count in (2, 20))
     print(f"20 runs / 2 runs: {many.seconds / few.seconds:.1f}")
+    if many.seconds > MOST_GROWTH * few.seconds:
+        raise SystemExit("That is more than linear.")
     tight = runs(20, "2G", "--stages", stage, *flags)
     print(f"--mem 2G / --mem 8G: {tight.seconds / many.seconds:.2f}")
     runs(20, "2G", "--stages", stage, *flags, "--smoothing", 6, report=True)

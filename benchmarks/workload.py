@@ -1,6 +1,7 @@
 """The whole-brain dataset that benchmarks share, and how a process is measured.
 
 python benchmarks/workload.py decompress FILE...   only inflates the files, on 2 threads
+python benchmarks/workload.py hold FILE...         also keeps all that it inflates in memory
 """
 
 import json
@@ -24,6 +25,7 @@ class Cost:
     seconds: float
     megabytes: float
     processor: float = 0.0  # seconds, of all cores together
+    kernel: float = 0.0  # the part of those that the operating system takes
 
 
 def measure(command: list[object], repeats: int = 1, quiet: bool = False) -> Cost:
@@ -42,9 +44,9 @@ def measure(command: list[object], repeats: int = 1, quiet: bool = False) -> Cos
             raise SystemExit(f"{command} failed with exit code {process.returncode}")
         unit = 1 if sys.platform == "darwin" else 1024
         seconds, processor = time.perf_counter() - began, usage.ru_utime + usage.ru_stime
-        costs.append((seconds, usage.ru_maxrss * unit / 1e6, processor))
-    seconds, megabytes, processor = zip(*costs, strict=True)
-    return Cost(min(seconds), max(megabytes), min(processor))
+        costs.append((seconds, usage.ru_maxrss * unit / 1e6, processor, usage.ru_stime))
+    seconds, megabytes, processor, kernel = zip(*costs, strict=True)
+    return Cost(min(seconds), max(megabytes), min(processor), min(kernel))
 
 
 def bold_files(root: Path) -> list[Path]:
@@ -70,6 +72,17 @@ def _inflate(path: str) -> None:
     with igzip.open(path, "rb") as stream:
         while stream.readinto(buffer):
             pass
+
+
+def _hold(path: str) -> object:
+    import numpy as np
+    from isal import igzip
+
+    values = np.empty(352 + 4 * VOLUMES * np.prod(SHAPE), np.uint8)
+    with igzip.open(path, "rb") as stream:
+        for start in range(0, len(values), 2**22):  # at one go, isal would make a copy
+            stream.readinto(values.data[start : start + 2**22])
+    return values
 
 
 def _make_run(root: Path, run: int) -> None:
@@ -129,4 +142,4 @@ if __name__ == "__main__":
         _make(Path(sys.argv[2]))
     else:
         with ThreadPoolExecutor(2) as threads:
-            list(threads.map(_inflate, sys.argv[2:]))
+            list(threads.map(_hold if sys.argv[1] == "hold" else _inflate, sys.argv[2:]))
