@@ -54,7 +54,7 @@ def _footprint(
     longest = max(len(scan.window) for scan in runs.scans)
     need += Footprint(held=locations * (9 * longest + 48 * len(runs.names)))
     if folds:
-        need += training.footprint(folds, locations, options)
+        need += training.footprint(folds, locations, options.regression.noise)
     return need
 
 

@@ -9,7 +9,7 @@ from bidsapp.messages import progress, silenced
 from bidsapp.methods.arrays import Bools, Floats
 from bidsapp.methods.decoding import fit_held_out, separable_runs
 from bidsapp.methods.design import Design, build_design
-from bidsapp.methods.regression import fit_model
+from bidsapp.methods.regression import Noise, fit_model
 from bidsapp.stages.common.conditions import condition_terms, join_design, read_conditions
 from bidsapp.stages.common.room import Footprint, fit_footprint
 from bidsapp.stages.common.scans import Scan, baseline_terms, polynomial_order, scan_sources
@@ -45,12 +45,12 @@ def plan_folds(runs: TaskRuns, options: DecodeOptions) -> Folds:
     return Folds(design, separable_runs(design) & np.equal(orders, max(orders)))
 
 
-def footprint(folds: Folds, locations: int, options: DecodeOptions) -> Footprint:
+def footprint(folds: Folds, locations: int, noise: Noise) -> Footprint:
     """Estimate what `train_maps` needs."""
     design = folds.design
     maps = len(folds.shared) * (4 * int(design.columns_of("signal").sum()) + 8)
     fitted = 0 if folds.shared.all() else locations  # the one pass keeps no baseline coefficient
-    fit = fit_footprint(design, fitted, options.regression.noise)
+    fit = fit_footprint(design, fitted, noise)
     return fit + Footprint(held=maps * locations)
 
 

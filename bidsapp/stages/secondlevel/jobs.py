@@ -68,7 +68,7 @@ def plan(
         try:
             analyses = list(planner.analyses(family, labels[family.contrast]))
         except DataError as error:
-            named = _entities(family, labels[family.contrast], options)
+            named = _entities(family, labels[family.contrast], options.analysis_label)
             jobs.append(failed_job("secondlevel", named, error))
             continue
         may_vary = traits and any(each.may_vary for each in traits.variables.values())
@@ -183,9 +183,9 @@ def _read_columns(
     return read_traits(lookup, names, scans, options.group, categories=categories, slopes=slopes)
 
 
-def _entities(family: MapFamily, label: str, options: SecondLevelOptions) -> list[dict[str, str]]:
+def _entities(family: MapFamily, label: str, analysis_label: str | None) -> list[dict[str, str]]:
     """Name the analysis of each of a family's comparisons. `label` names the contrast."""
-    model = {"model": options.analysis_label} if options.analysis_label else {}
+    model = {"model": analysis_label} if analysis_label else {}
     shared = {**family.entities, **model, "contrast": label}
     names = [comparison.name for comparison in family.comparisons()]
     terms = file_labels(filter(None, names))
@@ -249,7 +249,7 @@ class _FlagPlanner:
         variances = VarianceModel(
             between.factors, between.matrix, participants, options.equal_variances, column, declared
         )
-        named = _entities(family, label, options)
+        named = _entities(family, label, options.analysis_label)
         for comparison, entities in zip(family.comparisons(), named, strict=True):
             repeats = len(comparison.weights)
             if repeats > 1 and options.mixed_effects:
