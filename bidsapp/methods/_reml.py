@@ -7,6 +7,7 @@ The estimates under the chosen model are always in double.
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
 from typing import NamedTuple
 
@@ -67,7 +68,9 @@ class RemlSearch:
         self._matrix = design.matrix[design.keep]
         self._exact = self._quick = exact_projection(design, self.filters, self.factors)
         if locations >= _MANY * self._exact.weights[0].shape[1]:
-            self._quick = quick_projection(self._exact, self.parameters[:, 1], ols)
+            # LAPACK's SVD now and then fails on weights of so low a rank. The exact ones serve.
+            with suppress(np.linalg.LinAlgError):
+                self._quick = quick_projection(self._exact, self.parameters[:, 1], ols)
         # y'Py times this is least where the criterion is, and needs no logarithm.
         self._handicaps = np.exp((penalties - penalties[0]) / (len(ols.basis) - ols.rank))
 

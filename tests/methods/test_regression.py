@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -5,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, signal
 
-from bidsapp.methods import _reml
+from bidsapp.methods import _projection, _reml
 from bidsapp.methods._projection import Projection
 from bidsapp.methods.design import build_design, drift_term, make_term
 from bidsapp.methods.errors import MethodError
@@ -247,3 +249,16 @@ def test_the_search_for_many_locations_gives_the_same_fit(noise, censored, twin,
     assert len(np.unique(plain.arma, axis=1).T) > 10
     np.testing.assert_array_equal(quick.arma, plain.arma)
     np.testing.assert_array_equal(quick.coefficients, plain.coefficients)
+
+
+@pytest.mark.slow
+def test_the_search_for_many_locations_survives_an_svd_that_does_not_converge(monkeypatch):
+    """Which designs make LAPACK fail depends on its build and on the processor."""
+    design = two_runs(censored=GAPS)
+    data = arma_noise(design, 0.5, 0.3, 50)
+    plain = fit_model(data, design)
+    failing = mock.Mock(side_effect=np.linalg.LinAlgError("SVD did not converge"))
+    monkeypatch.setattr(_reml, "_MANY", 0)
+    monkeypatch.setattr(_projection, "_shared_weights", failing)
+    np.testing.assert_array_equal(fit_model(data, design).coefficients, plain.coefficients)
+    assert failing.called
