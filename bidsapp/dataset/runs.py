@@ -55,6 +55,11 @@ class RunSet:
         """Every file that a stage may read for these runs."""
         return tuple(dict.fromkeys(path for run in self.runs for path in run.paths))
 
+    @property
+    def study_has_confounds(self) -> tuple[bool, ...]:
+        """Each run's flag of that name. Other participants can change it, and so a warning."""
+        return tuple(run.study_has_confounds for run in self.runs)
+
 
 def require_one_variant(files: Sequence[BidsFile], variants: dict[str, str]) -> None:
     """Refuse to choose between spaces, resolutions and the like."""

@@ -142,3 +142,11 @@ def test_a_warp_to_a_partner_follows_the_volumes_that_everyone_has(tmp_path, bol
     film.add_participant("06", SHIFTS["03"], count=COUNT - 4)
     boldalign(*command)
     assert read_sidecar(film.find(FORWARD))["RegistrationContrast"] == "task-film volumes 0:20"
+
+
+def test_a_lack_of_confounds_is_noticed_once_someone_else_has_them(study, boldalign):
+    study.add_run("sub-01_task-x")
+    study.confounds("sub-01_task-x").unlink()
+    assert "no confounds file" not in boldalign(*study.command()).err
+    study.add_run("sub-02_task-x")
+    assert "no confounds file" in boldalign(*study.command()).err

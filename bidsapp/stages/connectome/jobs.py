@@ -40,7 +40,8 @@ def plan(study: Study, options: ConnectomeOptions) -> list[Job]:
         read = tuple(dict.fromkeys([*paths, *source.paths]))
         work = partial(_work, source, options)
         memory = planned_bytes(size / len(source.runs), options.running)
-        jobs.append(Job("connectome", source.entities, work, read, memory, adapts=True))
+        job = Job("connectome", source.entities, work, read, memory, adapts=True)
+        jobs.append(replace(job, decisions=source.run_sets[0].study_has_confounds))
     return jobs
 
 

@@ -1,5 +1,6 @@
 """The decode stage's jobs: one for each participant and task."""
 
+from dataclasses import replace
 from functools import partial
 
 from bidsapp.dataset.runs import RunSet, find_run_sets
@@ -41,7 +42,8 @@ def plan(study: Study, options: DecodeOptions) -> list[Job]:
         memory = planned_bytes(
             _COPIES_OF_THE_DATA * series_bytes(run_set, files.mask), options.running
         )
-        jobs.append(Job("decode", run_set.entities, work, paths, memory, adapts=True))
+        job = Job("decode", run_set.entities, work, paths, memory, adapts=True)
+        jobs.append(replace(job, decisions=run_set.study_has_confounds))
     return jobs
 
 

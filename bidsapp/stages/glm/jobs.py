@@ -79,7 +79,7 @@ def glm_job(run_set: RunSet, level: FirstLevel, decisions: tuple[object, ...]) -
     copies = 2.5 if level.options.single_trials else 1.5
     memory = planned_bytes(copies * series_bytes(run_set, selection.mask), level.options.running)
     paths = (*run_inputs(run_set, selection.mask), *filter(None, [selection.model]))
-    work = partial(_fit, run_set, level)
+    work, decisions = partial(_fit, run_set, level), (*decisions, run_set.study_has_confounds)
     return Job("glm", run_set.entities, work, paths, memory, adapts=True, decisions=decisions)
 
 
