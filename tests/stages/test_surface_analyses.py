@@ -227,6 +227,24 @@ def test_a_pair_of_gifti_files_is_corrected_as_one_cifti_file(study, boldalign, 
     assert not sidecar["CorrectedOverBothHemispheres"]
 
 
+def test_the_hemispheres_of_a_test_share_their_colour_scales(study, boldalign, mesh, monkeypatch):
+    from bidsapp.report.maps import Brain
+
+    for i in range(12):
+        for side, effect in zip(SIDES, (2, 20), strict=True):
+            values = study.rng.normal(effect, 1, 120)
+            write_gifti(add_map(study, i, f"hemi-{side}_{{}}.func.gii"), [values])
+    scales, figure = [], Brain.figure
+
+    def noting(*arguments, **keywords):
+        scales.append((keywords["threshold"], keywords["limit"]))
+        return figure(*arguments, **keywords)
+
+    monkeypatch.setattr(Brain, "figure", noting)
+    boldalign(*study.command("group"), "--permutations=100", report=True)
+    assert len(scales) == 4 and scales[:2] == scales[2:]  # uncorrected and corrected, twice
+
+
 def test_a_pair_that_cannot_be_planned_again_is_marked_outdated(study, boldalign, mesh):
     for i in range(5):
         for side in SIDES:

@@ -14,6 +14,7 @@ from bidsapp.errors import counted, listing
 from bidsapp.methods.arrays import Floats
 from bidsapp.report.blocks import Block, Heading, Paragraph, Section, Table, show
 from bidsapp.report.canvas import short
+from bidsapp.report.colours import Scale
 from bidsapp.report.maps import Z_THRESHOLD, Brain, peak_of
 from bidsapp.stages.common.wording import in_prose, section_title
 from bidsapp.stages.secondlevel.analysis import SecondLevelAnalysis
@@ -46,12 +47,13 @@ _ESTIMATORS = {
 }
 
 
-def section(results: SecondLevelResults) -> Section:
+def _section(results: SecondLevelResults, family: Sequence[SecondLevelResults]) -> Section:
     """Show the tests, the effect of functional registration, the design and the participants."""
     brain = _brain(results)
     blocks: list[Block] = [_overview(results, brain)]
     for result in results.tests:
-        blocks += _test_blocks(result, results, brain)
+        alike = [x for each in family for x in each.tests if x.test.name == result.test.name]
+        blocks += _test_blocks(result, results, brain, alike)
     blocks += _registration_blocks(results)
     blocks += _design_blocks(results.analysis)
     blocks += _sample_blocks(results, brain)
@@ -75,7 +77,7 @@ def family_section(family: Sequence[SecondLevelResults], regions: RegionResults 
 
 
 def _maps_section(family: Sequence[SecondLevelResults]) -> Section:
-    sections = [section(results) for results in family]
+    sections = [_section(results, family) for results in family]
     if len(sections) == 1:
         return sections[0]
     blocks: list[Block] = []
@@ -158,17 +160,25 @@ def _peaks(result: CorrectedTest, results: SecondLevelResults, brain: Brain) -> 
     return Table(caption, header, rows, places)
 
 
+def _shown_z(result: CorrectedTest) -> Floats:
+    z = result.fitted.z
+    return result.in_tested_direction(z) if result.kind == "t" else np.maximum(z, 0)
+
+
 def _test_blocks(
-    result: CorrectedTest, results: SecondLevelResults, brain: Brain
+    result: CorrectedTest, results: SecondLevelResults, brain: Brain, alike: Sequence[CorrectedTest]
 ) -> Iterator[Block]:
-    fitted = result.fitted
-    z = result.in_tested_direction(fitted.z) if result.kind == "t" else np.maximum(fitted.z, 0)
+    """Draw and list a test. `alike` is that test in each hemisphere, and sets the colour scales."""
+    fitted, z = result.fitted, _shown_z(result)
+    everywhere = np.concatenate([_shown_z(each) for each in alike])
     yield Heading(f"Test of {result.test.name}")
     if result.null:
         yield Paragraph(result.null.text)
     side = f", one-sided for effects {fitted.alternative} than 0" if result.direction else ""
     threshold = Z_THRESHOLD if result.tail == "two-sided" else _ONE_TAIL_THRESHOLD
-    yield brain.figure(z, f"Uncorrected{side}.", threshold=threshold, name=result.test.name)
+    limit = Scale.of(everywhere, "z", threshold, None).limit
+    caption = f"Uncorrected{side}."
+    yield brain.figure(z, caption, threshold=threshold, limit=limit, name=result.test.name)
     corrected = corrected_p(result)
     if not corrected:
         return
@@ -176,10 +186,13 @@ def _test_blocks(
     name, p = corrected.popitem()
     passing = p <= ALPHA
     if passing.any():
-        just_below_least = max(float(np.abs(z[passing]).min()) * (1 - 1e-6), 1e-6)
+        all_passing = everywhere[np.concatenate([corrected_p(x)[name] for x in alike]) <= ALPHA]
+        threshold = max(float(np.abs(all_passing).min()) * (1 - 1e-6), 1e-6)  # just below them
+        limit = Scale.of(all_passing, "z", threshold, None).limit
         caption = f"Only what passes {ALPHA} after correction ({name})."
         title = f"{result.test.name}, corrected ({name})"
-        yield brain.figure(np.where(passing, z, 0), caption, threshold=just_below_least, name=title)
+        shown = np.where(passing, z, 0)
+        yield brain.figure(shown, caption, threshold=threshold, limit=limit, name=title)
     else:
         yield Paragraph(f"Nothing passes {ALPHA} after correction ({name}).")
     yield _peaks(result, results, brain)
