@@ -15,7 +15,7 @@ from PIL import Image
 from bidsapp.report.blocks import Figure
 
 WIDTH = 9.6
-_PRINT_DPI = 300
+PRINT_DPI = 300
 _MOST_PIXELS = 2000
 _ROWS_AN_INCH = 70  # fewer than a screen's 96, since labels take some of the height
 _NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
@@ -23,6 +23,7 @@ _NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")  # a label ma
 _DRAWING = Lock()  # matplotlib's fonts are not safe in threads, which a Dask worker may use
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9690a", "#8a93a0"
 
+matplotlib.rcdefaults()  # a matplotlibrc could turn a brain upside down, or hand labels to TeX
 matplotlib.rcParams.update(
     {
         "font.size": 9,
@@ -67,7 +68,7 @@ def finish(canvas: Canvas, caption: str) -> Figure:
     stream = StringIO()
     with _DRAWING, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-        canvas.savefig(stream, format="svg", dpi=_PRINT_DPI, metadata=_NO_METADATA)
+        canvas.savefig(stream, format="svg", dpi=PRINT_DPI, metadata=_NO_METADATA)
     svg = _NOT_XML.sub("", stream.getvalue())
     return Figure(caption, base64.b64encode(svg.encode(errors="replace")).decode())
 

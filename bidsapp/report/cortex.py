@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from bidsapp.dataset.meshes import Mesh
@@ -20,6 +20,19 @@ from bidsapp.report.views import triangles_seen
 _SULCUS, _GYRUS, _NO_DATA = 0.62, 0.86, 0.42  # greys
 _SHADES = colormaps["gray"].resampled(48)  # few look the same, and make the page much smaller
 _FEWEST_PIXELS = 9  # in print, for one on a screen
+_RIM = 0.3  # the cosine to the line of sight, below which the surface is seen too much on edge
+_OUTLINE = (130, 130, 130, 255)
+# Each view's directions: towards the reader, to the right, and up. From below, lateral is up.
+_FROM_LEFT, _FROM_RIGHT = np.diag([-1, -1, 1]), np.eye(3)
+_DIRECTIONS = {
+    ("left", "lateral"): _FROM_LEFT,
+    ("left", "medial"): _FROM_RIGHT,
+    ("left", "ventral"): np.array([[0, 0, -1], [0, -1, 0], [-1, 0, 0]]),
+    ("right", "lateral"): _FROM_RIGHT,
+    ("right", "medial"): _FROM_LEFT,
+    ("right", "ventral"): np.array([[0, 0, -1], [0, 1, 0], [1, 0, 0]]),
+}
+VIEWS = ("lateral", "medial", "ventral")
 
 
 def _normals(points: Floats, triangles: Ints) -> Floats:
@@ -49,16 +62,24 @@ def _is_sulcus(mesh: Mesh, neighbours: sparse.csr_array) -> Bools:
 
 
 class _View(NamedTuple):
-    """The `triangles` (triangle, 3) that are drawn, and which of them each pixel shows, or -1."""
+    """A hemisphere as seen from one side."""
 
-    triangles: Ints
-    pixels: Ints
+    points: Floats  # (vertex, 3): towards the reader, to the right, and up
+    facing: Floats  # (vertex,): the cosine between the normal and the line of sight
+    triangles: Ints  # (triangle, 3): those that are drawn
+    pixels: Ints  # (row, column): which of them each pixel shows, or -1
+
+
+def _look(points: Floats, facing: Floats, triangles: Ints, width: int) -> _View:
+    near = triangles[(facing[triangles] > 0).any(axis=1)]  # the far side would double the time
+    drawn = near if len(near) else triangles  # a flat mesh may be seen on edge
+    return _View(points, facing, drawn, triangles_seen(points, drawn, width))
 
 
 class Cortex:
-    """The locations on one hemisphere."""
+    """The locations on one hemisphere, whose views are `width` pixels from front to back."""
 
-    def __init__(self, structure: SurfaceStructure) -> None:
+    def __init__(self, structure: SurfaceStructure, width: int) -> None:
         self.side = "left" if structure.name == "CortexLeft" else "right"
         self.name = f"{self.side} cortex"
         self.columns, self._vertices = structure.columns, structure.vertices
@@ -66,27 +87,20 @@ class Cortex:
         self._neighbours = _neighbours(mesh)
         self._greys = np.where(_is_sulcus(mesh, self._neighbours), _SULCUS, _GYRUS)
         self._greys[~structure.inside] = _NO_DATA
-        self._rightwards = _normals(mesh.inflated, mesh.triangles)[:, 0]
-        self._views = {view: self._look(view) for view in ("lateral", "medial")}
-
-    def _camera(self, view: str) -> int:
-        """Give 1 if this view is from the right, and -1 if from the left."""
-        return 1 if (self.side == "right") == (view == "lateral") else -1
-
-    def _look(self, view: str) -> _View:
-        facing = self._camera(view) * self._rightwards > 0
-        # The far side would double the time.
-        triangles = self._mesh.triangles[facing[self._mesh.triangles].any(axis=1)]
-        if not len(triangles):  # a flat mesh, seen on edge
-            triangles = self._mesh.triangles
-        return _View(triangles, triangles_seen(self._mesh.inflated, triangles, self.side, view))
+        normals = _normals(mesh.inflated, mesh.triangles)
+        self._views = {}
+        for view in VIEWS:
+            directions = _DIRECTIONS[self.side, view]
+            points, facing = mesh.inflated @ directions.T, normals @ directions[0]
+            self._views[view] = _look(points, facing, mesh.triangles, width)
 
     @cached_property
     def _in_plain_view(self) -> Bools:
-        """Mark the vertices whose triangles fill enough pixels to be noticed."""
+        """Mark the vertices that are off the rim, and fill enough pixels to be noticed."""
         counts = np.zeros(len(self._greys))
-        for triangles, pixels in self._views.values():
-            counts += np.bincount(triangles[pixels[pixels >= 0]].ravel(), minlength=len(counts))
+        for _, facing, triangles, pixels in self._views.values():
+            seen = np.bincount(triangles[pixels[pixels >= 0]].ravel(), minlength=len(counts))
+            counts += seen * (facing > _RIM)
         return counts >= min(_FEWEST_PIXELS, np.median(counts))
 
     def _on_mesh(self, values: Floats) -> Floats:
@@ -108,25 +122,30 @@ class Cortex:
         return np.concatenate(peaks)
 
     def draw(self, axes: Axes, values: Floats, scale: Scale, view: str) -> None:
-        """Draw the "lateral" or "medial" view, with a dot at each hidden peak."""
-        (triangles, pixels), camera = self._views[view], self._camera(view)
+        """Draw one of `VIEWS`, with a dot at each hidden peak."""
+        points, facing, triangles, pixels = self._views[view]
         # A triangle takes its strongest corner's value. In their mean, a small cluster would fade.
         shown = scale.shown(self._on_mesh(values))
         strongest = np.nan_to_num(np.abs(shown[triangles]), nan=-1).argmax(axis=1)
         faces = shown[triangles[np.arange(len(triangles)), strongest]]
-        lit = self._greys * (0.55 + 0.45 * np.abs(self._rightwards))
+        lit = self._greys * (0.55 + 0.45 * np.abs(facing))
         greys = _SHADES(lit[triangles].mean(axis=1))
         colours = np.where(np.isnan(faces)[:, None], greys, scale.paint(faces))
         palette = np.vstack([255 * colours, np.zeros(4)]).round().astype(np.uint8)  # -1 is clear
+        picture = palette[pixels]
+        if not scale.threshold:  # colour then covers everything, and shading would falsify it
+            folds = np.append(np.median(self._greys[triangles], axis=1), 0)
+            picture[ndimage.morphological_gradient(folds[pixels], 3) > 0] = _OUTLINE
 
-        x, y, z = self._mesh.inflated.T
-        across = camera * y
-        low, high = np.min([across, z], axis=1) - 1e-3, np.max([across, z], axis=1) + 1e-3
-        axes.imshow(palette[pixels], extent=(low[0], high[0], low[1], high[1]))
+        nearness, across, up = points.T
+        low, high = np.min([across, up], axis=1) - 1e-3, np.max([across, up], axis=1) + 1e-3
+        axes.imshow(picture, extent=(low[0], high[0], low[1], high[1]))
         axes.set_axis_off()
+        if view == "ventral":  # each dot is in one of the other two
+            return
         peaks = self.hidden_peaks(values, scale)
-        peaks = peaks[(x[peaks] > np.median(x)) == (camera > 0)]
-        dots = axes.scatter(across[peaks], z[peaks], s=4, c=scale.paint(shown[peaks]))
+        peaks = peaks[nearness[peaks] >= np.median(nearness)]
+        dots = axes.scatter(across[peaks], up[peaks], s=4, c=scale.paint(shown[peaks]))
         dots.set(edgecolor="black", linewidth=0.25, clip_on=False)
 
     def position(self, column: int) -> Floats:

@@ -20,9 +20,9 @@ from bidsapp.errors import DataError, MissingInputError
 from bidsapp.messages import warn
 from bidsapp.methods.arrays import Floats
 from bidsapp.report.blocks import Figure, Place, ViewedMap
-from bidsapp.report.canvas import BLUE, GREY, WIDTH, finish, new_canvas
+from bidsapp.report.canvas import BLUE, GREY, PRINT_DPI, WIDTH, finish, new_canvas
 from bidsapp.report.colours import Scale
-from bidsapp.report.cortex import Cortex
+from bidsapp.report.cortex import VIEWS, Cortex
 from bidsapp.report.volumes import Voxels
 
 # Two-sided p < 0.001.
@@ -134,24 +134,36 @@ class Brain:
             self._why_no_surface = f" {error}"
         except DataError as error:  # a figure is not worth the results
             warn(f"The report's maps are not shown on the surface. {error}")
-        self._cortices = [Cortex(x) for x in structures if isinstance(x, SurfaceStructure)]
+        surfaces = [each for each in structures if isinstance(each, SurfaceStructure)]
+        inches = (WIDTH - _BAR) / (4 if len(surfaces) > 1 else 3) - _GAP  # of each view
+        self._cortices = [Cortex(each, round(PRINT_DPI * inches)) for each in surfaces]
         self._voxels = _subcortex(structures, space, fallback)
         if not grid.layout:
             voxels = np.column_stack(np.unravel_index(locations.indices, grid.shape, order="F"))
             self._voxels = Voxels("", np.arange(len(voxels)), voxels, grid.affine, space, fallback)
         self._parts: list[Cortex | Voxels] = [*self._cortices, *filter(None, [self._voxels])]
 
+    def _surface_rows(self, values: Floats, scale: Scale) -> list[_Row]:
+        """Lay out one hemisphere's views in a row, or two hemispheres' with the ventral below."""
+
+        def row(height: float, *views: tuple[Cortex, str]) -> _Row:
+            panels = []
+            for cortex, view in views:
+                draw = partial(cortex.draw, values=values, scale=scale, view=view)
+                panels.append((f"{cortex.side}, {view}", draw))
+            return _Row(height, panels)
+
+        if len(self._cortices) != 2:
+            return [row(2.0, *((cortex, view) for view in VIEWS)) for cortex in self._cortices]
+        left, right = sorted(self._cortices, key=lambda cortex: cortex.side)
+        return [
+            row(1.5, (left, "lateral"), (left, "medial"), (right, "medial"), (right, "lateral")),
+            row(0.85, (left, "ventral"), (right, "ventral")),
+        ]
+
     def _overview(self, values: Floats, scale: Scale, peak_by: Floats, title: str) -> list[_Row]:
         """Lay out the surfaces, and slices with one through the peak of `peak_by`."""
-        rows = []
-        views = [(cortex, view) for cortex in self._cortices for view in ("lateral", "medial")]
-        views[2:] = views[:1:-1]  # the medial views face each other
-        panels = []
-        for cortex, view in views:
-            surface = partial(cortex.draw, values=values, scale=scale, view=view)
-            panels.append((f"{cortex.side}, {view}", surface))
-        if panels:
-            rows.append(_Row(1.75 if len(panels) > 2 else 2.6, panels))
+        rows = self._surface_rows(values, scale)
         if voxels := self._voxels:
             through = _peak_in(voxels, peak_by)
             draw = partial(voxels.draw_slices, values=values, scale=scale, through=through)

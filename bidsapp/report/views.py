@@ -14,28 +14,29 @@ from matplotlib.figure import Figure as Canvas
 from bidsapp.methods.arrays import Floats, Ints
 from bidsapp.report.volumes import nilearn_plotting
 
-_PIXELS = 800  # at which a hemisphere is about 300 dots an inch on the page
+_ZOOM, _FILLED = 1.5, 0.89  # at this zoom, the surface fills so much of the picture's width
 _PLACES = np.array([256**2, 256, 1])  # of red, green and blue in a triangle's number
 
 
-def triangles_seen(points: Floats, triangles: Ints, side: str, view: str) -> Ints:
+def triangles_seen(points: Floats, triangles: Ints, width: int) -> Ints:
     """Give the triangle that each pixel (row, column) shows, or -1, cropped to the surface.
 
-    `side` is "left" or "right", and `view` "lateral" or "medial". There is no perspective.
+    The `points` (vertex, 3) are measured towards the reader, to the right and upwards. Their
+    longest extent gets about `width` pixels. There is no perspective.
     """
     numbers = np.arange(len(triangles))
     colours = ListedColormap(numbers[:, None] // _PLACES % 256 / 255)
     # nilearn averages a triangle's corners, so each gets corners of its own.
     corners = points[triangles.ravel()]
     corners -= corners.mean(axis=0)  # as nilearn does
-    canvas = FigureCanvasAgg(Canvas((1, 1), _PIXELS, facecolor="none"))
+    canvas = FigureCanvasAgg(Canvas((1, 1), round(width / _FILLED), facecolor="none"))
     axes: Any = canvas.figure.add_axes((0, 0, 1, 1), projection="3d", facecolor="none")
     with nilearn_plotting() as plotting:
         plotting.plot_surf(
             (corners, np.arange(len(corners)).reshape(-1, 3)),
             np.repeat(numbers + 0.5, 3),
-            hemi=side,
-            view=view,
+            hemi="right",
+            view="lateral",
             cmap=colours,
             vmin=0,
             vmax=len(triangles),
@@ -46,7 +47,7 @@ def triangles_seen(points: Floats, triangles: Ints, side: str, view: str) -> Int
     middle, reach = (corners.max(axis=0) + corners.min(axis=0)) / 2, np.ptp(corners, axis=0).max()
     limits = middle[:, None] + (reach or 1) * np.array([-0.5, 0.5])
     axes.set(xlim=limits[0], ylim=limits[1], zlim=limits[2], proj_type="ortho")
-    axes.set_box_aspect((1, 1, 1), zoom=1.5)
+    axes.set_box_aspect((1, 1, 1), zoom=_ZOOM)
     canvas.draw()
 
     pixels = np.asarray(canvas.buffer_rgba())

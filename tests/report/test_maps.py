@@ -3,6 +3,8 @@
 import base64
 import io
 import re
+import subprocess
+import sys
 from dataclasses import replace
 
 import nibabel as nb
@@ -97,12 +99,12 @@ def fsaverage5(structure):
     return find_structures(locations, MeshFiles(sources=(_fsaverage5(),)))[0]
 
 
-def pictures(cortex, values):
-    """The lateral and the medial view as printed: (view, row, column, colour)."""
+def pictures(cortex, values, scale=SCALE):
+    """The lateral, medial and ventral view as printed: (view, row, column, colour)."""
     views = []
-    for view in ("lateral", "medial"):
+    for view in ("lateral", "medial", "ventral"):
         canvas = FigureCanvasAgg(Canvas((2.1, 1.75), dpi=300))
-        cortex.draw(canvas.figure.add_axes((0.02, 0.02, 0.96, 0.96)), values, SCALE, view)
+        cortex.draw(canvas.figure.add_axes((0.02, 0.02, 0.96, 0.96)), values, scale, view)
         canvas.draw()
         views.append(np.asarray(canvas.buffer_rgba(), dtype=int))
     return np.array(views)
@@ -112,7 +114,7 @@ def pictures(cortex, values):
 def test_the_outer_front_of_a_hemisphere_shows_there_alone(structure, outwards):
     surface = fsaverage5(structure)
     spot = np.linalg.norm(surface.positions - (52 * outwards, 25, 12), axis=1) < 8
-    pixels = pictures(Cortex(surface), np.where(spot, 4.0, 2.9))
+    pixels = pictures(Cortex(surface, 620), np.where(spot, 4.0, 2.9))[:2]
     views, _, columns = np.nonzero(pixels[..., 0] != pixels[..., 2])
     assert set(views) == {0}
     assert (outwards * (columns / pixels.shape[2] - 0.5) > 0.1).all()  # the left one faces left
@@ -121,9 +123,32 @@ def test_the_outer_front_of_a_hemisphere_shows_there_alone(structure, outwards):
     assert (pixels[:, [0, -1]] == 255).all() and (pixels[:, :, [0, -1]] == 255).all()  # none is cut
 
 
+@pytest.mark.parametrize(("structure", "outwards"), [("CortexLeft", -1), ("CortexRight", 1)])
+def test_the_fusiform_gyrus_shows_from_below_towards_the_back(structure, outwards):
+    surface = fsaverage5(structure)
+    places = {"fusiform": (38, -52, -20), "orbital": (10, 40, -22), "temporal": (56, -30, -26)}
+    found = {}
+    for name, place in places.items():
+        spot = np.linalg.norm(surface.positions * (outwards, 1, 1) - place, axis=1) < 6
+        below = pictures(Cortex(surface, 620), np.where(spot, 4.0, 0))[2]
+        found[name] = np.argwhere(below[..., 0] != below[..., 2])
+    assert len(found["fusiform"]) > 500
+    (_, fusiform), (medial, orbital), (lateral, _) = (x.mean(axis=0) for x in found.values())
+    assert outwards * (orbital - fusiform) > 200  # it faces as in the lateral view
+    assert lateral < medial - 30  # and its outer side is up
+
+
+def test_an_unthresholded_surface_has_its_sulci_outlined_and_true_colours():
+    scale = Scale("r", 0.0, 1.0, signed=True)
+    middle = pictures(Cortex(fsaverage5("CortexLeft"), 605), np.full(10242, 0.5), scale)[0]
+    middle = middle[200:300, 150:450]
+    true = (np.abs(middle - 255 * scale.paint(np.array([0.5]))) < 2).all(axis=-1)
+    assert 0.8 < true.mean() < 0.98
+
+
 def test_each_pixel_names_the_triangle_that_lies_there():
     mesh = fsaverage5("CortexRight").mesh
-    seen = triangles_seen(mesh.inflated, mesh.triangles, "right", "lateral")[::-1].T
+    seen = triangles_seen(mesh.inflated, mesh.triangles, 700)[::-1].T
     flat, places = mesh.inflated[:, 1:], np.argwhere(seen >= 0)
     expected = flat.min(axis=0) + (places + 0.5) / seen.shape * np.ptp(flat, axis=0)
     corners = flat[mesh.triangles[seen[seen >= 0]]]
@@ -142,15 +167,18 @@ def test_no_cluster_of_one_vertex_vanishes(inflated):
     chosen = np.delete(chosen, KDTree(flat[chosen]).query_pairs(10, output_type="ndarray")[:, 1])
     values = np.zeros(10242)
     values[chosen] = -3.0
-    cortex = Cortex(surface)
-    lateral, medial = pictures(cortex, values)
-    blue = []
-    for pixels in (lateral[::-1, ::-1], medial[::-1]):  # y and z rise with the column and the row
+    cortex = Cortex(surface, 700)
+    lateral, medial, ventral = pictures(cortex, values)
+    distances = []
+    # Each is turned so that y rises with the column, and z or x with the row.
+    for pixels, up in ((lateral[::-1, ::-1], 2), (medial[::-1], 2), (ventral[:, ::-1], 0)):
+        flat = surface.mesh.inflated[:, [1, up]]
         outline = np.argwhere(pixels[..., 0].T < 255)
         spots = np.argwhere(pixels[..., 2].T > pixels[..., 0].T + 50)
         shares = (spots - outline.min(axis=0)) / np.ptp(outline, axis=0)
-        blue.append(flat.min(axis=0) + shares * np.ptp(flat, axis=0))
-    assert KDTree(np.vstack(blue)).query(flat[chosen])[0].max() < 2
+        blue = flat.min(axis=0) + shares * np.ptp(flat, axis=0)
+        distances.append(KDTree(blue).query(flat[chosen])[0])
+    assert np.min(distances, axis=0).max() < 2
     dots = len(cortex.hidden_peaks(values, SCALE))
     assert dots < len(chosen) / 10 if inflated else 0 < dots < len(chosen)
 
@@ -188,3 +216,11 @@ def test_a_greyordinate_is_named_by_its_vertex_or_millimetres():
     locations = Locations(listed_grid(3, Layout("cifti", axis)), np.array([1, 2]))
     assert locations.describe(0) == "CortexRight, vertex 7"
     assert locations.describe(1) == "ThalamusLeft, -6, 2, 0 mm"
+
+
+def test_a_users_matplotlibrc_does_not_reach_the_figures(tmp_path, monkeypatch):
+    (tmp_path / "matplotlibrc").write_text("image.origin: lower\ntext.usetex: True\n")
+    monkeypatch.setenv("MATPLOTLIBRC", str(tmp_path))
+    code = "import bidsapp.report.canvas; from matplotlib import rcParams as rc; "
+    code += "print(rc['image.origin'], rc['text.usetex'])"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "upper False\n"
