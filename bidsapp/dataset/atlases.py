@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -186,6 +186,41 @@ def read_atlas(path: Path, fewest: int = 2) -> Atlas:
     return Atlas(name, path, names)
 
 
+def _labels_by_side(grid: Grid, values: Ints) -> dict[str, Ints]:
+    """Divide a dlabel file's labels (location,) among L, R and "", as the brain stem is.
+
+    Each side's copy is 0 outside that side's structures.
+    """
+    assert grid.layout
+    left, right = (np.char.endswith(grid.layout.detail.name, end) for end in ("_LEFT", "_RIGHT"))
+    return {"L": values * left, "R": values * right, "": values * ~(left | right)}
+
+
+def bilateral_parcels(atlas: Atlas) -> list[str]:
+    """Name the labels of a dlabel file that lie in both hemispheres. Other atlases give none."""
+    if not atlas.path.name.endswith(_DLABEL):
+        return []
+    grid, values, _ = _read_labels(atlas.path)
+    if not grid.layout or not isinstance(grid.layout.detail, nb.cifti2.BrainModelAxis):
+        return []
+    sides = _labels_by_side(grid, values)
+    shared = np.intersect1d(sides["L"], sides["R"])
+    return [atlas.name_of(label) for label in shared.tolist() if label]
+
+
+def _split_hemispheres(atlas: Atlas, grid: Grid, values: Ints) -> tuple[Atlas, Ints]:
+    """Number and name a dlabel file's labels anew, as those of a pair of GIFTI files are."""
+    names: dict[int, str] = {}
+    renumbered = np.zeros_like(values)
+    for side, own in _labels_by_side(grid, values).items():
+        prefix = f"{side}_" if side else ""
+        for label in np.unique(own[own > 0]).tolist():
+            number = len(names) + 1
+            names[number] = prefix + atlas.name_of(label)
+            renumbered[own == label] = number
+    return replace(atlas, names=names), renumbered
+
+
 def _nearest(source: Grid, target: Grid, indices: Ints) -> Ints:
     """For voxels of `source`, the voxel of `target` at the same place in the world, or -1."""
     move = np.linalg.inv(target.affine) @ source.affine
@@ -235,9 +270,15 @@ def _unique_names(labels: Ints, atlas: Atlas) -> tuple[str, ...]:
     return tuple(name if uses[name] == 1 else f"{name}_{label}" for label, name in given.items())
 
 
-def lay_atlas(atlas: Atlas, data: Image) -> Parcellation:
-    """Give each location of the data its parcel. Volumes are resampled by nearest neighbour."""
+def lay_atlas(atlas: Atlas, data: Image, *, split: bool = False) -> Parcellation:
+    """Give each location of the data its parcel. Volumes are resampled by nearest neighbour.
+
+    With `split`, a dlabel file's label that lies in both hemispheres makes a parcel in each,
+    unless it is the only label, and so a mask.
+    """
     grid, values, _ = _read_labels(atlas.path)
+    if split and np.count_nonzero(np.unique(values)) > 1 and bilateral_parcels(atlas):
+        atlas, values = _split_hemispheres(atlas, grid, values)
     labelled = np.flatnonzero(values)
     # `sources` is the atlas's location at each of the data's, or -1. `reached` are the atlas's
     # locations that lie within the data's grid.

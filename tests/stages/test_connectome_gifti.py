@@ -95,6 +95,8 @@ def test_a_parcel_of_a_dlabel_file_may_span_both_hemispheres(boldalign, study):
     np.testing.assert_allclose(found.values, np.corrcoef(means), atol=1e-9)
     coverage = read_table(only(study.out, "*coverage_bold.tsv"))["coverage"]
     np.testing.assert_allclose(coverage, [5 / 7, 1])
+    log = boldalign(*study.command(), *FLAGS, "--atlas", dlabel, "--dry-run").err
+    assert found.names == ("a", "b") and "over both as one parcel: a, b." in log
 
 
 def test_labels_that_differ_keep_their_names_and_order(boldalign, study):

@@ -11,7 +11,9 @@ from statsmodels.stats.anova import AnovaRM
 from statsmodels.stats.multitest import multipletests
 
 from bidsapp.stages.secondlevel.regions import mean_effects
+from tests.stages.test_connectome_gifti import write_dlabel
 from tests.stages.test_secondlevel import PARAMETRIC, PEOPLE, TRAITS, Maps, dataset_model
+from tests.stages.test_surface_analyses import write_cifti
 from tests.studies import AFFINE, SHAPE, only, read_sidecar, read_table, write_image, write_table
 from tests.surfaces import write_gifti
 
@@ -161,3 +163,32 @@ def test_a_dlabel_file_gives_the_regions_of_cifti_maps(maps):
         nb.Cifti2Image(values[None], (axes.ScalarAxis(["x"]), places)).to_filename(path)
     maps.run("--regions", atlas, *PARAMETRIC)
     np.testing.assert_allclose(written_means(maps)["V2"], effects[:, 20:].mean(axis=1), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_dlabel_file_is_split_by_hemisphere_unless_it_is_a_mask(maps):
+    study, axis = maps.study, nb.cifti2.BrainModelAxis
+    places = axis.from_surface(np.arange(4), 4, "CortexLeft")
+    places += axis.from_surface(np.arange(4), 4, "CortexRight")
+    for i, name in enumerate(["ThalamusLeft", "ThalamusRight", "BrainStem"]):
+        places += axis(name, np.array([[i, 0, 0]]), None, np.eye(4), (3, 1, 1))
+    effects = study.rng.normal(size=(12, 11)).astype(np.float32)
+    for who, values in zip(PEOPLE, effects, strict=True):
+        ending = "space-fsLR_contrast-a_stat-effect_statmap.dscalar.nii"
+        path = study.path(study.prep, f"{who}_task-x", ending)
+        write_cifti(path, nb.cifti2.ScalarAxis(["x"]), [values], places)
+    labels = np.array([1, 1, 2, 0, 0, 1, 1, 1, 3, 3, 4])
+    names = ["V1", "V2", "thalamus", "stem"]
+    atlas = write_dlabel(study.root / "a.dlabel.nii", labels, names, places)
+    maps.run("--regions", atlas, *PARAMETRIC)
+    members = {"L_V1": [0, 1], "L_V2": [2], "L_thalamus": [8]}
+    members |= {"R_V1": [5, 6, 7], "R_thalamus": [9], "stem": [10]}
+    assert list(written_means(maps)) == list(members)
+    expected = np.column_stack([effects[:, own].mean(axis=1) for own in members.values()])
+    np.testing.assert_allclose(written_means(maps), expected, atol=1e-6)
+    np.testing.assert_allclose(read_table(only(maps.folder, "*_regions.tsv"))["coverage"], 1)
+
+    mask = write_dlabel(study.root / "b.dlabel.nii", labels == 1, ["V1"], places)
+    maps.run("--regions", mask, *PARAMETRIC)
+    whole = effects[:, labels == 1].mean(axis=1)
+    np.testing.assert_allclose(written_means(maps)["V1"], whole, atol=1e-6)

@@ -238,7 +238,14 @@ def find_sources(study: Study, name: str | None, given: Collection[str]) -> list
     in TemplateFlow. None takes all existing series. `given` are the flags that the user set.
     """
     if name and (path := atlases.atlas_file(name)):
-        return _bold_sources(study, name, atlases.read_atlas(path))
+        atlas = atlases.read_atlas(path)
+        if bilateral := atlases.bilateral_parcels(atlas):
+            warn(
+                f"These labels of {path.name} lie in both hemispheres, and each is averaged over "
+                f"both as one parcel: {listing(bilateral, 5)}. To keep the sides apart, give the "
+                "atlas as a pair of .label.gii files (wb_command -cifti-separate)."
+            )
+        return _bold_sources(study, name, atlas)
     # The output folder is the dataset with no name. Its series are cleaned, and are never input.
     inputs = replace(study, datasets=tuple(dataset for dataset in study.datasets if dataset.name))
     offered = _offered_series(inputs)

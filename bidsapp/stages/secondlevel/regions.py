@@ -118,7 +118,7 @@ def _lay_regions(family: Sequence[SecondLevelAnalysis], data: Sequence[RowData])
         return Regions(name_stem(mask.name), ("mask",), members, np.array([len(members) / size]))
     parts, shares = [], []
     for like, part in zip(images, data, strict=True):
-        laid = lay_atlas(atlas, like)
+        laid = lay_atlas(atlas, like, split=True)
         parts.append(laid.parcels[part.locations.indices])
         bins = len(laid.names) + 1  # the first takes the background
         analysed = np.bincount(parts[-1] + 1, minlength=bins)[1:]
