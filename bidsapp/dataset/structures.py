@@ -1,6 +1,7 @@
 """The structures of CIFTI and GIFTI data: each cortical hemisphere, and each subcortical part."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import numpy as np
 from bidsapp.dataset.geometry import Grid, Locations, structure_name
 from bidsapp.dataset.meshes import Mesh, MeshFiles, missing_mesh
 from bidsapp.dataset.surfaces import CORTICES, Hemisphere, cortical_vertices
-from bidsapp.errors import MissingInputError
+from bidsapp.errors import DataError, MissingInputError
 from bidsapp.methods.arrays import Bools, Floats, Ints
 
 
@@ -144,3 +145,13 @@ def find_structures(locations: Locations, files: MeshFiles) -> list[Structure]:
             "vertices out with --mask."
         )
     return [each for each in structures if len(each.columns)]
+
+
+def medial_wall(locations: Locations, files: MeshFiles) -> Bools:
+    """Mark the locations (location,) on the medial wall. With no usable mesh, none are."""
+    on_wall = np.zeros(len(locations), dtype=bool)
+    with suppress(MissingInputError, DataError):  # a step that needs the mesh reports its faults
+        for structure in find_structures(locations, files):
+            if isinstance(structure, SurfaceStructure):
+                on_wall[structure.columns] = structure.on_wall
+    return on_wall

@@ -135,12 +135,27 @@ def test_gifti_is_not_smoothed_across_its_own_hemispheres_wall(study, boldalign,
             write_gifti(study.prep / name, [cortex])
     plain, _ = glm_effect(study, boldalign, pattern="hemi-L")
     _, log = glm_effect(study, boldalign, "--smoothing", 6, *flags, pattern="hemi-L")
-    assert ("12 on the medial wall" in log) == (wall == "label")
+    assert "medial wall" not in log
     for side, cortex in cortices.items():
         smoothed = read(study.out, f"sub-01*hemi-{side}*contrast-face_stat-effect_*ii")
         expected = surface_kernel(POINTS, TRIANGLES, 6, cortex) @ plain[cortex]
         np.testing.assert_allclose(smoothed[cortex], expected, atol=1e-5)
         assert np.isnan(smoothed[~cortex]).all()
+
+
+@pytest.mark.parametrize("fwhm", [0, 6])
+def test_a_wall_of_zeros_is_counted_and_only_constant_cortex_warns(study, boldalign, mesh, fwhm):
+    stem, series = add_run(study)
+    series = series[:, :120] * CORTEX
+    path = stem.with_name(f"{stem.name}_hemi-L_space-fsLR_bold.func.gii")
+    write_gifti(study.prep / "tpl-fsLR_hemi-L_desc-nomedialwall_dparc.label.gii", [CORTEX])
+    for faults in ({}, {"constant in a run": 1}):
+        write_gifti(path, series)
+        _, log = glm_effect(study, boldalign, "--smoothing", fwhm)
+        assert ("left out" in log) == ("1 constant in a run" in log) == bool(faults)
+        counts = read_sidecar(only(study.out, "*_mask.*gii"))["VoxelsLeftOut"]
+        assert counts == {"on the medial wall": 12, **faults}
+        series[:, 20] = 0
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from bidsapp.dataset.companions import is_registered
 from bidsapp.dataset.geometry import Locations
 from bidsapp.dataset.masks import file_and_twin, file_for, read_mask
 from bidsapp.dataset.runs import RunSet
+from bidsapp.dataset.structures import medial_wall
 from bidsapp.dataset.surfaces import open_data
 from bidsapp.errors import AppError, DataError, counted, listing
 from bidsapp.messages import progress, warn
@@ -25,6 +26,7 @@ from bidsapp.stages.common.turns import take_turns
 
 PERCENT, ARBITRARY = "percent signal change", "arbitrary"
 _VOLUMES_FOR_MASK = 10
+_ON_WALL = "on the medial wall"
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,7 +199,7 @@ def _usable(
 ) -> tuple[Bools, dict[str, int]]:
     """Mark the locations that are usable in all runs, and count the others by their first fault."""
     tests = {
-        "on the medial wall": [~on_wall],
+        _ON_WALL: [~on_wall],
         "not finite": [np.isfinite(level.deviation) for level in levels],
         "constant in a run": [level.varies for level in levels],
         "mean too near zero to scale": [level.scalable | (not scaling) for level in levels],
@@ -256,10 +258,13 @@ def load_series(
     levels = [measure_levels(runs[i], scan.keep, threads=threads) for i, scan in enumerate(scans)]
     scaling = cleaning.scaling == "percent" and _can_scale(scans, levels)
     usable, left_out = _usable(levels, scaling, on_wall)
+    if left_out.keys() - {_ON_WALL}:  # a wall that holds no data is no fault of the run
+        on_wall |= ~usable & medial_wall(locations, scans[0].run.meshes)
+        usable, left_out = _usable(levels, scaling, on_wall)
     summary = listing(f"{count} {why}" for why, count in left_out.items())
     if not usable.any():
         raise DataError(f"No voxel of {scans[0].image.path} is usable ({summary}). Check the mask.")
-    if left_out:
+    if left_out.keys() - {_ON_WALL}:
         kind = "locations" if locations.grid.layout else "voxels"
         warn(f"Of {len(usable)} {kind} in the mask, these are left out (NaN): {summary}.")
     if left_out or scaling:

@@ -13,6 +13,7 @@ from bidsapp.dataset.geometry import Locations, require_same_grid
 from bidsapp.dataset.layout import common_entities
 from bidsapp.dataset.masks import file_for, read_mask
 from bidsapp.dataset.runs import NATIVE_SPACES, VARIANTS, RunSet, find_run_sets, require_one_variant
+from bidsapp.dataset.structures import medial_wall
 from bidsapp.dataset.study import Study
 from bidsapp.errors import DataError, MissingInputError, UsageError, listing, suggestion
 from bidsapp.messages import silenced, warn
@@ -365,17 +366,21 @@ def _clean(
     return clean.dof, units, tsnr, uncentred
 
 
-def _usable(participants: Sequence[Participant], lengths: Mapping[int, Floats]) -> Bools:
+def _usable(
+    participants: Sequence[Participant], locations: Locations, lengths: Mapping[int, Floats]
+) -> Bools:
+    """Mark the locations that every participant has. Warn of the others, but for the wall."""
+    off_wall = ~medial_wall(locations, participants[0].scans[0].run.meshes)
     usable, lacking = np.ones(len(lengths[0]), dtype=bool), Counter[str]()
     for i, each in enumerate(participants):
         usable &= lengths[i] > 0
-        if count := int((lengths[i] == 0).sum()):
+        if count := int((lengths[i][off_wall] == 0).sum()):
             lacking[each.name] = count
     if lacking:
         worst = (f"{name} ({count})" for name, count in lacking.most_common())
         warn(
-            f"{(~usable).sum()} of {len(usable)} locations are left out (NaN), being constant, not "
-            f"finite, on the medial wall or too near zero to scale in {listing(worst, 5)}."
+            f"{(~usable[off_wall]).sum()} of {off_wall.sum()} locations are left out (NaN), being "
+            f"constant, not finite or too near zero to scale in {listing(worst, 5)}."
         )
     return usable
 
@@ -403,7 +408,7 @@ def clean_group(
         warn("'--polort -1' leaves the series' means, which swamp the fit. Pass '--polort 0'.")
     if cleaning.scaling == "percent" and ARBITRARY in units:
         _warn_of_centred(participants, units)
-    usable = _usable(participants, lengths)
+    usable = _usable(participants, region.locations, lengths)
     series = StoredSequence(store, len(participants))
     cleaned = CleanedGroup(participants, region, usable, series, lengths, dofs, units, tsnr)
     _require_enough(int(cleaned.fitted.sum()), cleaned.times)
