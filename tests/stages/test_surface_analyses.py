@@ -115,7 +115,9 @@ def test_a_parcel_takes_in_its_unlabelled_neighbours_when_smoothed(study, boldal
     labels[[14, 16]] = 1, 2
     atlas = write_gifti(study.root / "L.a.label.gii", [labels])
     flags = "--stages=connectome", "--space=fsLR", "--smoothing=6", "--polort=0", "--confounds=none"
-    boldalign(*study.command(), *flags, "--atlas", atlas)
+    boldalign(*study.command(), *flags, "--atlas", atlas, report=True)
+    sampled = "on the fsLR surface (120 vertices per hemisphere) and in subcortical voxels"
+    assert sampled in (study.out / "sub-01.html").read_text()
     written = pd.read_csv(only(study.out, "*_timeseries.tsv"), sep="\t").iloc[:, 0]
     expected = surface_kernel(POINTS, TRIANGLES, 6, CORTEX) @ series[:, :108].T
     assert np.corrcoef(written, expected[14])[0, 1] > 0.9999

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from bidsapp.dataset.geometry import Locations
 from bidsapp.dataset.study import Study
+from bidsapp.dataset.surfaces import cortical_vertices
 from bidsapp.derivatives.names import stem
 from bidsapp.errors import MissingInputError, listing
 from bidsapp.methods.responses import Response
@@ -87,9 +88,32 @@ def runs_table(scans: Sequence[Scan]) -> Table:
     return Table("Runs", ["Run", "Image", "TR (s)", "Volumes", "Censored", "Confounds"], rows)
 
 
+def _surface_sentence(scan: Scan) -> str:
+    """Name the space and mesh of a CIFTI or GIFTI run, as in "fsLR 32k". Others give ""."""
+    grid, space = scan.image.grid, scan.run.bold.entities.get("space")
+    hemispheres = list(cortical_vertices(grid).values())
+    if not hemispheres:
+        return ""
+    count = hemispheres[0].count
+    if space in ("fsnative", "T1w"):
+        mesh = "the participant's own cortical surface"
+    elif space in ("fsLR", "fsaverage") and count >= 1000:
+        # A CIFTI file's den counts greyordinates, so the mesh is named by its vertices.
+        mesh = f"the {space} {count / 1000:.0f}k surface ({count:,} vertices per hemisphere)"
+    elif space:
+        mesh = f"the {space} surface ({count:,} vertices per hemisphere)"
+    else:
+        mesh = "the cortical surface"
+    has_voxels = sum(len(each.indices) for each in hemispheres) < grid.size
+    subcortex = " and in subcortical voxels, as CIFTI greyordinates" if has_voxels else ""
+    return f"The BOLD series were sampled on {mesh}{subcortex}."
+
+
 def cleaning_sentences(scans: Sequence[Scan], cleaning: CleaningOptions, units: str) -> str:
-    """Say for the methods paragraph how the runs were trimmed, scaled, denoised and censored."""
+    """Say for the methods paragraph how the runs were sampled, scaled, denoised and censored."""
     sentences = []
+    if surface := _surface_sentence(scans[0]):
+        sentences.append(surface)
     if dropped := sum(scan.image.count - len(scan.window) for scan in scans):
         total = sum(scan.image.count for scan in scans)
         sentences.append(f"Trimming the runs' ends removed {dropped} of their {total} volumes.")
