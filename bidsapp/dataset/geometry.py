@@ -19,7 +19,8 @@ def structure_name(cifti_name: str) -> str:
     return cifti_name.removeprefix("CIFTI_STRUCTURE_").title().replace("_", "")
 
 
-def _in_whole_mm(position: Floats) -> str:
+def in_whole_mm(position: Floats) -> str:
+    """Write coordinates (3,) for a reader, as in "-42, 18, 0"."""
     return ", ".join(f"{x:.0f}" for x in position.round() + 0.0)  # adding 0 turns -0 into 0
 
 
@@ -131,7 +132,7 @@ class Locations:
         """Say where a location is: in millimetres, or by its structure and number, or its name."""
         layout, index = self.grid.layout, int(self.indices[column])
         if layout is None:
-            return _in_whole_mm(self.position(column))
+            return in_whole_mm(self.position(column))
         if layout.kind == "gifti":
             return f"vertex {index}"
         if layout.kind == "table":
@@ -142,7 +143,7 @@ class Locations:
         name = structure_name(str(axis.name[index]))
         if axis.vertex[index] >= 0:
             return f"{name}, vertex {axis.vertex[index]}"
-        return f"{name}, {_in_whole_mm((axis.affine @ [*axis.voxel[index], 1])[:3])} mm"
+        return f"{name}, {in_whole_mm((axis.affine @ [*axis.voxel[index], 1])[:3])} mm"
 
     def position(self, column: int) -> Floats:
         """A location's world coordinates, in millimetres."""

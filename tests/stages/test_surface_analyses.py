@@ -206,7 +206,7 @@ def test_cifti_clusters_are_measured_by_area_and_named(study, boldalign, mesh):
     assert [patch.vertex, patch.x, patch.y, patch.z] == [15, 57, 1.73, 0]
     assert patch.peak_t == pytest.approx(stats.ttest_1samp(effects[:, 123], 0)[0], rel=1e-4)
     assert (table.filter(like="p_fwe") < 0.02).all(axis=None)
-    assert "CortexRight" in (study.out / "group.html").read_text()
+    assert "at CortexRight, vertex 15 (57, 2, 0 mm)." in (study.out / "group.html").read_text()
 
 
 @pytest.mark.parametrize("route", ["flags", "model"])

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from bidsapp.dataset.geometry import in_whole_mm
 from bidsapp.dataset.maps import EffectMap
+from bidsapp.dataset.structures import SurfaceStructure
 from bidsapp.methods.arrays import Floats
 from bidsapp.report.blocks import Finding, ParticipantQuality, show
 from bidsapp.report.maps import peak_of
@@ -29,6 +31,20 @@ def caveat(result: CorrectedTest) -> str:
     return ""
 
 
+def _peak(results: SecondLevelResults, result: CorrectedTest) -> str:
+    """Give a test's peak and its place. A vertex has coordinates if its mesh was found."""
+    locations, statistic = results.data.locations, result.fitted.statistic
+    peak, place = peak_of(locations, statistic, result.direction)
+    if not locations.grid.layout:
+        place += " mm"
+    column = np.argmax(statistic == peak)
+    for structure in results.space.structures if results.space else ():
+        if isinstance(structure, SurfaceStructure) and column in structure.columns:
+            (position,) = structure.positions[structure.columns == column]
+            place += f" ({in_whole_mm(position)} mm)"
+    return f"Peak {result.kind} = {show(peak)} at {place}."
+
+
 def findings(results: SecondLevelResults) -> list[Finding]:
     """Say, for each test, how much passes the leading correction and where its peak is."""
     analysis, locations, found = results.analysis, results.data.locations, []
@@ -38,12 +54,10 @@ def findings(results: SecondLevelResults) -> list[Finding]:
     for result in results.tests:
         correction, p = corrected_p(result).popitem()
         passing = int((p <= ALPHA).sum())
-        peak, place = peak_of(locations, result.fitted.statistic, result.direction)
-        unit = "" if locations.grid.layout else " mm"
         text = (
             f"{f'{passing:,}' if passing else 'None'} of {len(locations):,} "
-            f"{location_word(locations)} pass {ALPHA} ({correction}). Peak {result.kind} = "
-            f"{show(peak)} at {place}{unit}.{caveat(result)}"
+            f"{location_word(locations)} pass {ALPHA} ({correction}). "
+            f"{_peak(results, result)}{caveat(result)}"
         )
         found.append(Finding(result.test.name + side, analysis.size, text))
     return found
