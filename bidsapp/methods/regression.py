@@ -157,6 +157,13 @@ class Fit:
         """The ARMA(1,1) parameters a and b (2, location); zeros for least squares."""
         return self._parameters[self._index].T
 
+    @property
+    def autocorrelation(self) -> Floats:
+        """The correlation (location,) of successive time points' noise, by its ARMA(1,1) model."""
+        from bidsapp.methods._arma import lag_one_correlation
+
+        return lag_one_correlation(*self.arma)
+
     def at(self, locations: ArrayLike) -> "Fit":
         """Give the fit at some of its locations.
 

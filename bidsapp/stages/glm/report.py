@@ -26,6 +26,10 @@ _MOST_FIGURES = 24
 _POINTS_IN_A_CURVE = 150
 _RESIDUALS_SAMPLED = 1500
 
+_EFFECTIVE_DOF = (
+    "Its test uses effective degrees of freedom. They are usually far fewer than the residuals', "
+    "because the noise is measured only at the frequencies that matter to that contrast."
+)
 _SPECTRAL_METHODS = (
     "Each contrast's variance was estimated from the spectrum of the whitened residuals at the "
     "contrast's own frequencies, as a prewhitened sandwich estimator (Andrews and Monahan 1992), "
@@ -100,9 +104,12 @@ def _map_blocks(
                 brain.figure(z, f"{name}, uncorrected.", name=name),
             ]
     at = "At" if model.locations.grid.layout else "At (mm)"
-    header = ["Contrast", "Definition", "Test", "Degrees of freedom", "Peak z", at]
+    caption, freedom = "Each contrast's peak.", "Degrees of freedom"
+    if model.fit.spectrum is not None:
+        caption, freedom = f"{caption} {_EFFECTIVE_DOF}", "Effective degrees of freedom"
+    header = ["Contrast", "Definition", "Test", freedom, "Peak z", at]
     past = f"{wording.location_word(model.locations).capitalize()} past {Z_THRESHOLD}"
-    table = Table("Each contrast's peak.", [*header, past], rows, places)
+    table = Table(caption, [*header, past], rows, places)
     if len(z_maps) > _MOST_FIGURES:
         figures.insert(0, Paragraph(f"The first {_MOST_FIGURES} are drawn."))
     return [Heading("Contrasts"), table, *figures]
@@ -203,8 +210,10 @@ def fit_section(
         f"freedom. Unit of effect: {model.units}. Noise model: {noise}"
     )
     if noise != "ols":
-        a, b = np.median(model.fit.arma, axis=1)
-        overview += f", with a median a of {a:g} and b of {b:g}"
+        overview += (
+            ". Prewhitening allowed for a median correlation of "
+            f"{np.median(model.fit.autocorrelation):z.2f} between the noise of successive volumes"
+        )
     maps = _map_blocks(model, inputs.contrasts, z_maps, inputs.scans[0].run.meshes)
     blocks = [Paragraph(f"{overview}."), *maps]
     has_basis_set = any(condition.response.size > 1 for condition in inputs.conditions)
