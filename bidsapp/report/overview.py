@@ -59,8 +59,8 @@ _MEASURES = {
     "tsnr": _Measure("tSNR", min, ".1f"),
     "fit": _Measure("Fit", min, ".2f"),
     "misfit": _Measure("Misfit", max, ".2f", always=False),
-    "sync": _Measure("Sync r", min, ".2f", always=False),
-    "gain": _Measure("Alignment gain", min, ".3f", always=False),
+    "sync": _Measure("Sync r", min, "z.2f", always=False),
+    "gain": _Measure("Alignment gain", min, "z.3f", always=False),
 }
 
 

@@ -58,7 +58,7 @@ def test_each_rule_marks_its_participant_and_no_other(tmp_path):
         ParticipantQuality("sub-fine", usual, alignment="converged", warnings=["7 are lost"]),
         ParticipantQuality("sub-warned", usual, warnings=["7 are lost", "A run is left out."]),
         ParticipantQuality("sub-stuck", usual, alignment="identity"),
-        ParticipantQuality("sub-odd", {"misfit": 2.0}, outlying=["misfit"]),
+        ParticipantQuality("sub-odd", {"misfit": 2.0, "sync": -0.001}, outlying=["misfit"]),
         ParticipantQuality("sub-absent", {"motion": np.nan}),
     ]
     better = [ParticipantQuality("sub-motion", usual), ParticipantQuality("sub-tsnr", usual)]
@@ -76,6 +76,7 @@ def test_each_rule_marks_its_participant_and_no_other(tmp_path):
         "absent": set(),
     }
     assert (rows["sub-motion"]["Motion (mm)"], rows["sub-tsnr"]["tSNR"]) == ("0.51", "59.0")
+    assert rows["sub-odd"]["Sync r"] == "0.00"
     assert list(rows)[-2:] == ["sub-absent", "sub-fine"]
     text = page.read_text()
     assert "7 of the 9 participants need a look" in text and "<i>" not in text

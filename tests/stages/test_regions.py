@@ -85,7 +85,8 @@ def test_the_correction_is_scipys_exact_test_of_the_maximum(maps, atlas):
     path = only(maps.folder, "*_regions.tsv")
     np.testing.assert_allclose(read_table(path)["p_fwe"], expected, rtol=1e-6)
     assert read_sidecar(path)["Exhaustive"]
-    assert "Regions of three" in maps.page() and "&lt;b&gt;middle" in maps.page()
+    assert "Regions of the atlas three" in maps.page() and "&lt;b&gt;middle" in maps.page()
+    assert "1 of 3 regions passes 0.05" in maps.page()
 
 
 @pytest.mark.slow

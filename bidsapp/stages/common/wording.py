@@ -73,6 +73,13 @@ def location_word(locations: Locations) -> str:
     return "greyordinates" if hasattr(layout.detail, "vertex") else "parcels"
 
 
+def how_many_pass(passing: int, total: int, things: str) -> str:
+    """Start a finding, as in "1 of 29,853 voxels passes" or "None of 12 regions pass"."""
+    count = f"{passing:,}" if passing else "None"
+    verb = "passes" if passing == 1 else "pass"
+    return f"{count} of {total:,} {things} {verb}"
+
+
 def print_plan(stage: str, entities: Mapping[str, str], summary: str, *tables: Table) -> None:
     """Print what a job would do, for `--dry-run`."""
     print(f"{stage} {stem(entities)}: {summary}", *map(as_text, tables), sep="\n", end="\n\n")

@@ -7,7 +7,7 @@ import numpy as np
 
 from bidsapp.report.blocks import Block, Cell, Finding, Heading, Paragraph, Section, Table, show
 from bidsapp.report.canvas import short
-from bidsapp.stages.common.wording import in_prose
+from bidsapp.stages.common.wording import how_many_pass, in_prose
 from bidsapp.stages.secondlevel.compute import ALPHA, SecondLevelResults
 from bidsapp.stages.secondlevel.region_outputs import region_columns
 from bidsapp.stages.secondlevel.regions import NOT_MIXED, RegionResults, RegionTest
@@ -54,7 +54,8 @@ def _effects_table(results: RegionResults) -> Table:
 
 def _blocks(results: RegionResults, maps: SecondLevelResults) -> Iterator[Block]:
     names = results.regions.names
-    yield Heading(f"Regions of {results.regions.source}")
+    heading = "Regions of" if len(names) > 1 else "Mean in"
+    yield Heading(f"{heading} {results.regions.in_words}")
     yield Paragraph(
         "These tests are valid, and their effects unbiased, only if the regions were chosen "
         "without these data. Picking the best of many regions biases its effect again."
@@ -81,12 +82,12 @@ def _findings(results: RegionResults, maps: SecondLevelResults) -> Iterator[Find
         named = passing[:_MOST_NAMED]
         if len(passing) > _MOST_NAMED:
             named.append(f"{len(passing) - _MOST_NAMED} more")
-        tested = np.isfinite(result.p_fwe).sum()
-        text = f"{len(passing) or 'None'} of {tested} regions pass {ALPHA} (FWE)"
+        tested = int(np.isfinite(result.p_fwe).sum())
+        text = f"{how_many_pass(len(passing), tested, 'regions')} {ALPHA} (FWE)"
         text += f": {in_prose(named)}." if passing else "."
         if len(result.p_fwe) == 1:
             statistic, p = show(result.fitted.statistic[0]), show(result.p_fwe[0])
-            text = f"Mean in {results.regions.source}: {result.kind} = {statistic}, p = {p}."
+            text = f"Mean in {results.regions.in_words}: {result.kind} = {statistic}, p = {p}."
         name = f"{result.test.name}, in regions"
         yield Finding(name, results.analysis.size, text + caveat(of_maps))
 
@@ -96,9 +97,11 @@ def _methods(results: RegionResults) -> str:
     if not results.tests[0].permuted:
         how = "Holm's method (Holm 1979)"
     count = len(results.regions.names)
-    where = f"each of the {count} regions of" if count > 1 else "the mask"
+    where = results.regions.in_words
+    if count > 1:
+        where = f"each of the {count} regions of {where}"
     text = (
-        f"Each participant's effect was also averaged within {where} {results.regions.source}, and "
+        f"Each participant's effect was also averaged within {where}, and "
         "the same design was fitted to these means by least squares"
     )
     if count == 1:

@@ -52,6 +52,12 @@ class Regions:
     coverage: Floats
 
     @property
+    def in_words(self) -> str:
+        """The source for a sentence, as in "the atlas Schaefer2018". One region is a mask."""
+        kind = "atlas" if len(self.names) > 1 else "mask"
+        return f"the {kind} {self.source}"
+
+    @property
     def sizes(self) -> Ints:
         """The number (regions,) of analysed locations in each."""
         return np.bincount(self.members + 1, minlength=len(self.names) + 1)[1:]
@@ -182,7 +188,7 @@ def analyse_regions(
     lacking = np.any([np.isnan(each.fitted.statistic) for each in tests], axis=0)
     if untested := [regions.names[i] for i in np.flatnonzero(lacking)]:
         warn(
-            f"These regions of {regions.source} have too few data, or none that vary, and no test "
-            f"(n/a): {listing(untested)}."
+            f"These regions of {regions.in_words} have too few data, or none that vary, and no "
+            f"test (n/a): {listing(untested)}."
         )
     return RegionResults(analysis, regions, effects, count, tests)

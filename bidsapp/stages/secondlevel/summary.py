@@ -11,7 +11,7 @@ from bidsapp.methods.arrays import Floats
 from bidsapp.report.blocks import Finding, ParticipantQuality, show
 from bidsapp.report.maps import peak_of
 from bidsapp.stages.common.quality import read_quality, with_exclusions
-from bidsapp.stages.common.wording import location_word
+from bidsapp.stages.common.wording import how_many_pass, location_word
 from bidsapp.stages.secondlevel.compute import ALPHA, CorrectedTest, SecondLevelResults
 from bidsapp.stages.secondlevel.outputs import CORRECTION_NAMES
 
@@ -54,11 +54,8 @@ def findings(results: SecondLevelResults) -> list[Finding]:
     for result in results.tests:
         correction, p = corrected_p(result).popitem()
         passing = int((p <= ALPHA).sum())
-        text = (
-            f"{f'{passing:,}' if passing else 'None'} of {len(locations):,} "
-            f"{location_word(locations)} pass {ALPHA} ({correction}). "
-            f"{_peak(results, result)}{caveat(result)}"
-        )
+        counts = how_many_pass(passing, len(locations), location_word(locations))
+        text = f"{counts} {ALPHA} ({correction}). {_peak(results, result)}{caveat(result)}"
         found.append(Finding(result.test.name + side, analysis.size, text))
     return found
 

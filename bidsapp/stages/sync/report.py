@@ -138,9 +138,9 @@ def section(
     target = results.reference_name or "the mean of the others"
     before, after, held_out = maps[:, cleaned.fitted[cleaned.usable]].mean(axis=1)
     summary = (
-        f"The mean correlation with {target} is {before:.3f} before synchronising, and "
-        f"{held_out:.3f} after it on held-out locations. On the locations that were fitted it is "
-        f"{after:.3f}, which is optimistic. Held-out locations still resemble their fitted "
+        f"The mean correlation with {target} is {before:z.3f} before synchronising, and "
+        f"{held_out:z.3f} after it on held-out locations. On the locations that were fitted it is "
+        f"{after:z.3f}, which is optimistic. Held-out locations still resemble their fitted "
         "neighbours, so in a small or smooth region the held-out figure is optimistic too."
     )
     blocks: list[Block] = [Paragraph(summary), _participants_figure(results)]

@@ -11,7 +11,7 @@ from bidsapp.stages.common.quality import (
     with_exclusions,
 )
 from bidsapp.stages.common.sample import GroupSample
-from bidsapp.stages.common.wording import location_word
+from bidsapp.stages.common.wording import how_many_pass, location_word
 from bidsapp.stages.sync.compute import SyncResults, TermResult
 
 
@@ -20,7 +20,7 @@ def _result(term: TermResult, word: str) -> str:
     if not np.isfinite(p).any():
         return "There is no corrected p."
     passing = int((p <= 0.05).sum())
-    text = f"{f'{passing:,}' if passing else 'None'} of {len(p):,} {word} pass 0.05 (FWE)."
+    text = f"{how_many_pass(passing, len(p), word)} 0.05 (FWE)."
     if any(check.outcome == "goes with the term" for check in term.checks.values()):
         text += " The term goes with the quality of the data."
     return text
@@ -31,7 +31,7 @@ def findings(results: SyncResults) -> list[Finding]:
     cleaned = results.cleaned
     before, _, held_out = results.means.maps[:, cleaned.fitted[cleaned.usable]].mean(axis=1)
     text = (
-        f"Mean r with the reference: {before:.3f} before, and {held_out:.3f} after on held-out "
+        f"Mean r with the reference: {before:z.3f} before, and {held_out:z.3f} after on held-out "
         "locations, which is optimistic in a small or smooth region."
     )
     found = [Finding("synchronising", len(cleaned.participants), text)]
