@@ -151,6 +151,8 @@ def test_every_output_is_valid_bids_with_a_sidecar(study, boldalign):
     everything = ["fit", "coefficients", "fitted", "residuals", "curves", "noise"]
     flags = ["--stages", "glm", "decode", "--save", *everything, "--single-trials", "im"]
     boldalign(*study.command(), *flags, report=True)
+    page = next(study.out.glob("sub-*.html")).read_text()
+    assert "<th>Effective degrees of freedom" in page and "noise of successive volumes" in page
     boldalign(*study.command("group"), report=True)
     assert validation_errors(study.out) == []
     for path in (*study.out.glob("sub-*/**/*.*"), *study.out.glob("group/*")):
