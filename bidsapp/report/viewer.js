@@ -3,6 +3,7 @@
 
 const CROSSHAIR = [0.2, 1, 0.4, 0.9];
 const COLOURS = { colormap: "redyell", colormapNegative: "blue2cyan" };
+const NEAR_MM = 1; // a vertex this near to a place is that place
 
 async function unpack(text) {
   const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
@@ -13,6 +14,44 @@ async function unpack(text) {
 async function importNiivue(text) {
   const source = decodeURIComponent(new TextDecoder().decode(await unpack(text)));
   return import(URL.createObjectURL(new Blob([source], { type: "text/javascript" })));
+}
+
+// Draw a lit ball, whose shades NiiVue's Matcap shader gives to a surface. It is white up to 53
+// degrees from the reader, so that colours there are the bar's. Only steeper slopes are shaded.
+function lighting() {
+  const radius = 64;
+  const canvas = element("canvas", { width: 2 * radius, height: 2 * radius });
+  const context = canvas.getContext("2d");
+  const shades = context.createRadialGradient(radius, radius, 0, radius, radius, radius);
+  shades.addColorStop(0.8, "white");
+  shades.addColorStop(1, "gray");
+  context.fillStyle = shades;
+  context.fillRect(0, 0, canvas.width, canvas.height);
+  return canvas.toDataURL();
+}
+
+// Give the azimuth and elevation, in degrees, whose line of sight to a place on a surface keeps the
+// widest angle from all of its `points`. That is square on to a gyrus, and through a fold's opening.
+function clearestView(points, mm) {
+  const bearings = [];
+  for (let i = 0; i < points.length; i += 3) {
+    const offset = mm.map((value, axis) => points[i + axis] - value);
+    const distance = Math.hypot(...offset);
+    if (distance > NEAR_MM) bearings.push(offset.map((value) => value / distance));
+  }
+  const radians = Math.PI / 180;
+  let best = { cosine: Infinity };
+  // No view is along an axis, where an arm of the crosshair would cover the place.
+  for (let azimuth = 15; azimuth < 360; azimuth += 30) {
+    for (let elevation = -80; elevation <= 80; elevation += 10) {
+      const x = -Math.sin(azimuth * radians) * Math.cos(elevation * radians);
+      const y = -Math.cos(azimuth * radians) * Math.cos(elevation * radians);
+      const z = Math.sin(elevation * radians);
+      const cosine = bearings.reduce((most, b) => Math.max(most, x * b[0] + y * b[1] + z * b[2]), -1);
+      if (cosine < best.cosine) best = { cosine, azimuth, elevation };
+    }
+  }
+  return [best.azimuth, best.elevation];
 }
 
 // A scene shows one layer of a map: voxels on an image, or vertices on a mesh.
@@ -58,20 +97,14 @@ async function surfaceScene(niivue, view, anatomy, content) {
   mesh.layers.push(layer);
   view.setSliceType(view.sliceTypeRender);
   view.addMesh(mesh);
-  view.setMeshShader(mesh.id, "Matte");
-  const centre = [0, 1, 2].map((axis) => (mesh.extentsMin[axis] + mesh.extentsMax[axis]) / 2);
+  view.setMeshShader(mesh.id, "Matcap");
   return {
     colour(from, to) {
       Object.assign(layer, { cal_min: from, cal_max: to, cal_minNeg: -from, cal_maxNeg: -to });
       mesh.updateMesh(view.gl);
       view.updateGLVolume();
     },
-    face(mm) {
-      // A hemisphere is narrow, so most of it is best seen from one side or the other.
-      const [x, y, z] = mm.map((value, axis) => (value - centre[axis]) * (axis ? 1 : 4));
-      const degrees = 180 / Math.PI;
-      view.setRenderAzimuthElevation(Math.atan2(-x, -y) * degrees, Math.atan2(z, Math.hypot(x, y)) * degrees);
-    },
+    face: (mm) => view.setRenderAzimuthElevation(...clearestView(points, mm)),
     describe([x, y, z]) {
       const distance = (i) => Math.hypot(points[3 * i] - x, points[3 * i + 1] - y, points[3 * i + 2] - z);
       const nearest = values.reduce((best, _, i) => (distance(i) < distance(best) ? i : best), 0);
@@ -142,6 +175,7 @@ class Viewer {
       show3Dcrosshair: true,
     });
     await view.attachToCanvas(this.panel.querySelector("canvas"));
+    await view.loadMatCapTexture(lighting());
     view.onLocationChange = ({ mm }) => this.describe([...mm].slice(0, 3));
     this.view = view;
   }
