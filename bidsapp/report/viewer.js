@@ -193,6 +193,7 @@ class Viewer {
       this.scene = await build(this.niivue, view, ...data);
       this.shown = choice;
       this.select.value = this.choices.indexOf(choice);
+      this.panel.querySelector(".analysis").textContent = map.title;
       this.slider.max = map.limit;
       if (map !== shown?.map) {
         this.slider.value = this.number.value = Math.floor(100 * map.threshold + 1e-6) / 100;
