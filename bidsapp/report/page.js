@@ -4,6 +4,8 @@
 const FILTER_FROM_ROWS = 13;
 const PRINT_DPI = 300;
 const CSS_DPI = 96;
+const INCHES_A_METRE = 1 / 0.0254;
+const PNG_HEADER_BYTES = 33; // the signature and the IHDR chunk
 
 function element(tag, properties) {
   return Object.assign(document.createElement(tag), properties);
@@ -64,19 +66,61 @@ function download(href, name) {
   element("a", { href, download: name }).click();
 }
 
+function crc32(bytes) {
+  let crc = ~0;
+  for (const byte of bytes) {
+    crc ^= byte;
+    for (let bit = 0; bit < 8; bit++) crc = (crc >>> 1) ^ (crc & 1 ? 0xedb88320 : 0);
+  }
+  return ~crc >>> 0;
+}
+
+// Add the pHYs chunk, which a canvas leaves out. Without it, programs assume 72 dots an inch.
+function withResolution(png) {
+  const chunk = new Uint8Array(21);
+  const fields = new DataView(chunk.buffer);
+  const dotsAMetre = Math.round(PRINT_DPI * INCHES_A_METRE);
+  fields.setUint32(0, 9); // the length of the data
+  chunk.set(new TextEncoder().encode("pHYs"), 4);
+  fields.setUint32(8, dotsAMetre); // across
+  fields.setUint32(12, dotsAMetre); // down
+  fields.setUint8(16, 1); // the unit is the metre
+  fields.setUint32(17, crc32(chunk.subarray(4, 17)));
+  const parts = [png.slice(0, PNG_HEADER_BYTES), chunk, png.slice(PNG_HEADER_BYTES)];
+  return new Blob(parts, { type: png.type });
+}
+
 function savePng(image, name) {
   const scale = PRINT_DPI / CSS_DPI;
   const width = Math.round(image.naturalWidth * scale);
   const height = Math.round(image.naturalHeight * scale);
   const canvas = element("canvas", { width, height });
   canvas.getContext("2d").drawImage(image, 0, 0, width, height);
-  canvas.toBlob((blob) => download(URL.createObjectURL(blob), name));
+  canvas.toBlob((png) => download(URL.createObjectURL(withResolution(png)), name));
 }
 
-function addSaving(figure, index) {
+// Join a text's first words with hyphens, in at most `most` characters that any file system takes.
+function slug(text, most) {
+  const words = text.match(/[\p{L}\p{M}\p{N}]+/gu) ?? [];
+  const joined = words.join("-");
+  return joined.length <= most ? joined : joined.slice(0, most + 1).replace(/-[^-]*$|.$/u, "");
+}
+
+// Name a figure by its page, its section, the heading above it, and its caption's first sentence.
+function fileName(figure) {
+  const section = figure.closest("section");
+  const above = [...section.children].slice(0, [...section.children].indexOf(figure));
+  const heading = above.findLast((x) => x.matches("h3"))?.textContent ?? "";
+  const sentence = figure.querySelector("img").alt.split(/[.:](?:\s|$)/)[0];
+  const title = section.querySelector("h2").textContent;
+  const parts = [document.body.dataset.page, slug(title, 110), slug(heading, 40), slug(sentence, 40)];
+  return parts.filter(Boolean).join("_");
+}
+
+function addSaving(figure) {
   const image = figure.querySelector("img");
   if (!image.src.startsWith("data:image/svg")) return;
-  const name = `${document.body.dataset.page}_figure-${index + 1}`;
+  const name = fileName(figure);
   figure.querySelector("figcaption").append(
     action("Save SVG", () => download(image.src, `${name}.svg`)),
     action("Save PNG", () => savePng(image, `${name}.png`)),
