@@ -113,8 +113,8 @@ function fileName(figure) {
   const heading = above.findLast((x) => x.matches("h3"))?.textContent ?? "";
   const sentence = figure.querySelector("img").alt.split(/[.:](?:\s|$)/)[0];
   const title = section.querySelector("h2").textContent;
-  const parts = [document.body.dataset.page, slug(title, 110), slug(heading, 40), slug(sentence, 40)];
-  return parts.filter(Boolean).join("_");
+  const parts = [slug(title, 110), slug(heading, 40), slug(sentence, 40)];
+  return [document.body.dataset.page, ...parts].filter(Boolean).join("_");
 }
 
 function addSaving(figure) {

@@ -31,7 +31,7 @@ function lighting() {
 }
 
 // Give the azimuth and elevation, in degrees, whose line of sight to a place on a surface keeps the
-// widest angle from all of its `points`. That is square on to a gyrus, and through a fold's opening.
+// widest angle from all of its `points`: square on to a gyrus, or through a fold's opening.
 function clearestView(points, mm) {
   const bearings = [];
   for (let i = 0; i < points.length; i += 3) {
@@ -47,7 +47,8 @@ function clearestView(points, mm) {
       const x = -Math.sin(azimuth * radians) * Math.cos(elevation * radians);
       const y = -Math.cos(azimuth * radians) * Math.cos(elevation * radians);
       const z = Math.sin(elevation * radians);
-      const cosine = bearings.reduce((most, b) => Math.max(most, x * b[0] + y * b[1] + z * b[2]), -1);
+      let cosine = -1;
+      for (const b of bearings) cosine = Math.max(cosine, x * b[0] + y * b[1] + z * b[2]);
       if (cosine < best.cosine) best = { cosine, azimuth, elevation };
     }
   }
