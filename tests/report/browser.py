@@ -41,9 +41,26 @@ class Browser:
 
         WebDriverWait(self.driver, 120, 0.05).until(lambda _: not self.all("[aria-busy=true]"))
 
+    def await_frames(self):
+        """Let the page react to a change of size, which takes it two frames."""
+        for _ in range(3):
+            self.driver.execute_async_script("requestAnimationFrame(arguments[0])")
+
+    def save(self, button, folder, pattern):
+        """Click a button that saves a file, and give that file."""
+        from selenium.webdriver.support.wait import WebDriverWait
+
+        where = {"behavior": "allow", "downloadPath": str(folder)}
+        self.driver.execute_cdp_cmd("Browser.setDownloadBehavior", where)
+        self.click(button)
+        return WebDriverWait(self.driver, 60, 0.05).until(
+            lambda _: next((x for x in folder.glob(pattern) if x.stat().st_size), None)
+        )
+
     def errors(self):
-        """The console's errors since the last call."""
-        return [x["message"] for x in self.driver.get_log("browser") if x["level"] == "SEVERE"]
+        """The console's errors, and WebGL's, which it calls warnings, since the last call."""
+        log = self.driver.get_log("browser")
+        return [x["message"] for x in log if x["level"] == "SEVERE" or "INVALID_" in x["message"]]
 
     def requests(self):
         """The addresses asked for since the last call, other than of data within the page."""
