@@ -260,6 +260,7 @@ def test_the_hemispheres_of_a_test_share_their_colour_scales(study, boldalign, m
     monkeypatch.setattr(Brain, "figure", noting)
     boldalign(*study.command("group"), "--permutations=100", report=True)
     assert len(scales) == 4 and scales[:2] == scales[2:]  # uncorrected and corrected, twice
+    assert "(120 vertices per hemisphere)" in (study.out / "group.html").read_text()
 
 
 def test_a_pair_that_cannot_be_planned_again_is_marked_outdated(study, boldalign, mesh):

@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 
-from bidsapp.dataset.geometry import Locations
+from bidsapp.dataset.geometry import Grid, Locations
 from bidsapp.dataset.study import Study
 from bidsapp.dataset.surfaces import cortical_vertices
 from bidsapp.derivatives.names import stem
@@ -95,9 +95,8 @@ def runs_table(scans: Sequence[Scan]) -> Table:
     return Table("Runs", ["Run", "Image", "TR (s)", "Volumes", "Censored", "Confounds"], rows)
 
 
-def _surface_sentence(scan: Scan) -> str:
-    """Name the space and mesh of a CIFTI or GIFTI run, as in "fsLR 32k". Others give ""."""
-    grid, space = scan.image.grid, scan.run.bold.entities.get("space")
+def surface_in_words(grid: Grid, space: str | None) -> str:
+    """Name the mesh of CIFTI or GIFTI data, as in "the fsLR 32k surface". Others give ""."""
     hemispheres = list(cortical_vertices(grid).values())
     if not hemispheres:
         return ""
@@ -113,14 +112,14 @@ def _surface_sentence(scan: Scan) -> str:
         mesh = "the cortical surface"
     has_voxels = sum(len(each.indices) for each in hemispheres) < grid.size
     subcortex = " and in subcortical voxels, as CIFTI greyordinates" if has_voxels else ""
-    return f"The BOLD series were sampled on {mesh}{subcortex}."
+    return mesh + subcortex
 
 
 def cleaning_sentences(scans: Sequence[Scan], cleaning: CleaningOptions, units: str) -> str:
     """Say for the methods paragraph how the runs were sampled, scaled, denoised and censored."""
     sentences = []
-    if surface := _surface_sentence(scans[0]):
-        sentences.append(surface)
+    if surface := surface_in_words(scans[0].image.grid, scans[0].run.bold.entities.get("space")):
+        sentences.append(f"The BOLD series were sampled on {surface}.")
     if dropped := sum(scan.image.count - len(scan.window) for scan in scans):
         total = sum(scan.image.count for scan in scans)
         sentences.append(f"Trimming the runs' ends removed {dropped} of their {total} volumes.")

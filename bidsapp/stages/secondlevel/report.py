@@ -16,7 +16,7 @@ from bidsapp.report.blocks import Block, Heading, Paragraph, Section, Table, sho
 from bidsapp.report.canvas import short
 from bidsapp.report.colours import Scale
 from bidsapp.report.maps import Z_THRESHOLD, Brain, peak_of
-from bidsapp.stages.common.wording import in_prose, section_title
+from bidsapp.stages.common.wording import in_prose, section_title, surface_in_words
 from bidsapp.stages.secondlevel.analysis import SecondLevelAnalysis
 from bidsapp.stages.secondlevel.compute import ALPHA, CorrectedTest, SecondLevelResults, count_draws
 from bidsapp.stages.secondlevel.figures import design_figure, misfit_figure
@@ -59,7 +59,7 @@ def _section(results: SecondLevelResults, family: Sequence[SecondLevelResults]) 
     blocks += _sample_blocks(results, brain)
     methods = " ".join(
         [
-            *_input_sentences(results.analysis),
+            *_input_sentences(results),
             *_model_sentences(results),
             *_test_sentences(results),
             *_correction_sentences(results),
@@ -283,11 +283,13 @@ def _sample_blocks(results: SecondLevelResults, brain: Brain) -> Iterator[Block]
         yield Table("Outlying participants.", header, outlying)
 
 
-def _input_sentences(analysis: SecondLevelAnalysis) -> Iterator[str]:
-    maps = analysis.maps
+def _input_sentences(results: SecondLevelResults) -> Iterator[str]:
+    analysis, maps = results.analysis, results.analysis.maps
     contrasts = dict.fromkeys(each.contrast for each in maps)
     noun = "contrast" if len(contrasts) == 1 else "contrasts"
     yield f"The first-level maps of the {noun} {in_prose(contrasts)} entered the analysis."
+    if surface := surface_in_words(results.data.locations.grid, analysis.entities.get("space")):
+        yield f"They lay on {surface}."
     if any(each.moved for each in maps):
         source = "other data"
         if analysis.circular:
