@@ -96,7 +96,7 @@ def readme_picture(group):
         axes, count = draw_slice(figure.add_axes((left, 0.06, 0.27, 0.84)), group, desc, scale)
         figure.text(left + 0.135, 0.93, f"Aligned by {title}", ha="center", size=13)
         figure.text(
-            left + 0.135, 0.03, f"{count} voxels pass, in the whole brain", ha="center", size=10
+            left + 0.135, 0.03, f"{count} voxels pass by cluster mass", ha="center", size=10
         )
         axes.text(-66, 55, "L")
     for name, (area, label) in LABELS.items():
