@@ -102,6 +102,7 @@ def register(
     --------
     Two peaks in a plane of 2 mm voxels lie 3 mm further along x in the floating map:
 
+    >>> import numpy as np
     >>> x, y = 2.0 * np.indices((24, 24))
     >>> def peaks(x):
     ...     return sum(np.exp(-((x - a) ** 2 + (y - b) ** 2) / 20) for a, b in [(18, 20), (28, 27)])
