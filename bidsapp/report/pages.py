@@ -139,8 +139,7 @@ def write_page(root: Path, page: str, stages: Sequence[str] = ()) -> Path | None
         return None
     sections = [_read_section(path) for path in paths]
     ranks = {stage: rank for rank, stage in enumerate(stages)}
-    # Within a stage, its analyses of participants come before any section that only checks them.
-    sections.sort(key=lambda x: (ranks.get(x["stage"], len(ranks)), not x.get("participants")))
+    sections.sort(key=lambda section: ranks.get(section["stage"], len(ranks)))
     if page == "group" and (opening := overview(sections, root)):
         sections.insert(0, {"warnings": None, **_stored_section(opening, root)})
     with staged(root / PRIVATE) as staging:
