@@ -13,7 +13,7 @@ from bidsapp.dataset.companions import is_registered
 from bidsapp.dataset.geometry import Locations
 from bidsapp.dataset.masks import file_and_twin, file_for, read_mask
 from bidsapp.dataset.runs import RunSet
-from bidsapp.dataset.structures import medial_wall
+from bidsapp.dataset.structures import is_dense, medial_wall
 from bidsapp.dataset.surfaces import open_data
 from bidsapp.errors import AppError, DataError, counted, listing
 from bidsapp.messages import progress, warn
@@ -174,7 +174,7 @@ def _read(
 
     with progress("reading", len(matrix), "volumes") as advance:
         readings = map(read, scans, split_runs(matrix, lengths))
-        take_turns(readings, threads, None if grid.layout else meanwhile)
+        take_turns(readings, threads, meanwhile if is_dense(grid) or not grid.layout else None)
     places = locations.indices.astype("<i8").tobytes()
     return hashlib.sha256(b"".join([*marks.values(), places])).hexdigest()
 
@@ -238,8 +238,8 @@ def load_series(
     """Read the runs within `mask` or, if it is None, their own; then smooth and scale them.
 
     The matrix is in memory, unless `allocate` is the `matrix` of a `Room` that has too little.
-    `meanwhile` is called if several threads read NIfTI, while they do. It is for loading libraries,
-    which would otherwise keep all cores but one waiting later on.
+    `meanwhile` is called while several threads read, unless they read parcels, which take no time.
+    It is for loading libraries, which would otherwise keep all cores but one waiting later on.
     """
     if not isinstance(mask, Mask):
         mask = find_mask(scans, mask)

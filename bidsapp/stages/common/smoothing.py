@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -40,13 +41,8 @@ def kernel_of(structure: Structure, fwhm: float) -> tuple[Ints, sparse.csr_array
     """Give the locations of a structure that are smoothed, and the operator that does so."""
     if not isinstance(structure, SurfaceStructure):
         return structure.columns, voxel_kernel(structure.voxels, structure.affine, fwhm)
-    mesh, inside = structure.mesh, structure.inside
-    if inside.all():
-        warn(
-            f"Nothing marks the medial wall of {structure.name}, so every vertex is smoothed. To "
-            "keep the wall out, give the cortex as --mask."
-        )
-    kernel = surface_kernel(mesh.coordinates, mesh.triangles, fwhm, inside)
+    mesh = structure.mesh
+    kernel = surface_kernel(mesh.coordinates, mesh.triangles, fwhm, structure.inside)
     return structure.columns[~structure.on_wall], kernel
 
 
@@ -74,10 +70,16 @@ def smooth_structures(
         has_data &= measure_levels(run, scan.keep, threads=threads).varies
     on_wall, used = has_data.copy(), np.flatnonzero(has_data)
     structures = _structures(scans[0], Locations(locations.grid, locations.indices[used]))
-    kernels = []
     for structure in structures:
-        columns, kernel = kernel_of(structure, fwhm)
-        kernels.append((used[columns], kernel))
-        on_wall[used[columns]] = False
+        if isinstance(structure, SurfaceStructure) and structure.inside.all():
+            warn(
+                f"Nothing marks the medial wall of {structure.name}, so every vertex is smoothed. "
+                "To keep the wall out, give the cortex as --mask."
+            )
+    kernels = []
+    with ThreadPoolExecutor(threads) as pool:
+        for columns, kernel in pool.map(partial(kernel_of, fwhm=fwhm), structures):
+            kernels.append((used[columns], kernel))
+            on_wall[used[columns]] = False
     _apply(kernels, matrix, threads)
     return on_wall, mesh_sources(structures)
