@@ -104,7 +104,7 @@ def readme_picture(group):
             name, area, label, ha="center", arrowprops={"arrowstyle": "-"}, annotation_clip=False
         )
     scale.draw(figure, (0.56, 0.2, 0.012, 0.6))
-    draw_scores(figure.add_axes((0.73, 0.15, 0.265, 0.72)), group)
+    draw_scores(figure.add_axes((0.73, 0.15, 0.25, 0.72)), group)
     figure.text(0.86, 0.93, "Agreement on a held-out task", ha="center", size=13)
     png = BytesIO()
     figure.savefig(png, format="png", dpi=110)
