@@ -14,6 +14,7 @@ from bidsapp.dataset.geometry import Grid, Layout, listed_grid
 from bidsapp.dataset.images import Image
 from bidsapp.dataset.labels import Atlas, atlas_name, label_names, most_specific_table
 from bidsapp.dataset.masks import by_hemisphere
+from bidsapp.dataset.structures import is_dense
 from bidsapp.dataset.surfaces import CORTICES, cortical_vertices, open_data
 from bidsapp.dataset.tables import read_table
 from bidsapp.errors import DataError, UsageError, listing
@@ -196,16 +197,20 @@ def _labels_by_side(grid: Grid, values: Ints) -> dict[str, Ints]:
     return {"L": values * left, "R": values * right, "": values * ~(left | right)}
 
 
+def _bilateral_labels(grid: Grid, values: Ints) -> list[int]:
+    """List the labels (location,) of a dlabel file that lie in both hemispheres."""
+    if not is_dense(grid):
+        return []
+    sides = _labels_by_side(grid, values)
+    return [label for label in np.intersect1d(sides["L"], sides["R"]).tolist() if label]
+
+
 def bilateral_parcels(atlas: Atlas) -> list[str]:
     """Name the labels of a dlabel file that lie in both hemispheres. Other atlases give none."""
     if not atlas.path.name.endswith(_DLABEL):
         return []
     grid, values, _ = _read_labels(atlas.path)
-    if not grid.layout or not isinstance(grid.layout.detail, nb.cifti2.BrainModelAxis):
-        return []
-    sides = _labels_by_side(grid, values)
-    shared = np.intersect1d(sides["L"], sides["R"])
-    return [atlas.name_of(label) for label in shared.tolist() if label]
+    return [atlas.name_of(label) for label in _bilateral_labels(grid, values)]
 
 
 def _split_hemispheres(atlas: Atlas, grid: Grid, values: Ints) -> tuple[Atlas, Ints]:
@@ -277,7 +282,8 @@ def lay_atlas(atlas: Atlas, data: Image, *, split: bool = False) -> Parcellation
     unless it is the only label, and so a mask.
     """
     grid, values, _ = _read_labels(atlas.path)
-    if split and np.count_nonzero(np.unique(values)) > 1 and bilateral_parcels(atlas):
+    may_split = split and atlas.path.name.endswith(_DLABEL)
+    if may_split and np.count_nonzero(np.unique(values)) > 1 and _bilateral_labels(grid, values):
         atlas, values = _split_hemispheres(atlas, grid, values)
     labelled = np.flatnonzero(values)
     # `sources` is the atlas's location at each of the data's, or -1. `reached` are the atlas's

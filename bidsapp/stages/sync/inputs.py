@@ -370,10 +370,14 @@ def _usable(
     participants: Sequence[Participant], locations: Locations, lengths: Mapping[int, Floats]
 ) -> Bools:
     """Mark the locations that every participant has. Warn of the others, but for the wall."""
-    off_wall = ~medial_wall(locations, participants[0].scans[0].run.meshes)
-    usable, lacking = np.ones(len(lengths[0]), dtype=bool), Counter[str]()
-    for i, each in enumerate(participants):
+    usable = np.ones(len(lengths[0]), dtype=bool)
+    for i in range(len(participants)):
         usable &= lengths[i] > 0
+    if usable.all():  # the meshes need not be read
+        return usable
+    off_wall = ~medial_wall(locations, participants[0].scans[0].run.meshes)
+    lacking = Counter[str]()
+    for i, each in enumerate(participants):
         if count := int((lengths[i][off_wall] == 0).sum()):
             lacking[each.name] = count
     if lacking:
