@@ -40,8 +40,10 @@ def plan(study: Study, options: ConnectomeOptions) -> list[Job]:
         read = tuple(dict.fromkeys([*paths, *source.paths]))
         work = partial(_work, source, options)
         memory = planned_bytes(size / len(source.runs), options.running)
-        job = Job("connectome", source.entities, work, read, memory, adapts=True)
-        jobs.append(replace(job, decisions=source.run_sets[0].study_has_confounds))
+        decisions = source.run_sets[0].study_has_confounds
+        jobs.append(
+            Job("connectome", source.entities, work, read, memory, adapts=True, decisions=decisions)
+        )
     return jobs
 
 

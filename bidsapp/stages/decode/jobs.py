@@ -1,6 +1,5 @@
 """The decode stage's jobs: one for each participant and task."""
 
-from dataclasses import replace
 from functools import partial
 
 from bidsapp.dataset.runs import RunSet, find_run_sets
@@ -42,8 +41,8 @@ def plan(study: Study, options: DecodeOptions) -> list[Job]:
         memory = planned_bytes(
             _COPIES_OF_THE_DATA * series_bytes(run_set, files.mask), options.running
         )
-        job = Job("decode", run_set.entities, work, paths, memory, adapts=True)
-        jobs.append(replace(job, decisions=run_set.study_has_confounds))
+        entities, decisions = run_set.entities, run_set.study_has_confounds
+        jobs.append(Job("decode", entities, work, paths, memory, adapts=True, decisions=decisions))
     return jobs
 
 
