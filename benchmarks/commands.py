@@ -6,6 +6,7 @@ python benchmarks/commands.py [--without-nilearn]
 import os
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import workload
@@ -71,13 +72,18 @@ def afresh(command: list[object]) -> Cost:
     return measure(command)
 
 
+def quickest(costs: list[Cost]) -> Cost:
+    """Give the quickest round, with the most memory that any round took."""
+    return replace(min(costs, key=lambda x: x.seconds), megabytes=max(x.megabytes for x in costs))
+
+
 def main() -> bool:
     os.environ["OMP_NUM_THREADS"] = "2"  # AFNI's commands take their threads from it
     root = whole_brain()
     timed = commands(root)
     # In turn, so that a change in the machine's speed touches all alike.
     rounds = [{name: afresh(words) for name, (words, _) in timed.items()} for _ in range(ROUNDS)]
-    best = {name: min((x[name] for x in rounds), key=lambda x: x.seconds) for name in timed}
+    best = {name: quickest([each[name] for each in rounds]) for name in timed}
     if "--without-nilearn" not in sys.argv:
         best["nilearn ar1"] = afresh([sys.executable, __file__, "nilearn", root, OUTPUT])
 

@@ -4,7 +4,6 @@ python benchmarks/report.py              a volume at 2 mm
 python benchmarks/report.py LEFT RIGHT   CIFTI on these midthickness surfaces, as for --mesh
 """
 
-import resource
 import shutil
 import sys
 from pathlib import Path
@@ -15,11 +14,6 @@ from workload import BOLDALIGN, TR, VOLUMES, WORK, bold_files, decompression, me
 
 MOST_SECONDS, MOST_MEGABYTES = 5, 10
 OUTPUT = WORK / "report"
-
-
-def processor_seconds() -> float:
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
 
 
 def greyordinates(volumes: Path, meshes: list[str]) -> Path:
@@ -42,12 +36,12 @@ def greyordinates(volumes: Path, meshes: list[str]) -> Path:
 def fit(root: Path, *flags: str) -> tuple[float, float]:
     """Give the seconds on the clock, and those of the processor."""
     shutil.rmtree(OUTPUT, ignore_errors=True)
-    before = processor_seconds()
     command = [*BOLDALIGN, root, OUTPUT, "participant", "--smoothing", 6, "--nprocs", 2, *flags]
-    return measure(command).seconds, processor_seconds() - before
+    cost = measure(command)
+    return cost.seconds, cost.processor
 
 
-def main() -> None:
+def main() -> bool:
     root, flags = whole_brain(), []
     unit = decompression(bold_files(root)).seconds
     if meshes := sys.argv[1:]:
@@ -61,7 +55,8 @@ def main() -> None:
     print(f"with the report {full:6.2f} s, {full_processor:6.2f} s of processor")
     print(f"added: {full - bare:.2f} s (at most {MOST_SECONDS}), {(full - bare) / unit:.2f} units")
     print(f"page: {megabytes:.1f} MB (at most {MOST_MEGABYTES})")
+    return full - bare <= MOST_SECONDS and megabytes <= MOST_MEGABYTES
 
 
-if __name__ == "__main__":
-    main()
+if __name__ == "__main__" and not main():
+    raise SystemExit("A limit is exceeded.")
